@@ -1,0 +1,59 @@
+"""A Chebyshev series of degree d in about 2 sqrt(d) products (Paterson-Stockmeyer)."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+from matrl_schedules.algebra import Algebra, V
+
+
+@functools.cache
+def block_size(degree: int) -> int:
+    """How many Chebyshev polynomials to form. On a tie fewer, which saves memory."""
+    sizes = range(min(2, degree), degree + 1)
+    return min(sizes, key=lambda size: size + math.ceil(degree / size))
+
+
+def _blocks(coefficients: Sequence[float], size: int) -> list[list[float]]:
+    """Series q_j such that the whole is the sum of q_j(t) T_j(T_size(t))."""
+    rest = list(coefficients)
+    blocks = []
+    for j in range(math.ceil((len(rest) - 1) / size) - 1, 0, -1):
+        base = j * size
+        block = [rest[base]]
+        # T_(base+i) = 2 T_i T_base - T_(base-i)
+        for i, weight in enumerate(rest[base + 1 :], 1):
+            block.append(2 * weight)
+            rest[base - i] -= weight
+        blocks.append(block)
+        del rest[base:]
+    return [rest, *reversed(blocks)]
+
+
+def evaluate(
+    algebra: Algebra[V], m: V, low: float, high: float, coefficients: Sequence[float], coarse: int
+) -> V:
+    """The series on [low, high] at m.
+
+    `coarse` 1 allows bfloat16 in the products that form the terms above the block size, and 2
+    in all products.
+    """
+    if len(coefficients) == 1:
+        return algebra.combine([], coefficients[0])
+    size = block_size(len(coefficients) - 1)
+    basis = {1: algebra.combine([(2 / (high - low), m)], -(high + low) / (high - low))}
+    for k in range(2, size + 1):
+        twice = (2.0, algebra.symmetric(basis[k // 2], basis[k - k // 2], coarse > 1))
+        odd = k % 2
+        basis[k] = algebra.combine([twice, (-1.0, basis[1])] if odd else [twice], odd - 1.0)
+
+    partial: list[V] = []  # Clenshaw's recurrence in T_size
+    for j, block in reversed(list(enumerate(_blocks(coefficients, size)))):
+        terms = [(weight, basis[i]) for i, weight in enumerate(block) if i]
+        if partial:
+            product = algebra.symmetric(basis[size], partial[-1], coarse > 0)
+            terms.append((2.0 if j else 1.0, product))
+        if len(partial) > 1:
+            terms.append((-1.0, partial[-2]))
+        partial.append(algebra.combine(terms, block[0]))
+    return partial[-1]

@@ -1,0 +1,180 @@
+"""Bounds on the relative Frobenius error of a result, from that call's input.
+
+To first order the error is a Newton correction M (a residual times a weight): its norm is at most
+||M||, and at most the sharper sqrt(tr M^2). Small matrices form M; large ones see it through
+probes. docs/promise.md derives each case. Nothing here synchronises with the host.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from matrl_schedules.hermitian import diagonal, frobenius
+from matrl_schedules.kernels import Kernels, cholesky_or_nan
+from matrl_schedules.probes import gaussian_rows
+
+EXACT_UP_TO = 64
+PROBES = 32
+# 32 probes underestimate a norm by more than this with probability 5e-6 at worst.
+PROBE_MARGIN = 2.0
+# Beyond this residual, first-order reasoning is not trusted at all.
+MAX_RESIDUAL = 0.5
+
+Operator = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One bound for each member; NaN or infinite where nothing can be said."""
+
+    cheap: Tensor
+    sharpen: Callable[[], Tensor]
+
+    def best(self) -> Tensor:
+        return torch.minimum(self.cheap, self.sharpen())
+
+
+def worst(first: Estimate, second: Estimate) -> Estimate:
+    return Estimate(
+        torch.maximum(first.cheap, second.cheap), lambda: torch.maximum(first.best(), second.best())
+    )
+
+
+class Checker:
+    """Checks results against A + damping I. Operators act on rows, from the right."""
+
+    def __init__(self, A: Tensor, damping: Tensor | None, kernels: Kernels) -> None:
+        self._A, self._damping, self._kernels = A, damping, kernels
+        n = A.shape[-1]
+        self._exact = n <= EXACT_UP_TO
+        if self._exact:
+            self._rows = torch.eye(n, dtype=A.dtype, device=A.device).expand(len(A), n, n)
+        else:
+            self._rows = gaussian_rows(PROBES, A, seed=0)
+        self._margin = 1.0 if self._exact else PROBE_MARGIN / PROBES**0.5
+
+    def inverse_root(self, Z: Tensor, p: int, positive: bool) -> Estimate:
+        """`positive` says that Z is known to be on the right branch."""
+        by_z = self._by(Z)
+        before, after = [by_z] * ((p + 1) // 2), [by_z] * (p // 2)
+
+        def residual(rows: Tensor, *chain: Operator) -> Tensor:
+            product = _through(rows, *chain)
+            if self._exact:
+                diagonal(product).sub_(1)
+                return product
+            return product.sub_(rows)
+
+        R = residual(self._rows, *before, self._by_input, *after)
+        doubt = self._norm(R)
+        if not positive:
+            doubt = doubt + _nan_unless_definite(cholesky_or_nan(Z))
+
+        def adjoint() -> Tensor:
+            return residual(by_z(self._rows), *after, self._by_input, *before)
+
+        return self._estimate(by_z(R), adjoint, p * frobenius(Z), doubt)
+
+    def root(self, X: Tensor, p: int, Z: Tensor | None) -> Estimate:
+        """Z is a positive definite inverse of X. Without one, a Cholesky factor stands in."""
+        by_x = self._by(X)
+        by_inverse = _solver(cholesky_or_nan(X)) if Z is None else self._by(Z)
+        weight = [by_inverse] * (p - 1)
+
+        def residual(rows: Tensor) -> Tensor:
+            return _through(rows, *[by_x] * p).sub_(self._by_input(rows))
+
+        M = _through(residual(self._rows), *weight)
+        if Z is None:
+            doubt = self._norm(by_inverse(M))
+        else:
+            doubt = self._norm(by_inverse(by_x(self._rows)).sub_(self._rows))
+        return self._estimate(
+            M, lambda: residual(_through(self._rows, *weight)), p * frobenius(X), doubt
+        )
+
+    def polar(self, U: Tensor, H: Tensor, is_sign: bool) -> Estimate:
+        """For tall or square A, where H is U^H A made Hermitian."""
+        A, rows, n = self._A, self._rows, H.shape[-1]
+        solve = _solver(cholesky_or_nan(H))
+        by_u, by_a = (self._by(U), self._by(A)) if is_sign else (self._by_any(U), self._by_any(A))
+        by_uh, by_ah = (by_u, by_a) if is_sign else (self._by_any(U.mH), self._by_any(A.mH))
+        rows_uh, rows_ah, solved = by_uh(rows), by_ah(rows), solve(rows)
+        stretch = self._norm(by_u(rows_uh) - rows)
+        M = solve(by_a(rows_uh) - by_u(rows_ah))
+        others = stretch.square() / 4
+        if A.shape[-2] > n:
+            astray = by_ah(solved) - rows_uh
+            others = others + self._norm(astray - by_uh(by_u(astray))).square()
+
+        def adjoint() -> Tensor:
+            return by_u(by_ah(solved)) - by_a(by_uh(solved))
+
+        turn = self._norm(M)
+        factor = _inflation(stretch + turn) / n**0.5
+        floor = torch.zeros_like(turn)
+        if not is_sign:
+            floor = self._norm(rows_ah - by_uh(self._by(H)(rows))) / frobenius(H)
+
+        def total(rotation: Tensor) -> Tensor:
+            return torch.maximum((others + rotation.square() / 4).sqrt() * factor, floor)
+
+        return Estimate(total(turn), lambda: total(self._root_trace(M, adjoint)))
+
+    def _by(self, hermitian: Tensor) -> Operator:
+        def operator(rows: Tensor) -> Tensor:
+            if self._exact and rows is self._rows:
+                return hermitian
+            return self._kernels.rows_times(rows, hermitian)
+
+        return operator
+
+    def _by_any(self, matrix: Tensor) -> Operator:
+        return functools.partial(self._kernels.product, right=matrix)
+
+    def _by_input(self, rows: Tensor) -> Tensor:
+        product = self._by(self._A)(rows)
+        return product if self._damping is None else product.addcmul(rows, self._damping[..., None])
+
+    def _norm(self, seen: Tensor) -> Tensor:
+        norm = frobenius(seen)
+        return norm if self._exact else norm * self._margin
+
+    def _root_trace(self, M: Tensor, adjoint: Callable[[], Tensor]) -> Tensor:
+        if self._exact:
+            return (M * M.mT).sum((-2, -1)).abs().sqrt()
+        samples = torch.linalg.vecdot(M, adjoint()).real
+        # Unlike a squared norm's, these samples can be negative, so allow for their scatter.
+        return PROBE_MARGIN * (samples.mean(-1).abs() + samples.std(-1) / PROBES**0.5).sqrt()
+
+    def _estimate(
+        self, M: Tensor, adjoint: Callable[[], Tensor], size: Tensor, doubt: Tensor
+    ) -> Estimate:
+        factor = _inflation(doubt) / size
+        return Estimate(self._norm(M) * factor, lambda: self._root_trace(M, adjoint) * factor)
+
+
+def _through(rows: Tensor, *chain: Operator) -> Tensor:
+    for operator in chain:
+        rows = operator(rows)
+    return rows
+
+
+def _solver(factor: Tensor) -> Operator:
+    def solve(rows: Tensor) -> Tensor:
+        rows = torch.linalg.solve_triangular(factor.mH, rows, upper=True, left=False)
+        return torch.linalg.solve_triangular(factor, rows, upper=False, left=False)
+
+    return solve
+
+
+def _nan_unless_definite(factor: Tensor) -> Tensor:
+    return factor[:, 0, 0].real * 0
+
+
+def _inflation(doubt: Tensor) -> Tensor:
+    """Covers the terms of second order in the residual."""
+    return torch.where(doubt <= MAX_RESIDUAL, 1 / (1 - doubt), torch.inf)

@@ -1,0 +1,105 @@
+"""Runs a program on matrices, reusing buffers as their values die."""
+
+import torch
+from torch import Tensor
+
+from matrl_schedules.hermitian import diagonal
+from matrl_schedules.kernels import Kernels
+from matrl_schedules.program import IDENTITY, INPUT, Instruction, Program
+
+
+def short_side(X: Tensor) -> Tensor:
+    """X or its adjoint, whichever has fewer rows. A square counts as tall."""
+    return X if X.shape[-2] < X.shape[-1] else X.mH
+
+
+class Executor:
+    def __init__(self, kernels: Kernels, hermitian_input: bool) -> None:
+        self._kernels = kernels
+        self._hermitian_input = hermitian_input
+        self._spare: list[Tensor] = []
+
+    def run(
+        self, program: Program, A: Tensor, gram: Tensor | None = None
+    ) -> list[tuple[float, Tensor]]:
+        """Each output as a scalar and the matrix it multiplies.
+
+        Overwrites A, and `gram`: its Gram matrix, where the caller has that already.
+        """
+        registers = {INPUT: A}
+        del A
+        for instruction in program.instructions:
+            if gram is not None and instruction.kind == "gram" and INPUT in instruction.operands:
+                value = gram if instruction.scale == 1 else gram.mul_(instruction.scale)
+                diagonal(value).add_(instruction.shift)
+                gram = None
+            else:
+                value = self._evaluate(instruction, registers)
+            for register in instruction.last_reads:
+                dead = registers.pop(register)
+                if dead is not value and dead.is_contiguous():
+                    self._spare.append(dead)
+            registers[instruction.target] = value
+        self._spare.clear()
+        assert all(register != IDENTITY for _, register in program.outputs)
+        return [(scale, registers[register]) for scale, register in program.outputs]
+
+    def _buffer(self, like: Tensor, shape: tuple[int, ...]) -> Tensor:
+        for index in range(len(self._spare) - 1, -1, -1):
+            if self._spare[index].shape == shape:
+                return self._spare.pop(index)
+        return like.new_empty(shape)
+
+    def _evaluate(self, instruction: Instruction, registers: dict[int, Tensor]) -> Tensor:
+        kind, kernels = instruction.kind, self._kernels
+        operands = [registers[register] for register in instruction.operands]
+        if kind == "inverse":
+            return torch.linalg.inv_ex(operands[0].mT)[0].mT
+        if kind == "spd_inverse":
+            return kernels.spd_inverse(operands[0], self._buffer(operands[0], operands[0].shape))
+        if kind == "apply":
+            X, square = operands
+            wide = X.shape[-2] < X.shape[-1]
+            return kernels.product(square, X) if wide else kernels.product(X, square)
+
+        out, beta = self._sum(instruction, registers)
+        if kind == "sum":
+            if beta != 1:
+                out.mul_(beta)
+        elif kind == "product":
+            kernels.accumulate(out, operands[0], operands[1], instruction.scale, beta)
+        else:
+            left, right = operands[0], operands[-1]
+            if kind == "gram" and not self._hermitian_input:
+                left = right = short_side(left)
+            elif kind == "coarse" and left.dtype == torch.float32:
+                same = left is right
+                left = left.bfloat16()
+                right = left if same else right.bfloat16()
+            if kind == "gram" or kernels.is_blocked(out.shape[-1]):
+                kernels.accumulate_hermitian(out, left, right, instruction.scale, beta)
+            else:
+                kernels.accumulate(out, left, right, instruction.scale, beta)
+        if instruction.shift:
+            diagonal(out).add_(instruction.shift)
+        return out
+
+    def _sum(self, instruction: Instruction, registers: dict[int, Tensor]) -> tuple[Tensor, float]:
+        """A buffer, and the factor that makes it the sum of the terms."""
+        weights = {register: weight for weight, register in instruction.terms}
+        reused = instruction.reusable()
+        if reused is not None:
+            out, factor = registers[reused], weights.pop(reused)
+        else:
+            like = registers[instruction.reads()[0]]
+            n = min(like.shape[-2:])
+            out, factor = self._buffer(like, (len(like), n, n)), 0.0
+            if len(weights) == 1:
+                register, weight = weights.popitem()
+                out, factor = torch.mul(registers[register], weight, out=out), 1.0
+            elif weights:
+                (first, factor), (second, weight) = weights.popitem(), weights.popitem()
+                torch.add(registers[first], registers[second], alpha=weight / factor, out=out)
+        for register, weight in weights.items():
+            out.add_(registers[register], alpha=weight / factor)
+        return out, factor

@@ -1,0 +1,92 @@
+"""The table of matrix functions."""
+
+import functools
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+Family = Literal["root", "inverse", "sign", "polar"]
+
+
+@dataclass(frozen=True)
+class Function:
+    """A matrix function. Its family fixes the start state, the steps and the check.
+
+    `powers` has one exponent for each result that a schedule computes; 0 stands for the sign.
+    """
+
+    name: str
+    family: Family
+    p: int
+    powers: tuple[float, ...]
+
+    @functools.cached_property
+    def odd(self) -> bool:
+        """Whether it sends every singular value to 1."""
+        return self.family in ("sign", "polar")
+
+    @functools.cached_property
+    def inverts(self) -> bool:
+        return min(self.powers) < 0
+
+    @functools.cached_property
+    def schedulable(self) -> bool:
+        return self.family != "root" or self.p in (2, 3, 4)
+
+    @functools.cached_property
+    def result_count(self) -> int:
+        return 2 if self.name == "polar" else len(self.powers)
+
+
+_TABLE = {
+    function.name: function
+    for function in [
+        Function("sqrt", "root", 2, (0.5,)),
+        Function("inv_sqrt", "root", 2, (-0.5,)),
+        Function("sqrt_and_inv_sqrt", "root", 2, (0.5, -0.5)),
+        Function("inv", "inverse", 1, (-1.0,)),
+        Function("sign", "sign", 2, (0.0,)),
+        Function("polar", "polar", 2, (0.0,)),
+        Function("orthogonalize", "polar", 2, (0.0,)),
+    ]
+}
+NAMES = (*_TABLE, "root", "inv_root")
+
+
+def lookup(name: str, p: int = 2) -> Function:
+    """The function called `name`. `p` counts for `root` and `inv_root` alone."""
+    if name in _TABLE:
+        return _TABLE[name]
+    if name not in NAMES:
+        raise ValueError(f"there is no function {name!r}; choose from {', '.join(NAMES)}")
+    if p == 2:
+        return _TABLE[name.replace("root", "sqrt")]
+    return Function(name, "root", p, (1 / p if name == "root" else -1 / p,))
+
+
+def scalar(values: Tensor, power: float) -> Tensor:
+    """The function on eigenvalues."""
+    return values.sign() if power == 0 else values.pow(power)
+
+
+def divided_difference(a: Tensor, b: Tensor, power: float) -> Tensor:
+    """(f(a) - f(b)) / (a - b), without cancellation where a is near b.
+
+    f(0) counts as 0, and so does an infinite derivative at 0.
+    """
+    if power == 1:
+        return torch.ones_like(a + b)
+    if power == 0:
+        jump = a.sign() - b.sign()
+        return torch.where(jump == 0, 0.0, jump / (a - b))
+    larger = a.abs() > b.abs()
+    high, low = torch.where(larger, a, b), torch.where(larger, b, a)
+    if power == -1:
+        slope = -high / low
+    else:
+        gap = (low / high).log()
+        slope = torch.where(gap == 0, power, (power * gap).expm1() / gap.expm1())
+    slope = torch.where(low == 0, 1.0, slope)
+    return torch.where(high == 0, 0.0, slope * high.pow(power - 1))

@@ -1,0 +1,55 @@
+"""Reading a matrix against its transpose, in tiles that stay in the processor's cache."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+_TILE = 256
+
+
+def _tiles(A: Tensor) -> Iterator[tuple[slice, slice]]:
+    n = A.shape[-1]
+    for row in range(0, n, _TILE):
+        for column in range(0, row + 1, _TILE):
+            yield slice(row, row + _TILE), slice(column, column + _TILE)
+
+
+def _is_tiled(A: Tensor) -> bool:
+    return A.shape[-1] > 2 * _TILE and A.is_cpu
+
+
+def is_hermitian(A: Tensor) -> bool:
+    """Exactly so. A host synchronisation."""
+    if not _is_tiled(A):
+        return torch.equal(A, A.mH)
+    return all(torch.equal(A[..., i, j], A[..., j, i].mH) for i, j in _tiles(A))
+
+
+def plus_adjoint(A: Tensor, out: Tensor | None = None) -> Tensor:
+    """A + A^H, contiguous."""
+    if out is None:
+        out = torch.empty_like(A, memory_format=torch.contiguous_format)
+    if not _is_tiled(A):
+        return torch.add(A, A.mH, out=out)
+    for i, j in _tiles(A):
+        tile = torch.add(A[..., i, j], A[..., j, i].mH, out=out[..., i, j])
+        if i != j:
+            out[..., j, i] = tile.mH
+    return out
+
+
+def hermitian_part(A: Tensor) -> Tensor:
+    return plus_adjoint(A).mul_(0.5)
+
+
+def diagonal(A: Tensor) -> Tensor:
+    return A.diagonal(0, -2, -1)
+
+
+def frobenius(A: Tensor) -> Tensor:
+    """The Frobenius norm of each matrix."""
+    if A.shape[-1] * A.shape[-2] <= 1 << 14:
+        return torch.linalg.vector_norm(A, dim=(-2, -1))
+    # Row by row is threaded, and loses less to rounding than one long sum.
+    return torch.linalg.vector_norm(torch.linalg.vector_norm(A, dim=-1), dim=-1)

@@ -1,0 +1,156 @@
+"""Products and inverses on (batch, rows, columns) tensors. None synchronises with the host."""
+
+import functools
+import platform
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from matrl_schedules.hermitian import plus_adjoint
+
+# Below this much work a call into oneDNN costs more than it saves.
+_ONEDNN_MIN_WORK = 1 << 23
+_TRIANGULAR_LEAF = 256
+
+
+def _onednn_product(left: Tensor, right: Tensor) -> Tensor:
+    return torch.ops.mkldnn._linear_pointwise(left, right.mT, None, "none", [], "")
+
+
+@functools.cache
+def onednn_works() -> bool:
+    """torch offers oneDNN's float32 product only as a private operator, so try it first."""
+    if platform.machine().lower() not in ("x86_64", "amd64"):
+        return False
+    sample = torch.arange(4, dtype=torch.float32, device="cpu").view(2, 2)
+    try:
+        return _onednn_product(sample, sample).tolist() == [[2, 3], [6, 11]]
+    except (AttributeError, RuntimeError, TypeError):
+        return False
+
+
+@dataclass(frozen=True)
+class Kernels:
+    """How products are carried out.
+
+    `block` is the height of the block rows in which a triangle is computed; 0 computes the whole.
+    `onednn` sends float32 CPU products to oneDNN, which on AMD processors outruns MKL.
+    """
+
+    block: int = 0
+    onednn: bool = False
+
+    @staticmethod
+    def usual(n: int) -> "Kernels":
+        """A sound choice where nothing was timed."""
+        return Kernels(256 if n >= 768 else 0, n >= 384)
+
+    def is_blocked(self, n: int) -> bool:
+        return 0 < self.block < n
+
+    def _uses_onednn(self, left: Tensor, right: Tensor) -> bool:
+        return (
+            self.onednn
+            and left.dtype == torch.float32
+            and left.is_cpu
+            and left.shape[-2] * left.shape[-1] * right.shape[-1] >= _ONEDNN_MIN_WORK
+            and torch.backends.mkldnn.enabled
+            and onednn_works()
+        )
+
+    def product(self, left: Tensor, right: Tensor) -> Tensor:
+        if self._uses_onednn(left, right):
+            if len(left) == 1:
+                return _onednn_product(left[0], right[0])[None]
+            return torch.stack([_onednn_product(*pair) for pair in zip(left, right, strict=True)])
+        return torch.mm(left[0], right[0])[None] if len(left) == 1 else torch.bmm(left, right)
+
+    def rows_times(self, rows: Tensor, hermitian: Tensor) -> Tensor:
+        """A few rows times a Hermitian matrix, which is read once and in order."""
+        if self._uses_onednn(rows, hermitian):
+            return self.product(hermitian, rows.mT).mT
+        return self.product(rows, hermitian)
+
+    def accumulate(
+        self, out: Tensor, left: Tensor, right: Tensor, alpha: float, beta: float
+    ) -> Tensor:
+        """out = alpha left right + beta out. With beta = 0, `out` may hold anything."""
+        if left.dtype == out.dtype and not self._uses_onednn(left, right):
+            if len(out) == 1:
+                out[0].addmm_(left[0], right[0], beta=beta, alpha=alpha)
+                return out
+            return out.baddbmm_(left, right, beta=beta, alpha=alpha)
+        product = self.product(left, right)
+        if beta == 0:
+            return torch.mul(product.to(out.dtype), alpha, out=out)
+        return (out if beta == 1 else out.mul_(beta)).add_(product, alpha=alpha)
+
+    def accumulate_hermitian(
+        self, out: Tensor, left: Tensor, right: Tensor, alpha: float, beta: float
+    ) -> Tensor:
+        """out = alpha left right^H + beta out, for a result known to be Hermitian."""
+        n = out.shape[-1]
+        if not self.is_blocked(n):
+            return self.accumulate(out, left, right.mH, alpha, beta)
+        if self._uses_onednn(left, right.mT):
+            same = left is right
+            left = left.contiguous()
+            right = left if same else right.contiguous()
+        for start in range(0, n, self.block):
+            stop = min(n, start + self.block)
+            self._strip(out, left[:, :stop], right[:, start:stop], alpha, beta)
+        return out
+
+    def _strip(self, out: Tensor, left: Tensor, right: Tensor, alpha: float, beta: float) -> None:
+        """One block column down to the diagonal, and its mirror image."""
+        stop = left.shape[-2]
+        start = stop - right.shape[-2]
+        strip = self.accumulate(out[:, :stop, start:stop], left, right.mH, alpha, beta)
+        out[:, start:stop, :start] = strip[:, :start].mH
+        corner = strip[:, start:]
+        torch.mul(plus_adjoint(corner), 0.5, out=corner)
+
+    def hermitian_product(self, left: Tensor, right: Tensor) -> Tensor:
+        """left right^H, for a result known to be Hermitian."""
+        batch, n, _ = left.shape
+        return self.accumulate_hermitian(left.new_empty(batch, n, n), left, right, 1.0, 0.0)
+
+    def spd_inverse(self, A: Tensor, out: Tensor | None = None) -> Tensor:
+        """NaN for a member that is not positive definite.
+
+        Goes through the Cholesky factor: a recursion on Schur complements is as fast, but was
+        70 times less accurate on a low-rank matrix with a floor.
+        """
+        n = A.shape[-1]
+        if out is None:
+            out = torch.empty_like(A, memory_format=torch.contiguous_format)
+        root = self._invert_upper(cholesky_or_nan(A).mH.resolve_conj())
+        if not self.is_blocked(n):
+            return self.accumulate(out, root, root.mH, 1.0, 0.0)
+        for start in range(0, n, self.block):
+            stop = min(n, start + self.block)
+            nonzero = root[:, :stop, start:].contiguous()
+            self._strip(out, nonzero, nonzero[:, start:], 1.0, 0.0)
+        return out
+
+    def _invert_upper(self, R: Tensor) -> Tensor:
+        """In place, by recursive 2x2 blocks."""
+        n = R.shape[-1]
+        if n <= _TRIANGULAR_LEAF:
+            eye = torch.eye(n, dtype=R.dtype, device=R.device)
+            return R.copy_(torch.linalg.solve_triangular(R, eye, upper=True))
+        half = (n + 31) // 32 * 16
+        first = self._invert_upper(R[:, :half, :half]).contiguous()
+        second = self._invert_upper(R[:, half:, half:]).contiguous()
+        corner = R[:, :half, half:]
+        torch.neg(self.product(self.product(first, corner.contiguous()), second), out=corner)
+        return R
+
+
+def cholesky_or_nan(A: Tensor) -> Tensor:
+    """The lower factor of a Hermitian matrix, with a NaN diagonal where there is none."""
+    # The adjoint is the same matrix in LAPACK's layout, which saves a transposing copy.
+    factor, failed = torch.linalg.cholesky_ex(A.mH)
+    factor.diagonal(0, -2, -1).masked_fill_(failed[:, None] != 0, torch.nan)
+    return factor

@@ -1,0 +1,82 @@
+"""A schedule: plain data, found apart from running it."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from matrl_schedules import paper_steps as paper_steps  # registers its steps
+from matrl_schedules.algebra import SPECTRA, Algebra, V
+from matrl_schedules.deflation import Deflation
+from matrl_schedules.functions import Function
+from matrl_schedules.kernels import Kernels
+from matrl_schedules.program import IDENTITY, INPUT, Program, Recorder
+from matrl_schedules.state import State, result, start
+from matrl_schedules.steps import Step
+
+MAX_STEPS = 128
+PRECISIONS = ("native", "double", "bfloat16")
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Steps for an input scaled to a root-mean-square eigenvalue of 1.
+
+    `precision` is that of the arithmetic: the input's own (float32 for the half types), double,
+    or, for `orthogonalize` alone, bfloat16.
+    """
+
+    function: Function
+    steps: tuple[Step, ...]
+    deflation: Deflation | None = None
+    precision: str = "native"
+    kernels: Kernels = field(default_factory=Kernels)
+
+    @functools.cached_property
+    def keeps_sign(self) -> bool:
+        """Whether z is positive definite on every input, so that the check need not prove it."""
+        return self.function.family == "root" and all(step.keeps_sign() for step in self.steps)
+
+    @functools.cached_property
+    def powers(self) -> tuple[float, ...]:
+        return computed_powers(self.function, self.keeps_sign, self.deflation is not None)
+
+    @functools.cached_property
+    def program(self) -> Program:
+        return record(self.function, self.steps, self.powers)
+
+    def simulate(self, eigenvalues: Any) -> list[Any]:
+        """What the steps make of these eigenvalues, for each of `powers`."""
+        state = walk(SPECTRA, self.function, self.steps, eigenvalues)
+        return [result(state, power) for power in self.powers]
+
+    def lines(self) -> list[str]:
+        return [str(step) for step in (self.deflation, *self.steps) if step is not None]
+
+
+def computed_powers(function: Function, keeps_sign: bool, deflated: bool) -> tuple[float, ...]:
+    """The function's powers, then the inverse root where that makes the check cheap."""
+    if keeps_sign and not deflated and not function.inverts:
+        return (*function.powers, -1 / function.p)
+    return function.powers
+
+
+def walk(algebra: Algebra[V], function: Function, steps: Sequence[Step], a: V) -> State[V]:
+    state = start(algebra, function, a)
+    for step in steps:
+        if not step.fits(function, state):
+            raise ValueError(f"step {step.name!r} does not fit there in a {function.name} schedule")
+        state = step.advance(algebra, function, state)
+    return state
+
+
+def record(function: Function, steps: Sequence[Step], powers: Sequence[float]) -> Program:
+    recorder = Recorder()
+    state = walk(recorder, function, steps, (1.0, INPUT))
+    outputs = []
+    for power in powers:
+        output = result(state, power)
+        if output is None or output[1] == IDENTITY:
+            raise ValueError(f"the steps do not compute {function.name}")
+        outputs.append(output)
+    return recorder.finish(outputs)
