@@ -1,0 +1,36 @@
+"""A rough estimate of the rounding that a step adds to the result.
+
+It steers the search away from fragile schedules. It is never evidence: real runs decide.
+"""
+
+import math
+
+import numpy as np
+
+from matrl_schedules import chebyshev
+from matrl_schedules.functions import Function
+from matrl_schedules.paper_steps import RootNewton
+from matrl_schedules.steps import Series, Step
+from matrl_tuner.minimax import Array
+
+BFLOAT16_EPSILON = 2.0**-8
+
+
+def added_by(
+    step: Step, before: Array | None, after: Array, function: Function, count: int, epsilon: float
+) -> float:
+    """`before` and `after` are m; their last `count` points are typical eigenvalues."""
+    if before is None:
+        # Newton's uncoupled step amplifies earlier rounding, by up to the root's condition.
+        return epsilon * (float(after.max() / after.min()) if isinstance(step, RootNewton) else 1)
+    # Errors of the size of the multiplier's large eigenvalues land on its small ones.
+    h = (after[-count:] / before[-count:]) ** (1 / function.p)
+    spread = math.sqrt(float(h @ h) / count) * float((1 / h).sum()) / count
+    if not isinstance(step, Series):
+        return 3 * epsilon * spread
+    added = epsilon * spread * math.sqrt(2 + step.degree)
+    if step.coarse and step.degree > 1:
+        first = 2 if step.coarse > 1 else chebyshev.block_size(step.degree) + 1
+        small = sum(abs(weight) * k for k, weight in enumerate(step.coefficients) if k >= first)
+        added += 0.3 * BFLOAT16_EPSILON * small / float(np.abs(step.coefficients[0]))
+    return added

@@ -1,0 +1,51 @@
+"""Schedules made from an envelope alone, with no timing and no real run."""
+
+from dataclasses import replace
+
+import torch
+
+from matrl_schedules import functions
+from matrl_schedules.entry import Entry, Envelope
+from matrl_schedules.functions import Function
+from matrl_schedules.kernels import Kernels
+from matrl_schedules.schedule import MAX_STEPS, Schedule
+from matrl_tuner import cost, mcts, problems
+from matrl_tuner.baselines import baselines
+from matrl_tuner.spectrum import Spectrum, spanning
+from matrl_tuner.tuning import search_target
+
+
+def baseline(function: Function, name: str, spectrum: Spectrum, tol: float) -> Schedule:
+    """The named iteration, repeated as often as this spectrum needs."""
+    known = baselines(function)
+    if name not in known:
+        choices = ", ".join(map(repr, ["best", *known]))
+        raise ValueError(f"{function.name} has no schedule {name!r}; choose from {choices}")
+    target = search_target(function, tol, spectrum.size)
+    world = problems.full(function, spectrum, target, cost.nominal(), epsilon=0.0)
+    end = known[name](world, world.start())
+    if end is None:
+        raise ValueError(
+            f"{name!r} does not reach tol={tol:g} on this spectrum in {MAX_STEPS} steps; "
+            "loosen tol, add damping or choose another schedule"
+        )
+    return replace(world.schedule(end), kernels=Kernels.usual(spectrum.size))
+
+
+def covering(entry: Entry, envelope: Envelope, dtype: torch.dtype) -> Schedule:
+    """The cheapest schedule at nominal prices, in double precision where `dtype` falls short.
+
+    It has no deflation, whose small eigh would synchronise a GPU.
+    """
+    key, n = entry.key, min(entry.shape[1:])
+    function = functions.lookup(key.function, key.p)
+    if not function.schedulable:
+        raise ValueError(f"schedules serve p = 2, 3 and 4, not {key.p}")
+    target = search_target(function, key.tol - torch.finfo(getattr(torch, key.dtype)).eps / 2, n)
+    for precision, kind in (("native", dtype), ("double", torch.float64)):
+        epsilon = torch.finfo(kind).eps / 2
+        world = problems.full(function, spanning(envelope), target, cost.nominal(n), epsilon)
+        # With no real run to catch a fragile schedule, be wary of rounding.
+        if best := mcts.search(replace(world, caution=3.0), 200).best:
+            return replace(world.schedule(best), precision=precision, kernels=Kernels.usual(n))
+    raise ValueError(f"no schedule reaches tol={key.tol:g} here; loosen it or add damping")
