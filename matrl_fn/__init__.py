@@ -1,0 +1,39 @@
+"""Fast, checked matrix functions for PyTorch."""
+
+from matrl_fn import distributed, nn, optim
+from matrl_fn._config import config
+from matrl_fn._functions import (
+    inv,
+    inv_root,
+    inv_sqrt,
+    orthogonalize,
+    polar,
+    root,
+    sign,
+    sqrt,
+    sqrt_and_inv_sqrt,
+)
+from matrl_fn._plan import PinnedPlan, Plan, plan
+from matrl_fn._stats import stats
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "PinnedPlan",
+    "Plan",
+    "config",
+    "distributed",
+    "inv",
+    "inv_root",
+    "inv_sqrt",
+    "nn",
+    "optim",
+    "orthogonalize",
+    "plan",
+    "polar",
+    "root",
+    "sign",
+    "sqrt",
+    "sqrt_and_inv_sqrt",
+    "stats",
+]

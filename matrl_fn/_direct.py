@@ -1,0 +1,128 @@
+"""The direct route: eigh, LU for the inverse, and SVD for the polar factor."""
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from matrl_fn import _decompose, _degenerate
+from matrl_fn._degenerate import Namer
+from matrl_fn._fingerprint import has_reduced_matmul
+from matrl_fn._request import Answer, Request, Saved
+from matrl_schedules.functions import scalar
+from matrl_schedules.hermitian import diagonal, frobenius
+from matrl_schedules.kernels import Kernels
+from matrl_schedules.orthogonalize import REACH
+
+
+def direct(A: Tensor, request: Request, dtype: torch.dtype, name: Namer) -> Answer:
+    """A is a finite stack in the working dtype; `dtype` is the caller's."""
+    family = request.function.family
+    if family == "polar":
+        return _by_svd(A, request)
+    if family == "inverse":
+        return _by_lu(A, request, dtype, name)
+    return _by_eigh(A, request, dtype, name)
+
+
+def _weighted_product(left: Tensor, weights: Tensor, right: Tensor) -> Tensor:
+    """left diag(weights) right^H"""
+    if has_reduced_matmul(left):
+        exact_left = _decompose.doubled(left)
+        exact_right = exact_left if right is left else _decompose.doubled(right)
+        return _weighted_product(exact_left, weights, exact_right).to(left)
+    if left.shape[-1] < 384:
+        return torch.bmm(left * weights.unsqueeze(-2), right.mH)
+    kernels, weighted = Kernels.usual(left.shape[-1]), left * weights.unsqueeze(-2)
+    if left is right:
+        return kernels.hermitian_product(weighted, right)
+    return kernels.product(weighted, right.mH)
+
+
+def _assemble(values: Tensor, vectors: Tensor, request: Request, zeros: bool = False) -> Answer:
+    results = []
+    for power in request.function.powers:
+        mapped = scalar(values, power)
+        mapped = mapped.masked_fill(values == 0, 0.0) if zeros else mapped
+        results.append(_weighted_product(vectors, mapped, vectors))
+    return Answer(results, Saved.of_spectrum(vectors, values) if request.keep else None)
+
+
+def _invertible(values: Tensor, request: Request, dtype: torch.dtype) -> Tensor:
+    """However small the damping, keep the result within the dtype's range."""
+    limits = torch.finfo(values.dtype)
+    least = max((2 / torch.finfo(dtype).max) ** request.function.p, 4 * limits.tiny)
+    return values.masked_fill(values.abs() < least, least)
+
+
+def _by_eigh(A: Tensor, request: Request, dtype: torch.dtype, name: Namer) -> Answer:
+    function, damping = request.function, request.damping
+    values, vectors = _decompose.eigh(A)
+    host = values.numpy(force=True)  # a host synchronisation
+    if function.family == "sign":
+        sizes = np.abs(host)
+        lowest, highest = sizes.min(1), sizes.max(1)
+    else:
+        lowest, highest = host[:, 0], host[:, -1]
+    level = _degenerate.doubtful(dtype if function.inverts else A.dtype)
+    if (lowest > level * highest).all():
+        return _assemble(values + damping if damping else values, vectors, request)
+
+    if function.family == "root":
+        values = _degenerate.damp(values, request, dtype, name)
+        if not function.inverts:
+            return _assemble(values, vectors, request)
+        lowest = values[:, 0].numpy(force=True)
+    doubts = lowest <= level * highest
+    if damping:
+        values = _invertible(values, request, dtype)
+        doubts &= _degenerate.is_graded(A).numpy(force=True)
+    return _look_closer(_assemble(values, vectors, request), A, doubts, request, dtype, name)
+
+
+def _look_closer(
+    answer: Answer,
+    A: Tensor,
+    doubts: NDArray[np.bool_],
+    request: Request,
+    dtype: torch.dtype,
+    name: Namer,
+) -> Answer:
+    indices = np.flatnonzero(doubts)
+    if len(indices):
+        members = torch.from_numpy(indices).to(A.device)
+        values, vectors = _degenerate.decompose(
+            A[members], request, dtype, lambda member: name(int(indices[member]))
+        )
+        if request.damping:
+            values = _invertible(values, request, dtype)
+        answer.overwrite(members, _assemble(values, vectors, request, zeros=True))
+    return answer
+
+
+def _by_lu(A: Tensor, request: Request, dtype: torch.dtype, name: Namer) -> Answer:
+    damped = A
+    if request.damping:
+        damped = A.clone()
+        diagonal(damped).add_(request.damping)
+    X, failed = torch.linalg.inv_ex(damped)
+    X = X.mH.resolve_conj()  # the same matrix, in row order
+    # At least the condition number over the root of the size, and NaN or 0 beyond the range.
+    condition = (frobenius(X) * frobenius(damped)).masked_fill_(failed != 0, torch.inf)
+    share = condition.numpy(force=True) * (_degenerate.doubtful(dtype) / A.shape[-1] ** 0.5)
+    answer = Answer([X], Saved.of_iteration(torch.zeros_like(X)) if request.keep else None)
+    return _look_closer(answer, A, ~((share > 0) & (share < 1)), request, dtype, name)
+
+
+def _by_svd(A: Tensor, request: Request) -> Answer:
+    left, values, right = _decompose.svd(A)
+    right = right.mH
+    if request.function.name == "orthogonalize":
+        # Like a schedule, fade out below the reach instead of blowing rounding up to 1.
+        relative = values / values[:, :1].clamp(min=torch.finfo(values.dtype).tiny)
+        reach = REACH / request.tol * relative.norm(dim=-1, keepdim=True).clamp(min=1)
+        return Answer([_weighted_product(left, (relative / reach).clamp(max=1), right)])
+    U = _weighted_product(left, torch.ones_like(values), right)
+    short = right if A.shape[-2] >= A.shape[-1] else left
+    saved = Saved.of_spectrum(short.resolve_conj(), values) if request.keep else None
+    return Answer([U, _weighted_product(right, values, right)], saved)

@@ -1,0 +1,35 @@
+"""DTensor and process groups, without importing DTensor's slow module for those who have none."""
+
+import sys
+from typing import Any
+
+import torch.distributed as dist
+from torch import Tensor
+
+_MODULE = "torch.distributed.tensor"
+
+
+def is_distributed() -> bool:
+    return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
+
+
+def is_dtensor(A: Tensor) -> bool:
+    return _MODULE in sys.modules and isinstance(A, sys.modules[_MODULE].DTensor)
+
+
+def groups(A: Any) -> list[Any]:
+    return A.device_mesh.get_all_groups()
+
+
+def whole(A: Any) -> Tensor:
+    """A collective, for a DTensor."""
+    return A.full_tensor() if is_dtensor(A) else A
+
+
+def shard_like(A: Any, X: Tensor) -> Tensor:
+    """X, which every rank holds whole, laid out as A is. No communication."""
+    if not is_dtensor(A):
+        return X
+    module = sys.modules[_MODULE]
+    placements = [module.Replicate() if p.is_partial() else p for p in A.placements]
+    return module.distribute_tensor(X, A.device_mesh, placements, src_data_rank=None)

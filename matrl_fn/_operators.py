@@ -1,0 +1,89 @@
+"""The engine and its derivative as torch operators, opaque to tracing and open to vmap."""
+
+import functools
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from matrl_fn import _engine
+from matrl_fn._derivatives import derivative
+from matrl_fn._inputs import as_stack
+from matrl_fn._request import Request, Saved
+from matrl_schedules import format, functions
+from matrl_schedules.entry import Entry
+
+_OPTIONS = "str name, int p, float tol, float damping, bool pseudo, bool keep, bool grad, str plan"
+# The low-level interface, because `custom_op` imports the whole compiler on its first call.
+_library = torch.library.Library("matrl_fn", "DEF")
+_library.define(f"evaluate(Tensor A, {_OPTIONS}) -> Tensor[]")
+_library.define(
+    "derivative(Tensor A, Tensor result, Tensor basis, Tensor values, Tensor spectral, "
+    f"Tensor direction, int index, bool adjoint, {_OPTIONS}) -> Tensor"
+)
+
+
+@functools.lru_cache(maxsize=256)
+def _entry(plan: str) -> Entry:
+    return format.load_entry(plan.encode())
+
+
+def request_of(
+    name: str, p: int, tol: float, damping: float, pseudo: bool, keep: bool, grad: bool, plan: str
+) -> Request:
+    entry = _entry(plan) if plan else None
+    return Request(functions.lookup(name, p), tol, damping, pseudo, keep, grad, entry)
+
+
+def _evaluate(A: Tensor, *options: Any) -> list[Tensor]:
+    with torch.no_grad():
+        answer = _engine.evaluate(A.detach(), request_of(*options))
+    # Detached, since autograd forbids writing to a view that a Function returns.
+    return [X.contiguous().detach() for X in (*answer.results, *(answer.saved or ()))]
+
+
+def _evaluate_shapes(A: Tensor, *options: Any) -> list[Tensor]:
+    answer = _engine.blank_answer(A, request_of(*options))
+    return [*answer.results, *(answer.saved or ())]
+
+
+def _derivative_shape(A: Tensor, *arguments: Any) -> Tensor:
+    index, adjoint = arguments[5:7]
+    is_square_factor = index == 1 and not adjoint
+    return A.new_zeros(*A.shape[:-2], A.shape[-1 if is_square_factor else -2], A.shape[-1])
+
+
+def _derivative(A: Tensor, *arguments: Any) -> Tensor:
+    if not A.numel():
+        return _derivative_shape(A, *arguments)
+    result, basis, values, spectral, direction, index, adjoint, *options = arguments
+    with torch.no_grad(), torch._C._DisableAutocast():
+        saved = Saved(as_stack(basis), values.reshape(-1, values.shape[-1]), spectral.reshape(-1))
+        stacks = as_stack(A), as_stack(result), saved, as_stack(direction)
+        out = derivative(*stacks, request_of(*options), index, adjoint)
+        out = out.to(A.dtype).resolve_conj().contiguous()
+        return out.reshape(A.shape[:-2] + out.shape[1:]).detach()
+
+
+def _batched(operator: Any, info: Any, dims: Any, *arguments: Any) -> tuple[Any, Any]:
+    """Leading dimensions already mean batch, so vmap's dimension just goes first."""
+
+    def leading(argument: Any, dim: int | None) -> Any:
+        if not isinstance(argument, Tensor):
+            return argument
+        if dim is None:
+            return argument.expand(info.batch_size, *argument.shape)
+        return argument.movedim(dim, 0)
+
+    out = operator(*map(leading, arguments, dims))
+    return out, [0] * len(out) if isinstance(out, list) else 0
+
+
+for _name, _kernel, _shapes in [
+    ("evaluate", _evaluate, _evaluate_shapes),
+    ("derivative", _derivative, _derivative_shape),
+]:
+    _library.impl(_name, _kernel, "CompositeExplicitAutograd")
+    torch.library.register_fake(f"matrl_fn::{_name}", _shapes, lib=_library)
+    _rule = functools.partial(_batched, getattr(torch.ops.matrl_fn, _name))
+    torch.library.register_vmap(f"matrl_fn::{_name}", _rule, lib=_library)

@@ -1,0 +1,39 @@
+"""An entry in words."""
+
+from matrl_schedules.entry import Entry
+
+_DIRECT_ROUTES = {"inv": "LU", "polar": "SVD", "orthogonalize": "SVD"}
+
+
+def direct_name(entry: Entry) -> str:
+    return _DIRECT_ROUTES.get(entry.key.function, "eigh")
+
+
+def title(entry: Entry) -> str:
+    key = entry.key
+    name = f"{key.function} p={key.p}" if key.function.endswith("root") else key.function
+    shape = "x".join(map(str, entry.shape[entry.shape[0] == 1 :]))
+    return f"{name} on {shape} {key.dtype}{', with gradient' if key.grad else ''}"
+
+
+def describe(entry: Entry, damping: float = 0.0) -> str:
+    key, route, direct = entry.key, entry.route, direct_name(entry)
+    accuracy = "quality" if key.function == "orthogonalize" else "tol"
+    lines = [f"{title(entry)}, {accuracy} {key.tol:g}" + (f", damping {damping:g}" * bool(damping))]
+    if route is None:
+        lines.append(f"  route     direct ({direct})")
+    else:
+        precision = "" if route.precision == "native" else f", in {route.precision}"
+        lines.append(f"  route     schedule{precision}")
+        lines += [f"  step {number:<4} {step}" for number, step in enumerate(route.lines(), 1)]
+    if entry.envelope is not None:
+        lines.append(f"  spectrum  {entry.envelope}")
+    if entry.speedup is not None:
+        lines.append(
+            f"  time      schedule {entry.schedule_seconds * 1e3:.3g} ms, "
+            f"{direct} {entry.direct_seconds * 1e3:.4g} ms ({entry.speedup:.2f}x) on {key.device}"
+        )
+        lines.append(f"  error     at most {entry.error:.1e} on the sample")
+    elif entry.direct_seconds:
+        lines.append(f"  time      {direct} {entry.direct_seconds * 1e3:.4g} ms on {key.device}")
+    return "\n".join(lines)

@@ -1,0 +1,182 @@
+"""Which route a call takes: look up, tune on a miss, and learn from failed checks."""
+
+import functools
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+
+from matrl_fn import _config, _misses
+from matrl_fn._fingerprint import fingerprint_of, key_of
+from matrl_fn._inputs import Prepared
+from matrl_fn._jobs import job_for
+from matrl_fn._report import title
+from matrl_fn._request import Request
+from matrl_fn._stats import count
+from matrl_schedules import builtin
+from matrl_schedules.entry import ANY_SPECTRUM, Entry, Fingerprint, Key
+from matrl_schedules.store import Slot, Store, nearest
+from matrl_tuner import tuning
+
+# Two failed calls within about 70 reach the limit.
+_STRIKE_LIMIT, _STRIKE_DECAY = 1.5, 0.99
+_MAX_WIDENINGS = 3
+# Once widening is over, a schedule still pays while it fails for fewer members than this.
+_TOLERABLE_SHARE = 0.25
+_REVIEWS = (200, 2_000, 20_000)
+_MAX_ENTRIES = 12
+_UNSTORED = -1
+
+log = logging.getLogger("matrl_fn")
+
+
+def choose(prepared: Prepared, request: Request) -> Slot | None:
+    """The slot whose entry names the route. None means direct."""
+    mode = _config.mode()
+    if mode == "direct" or not request.function.schedulable:
+        return None
+    if request.plan is not None:
+        return Slot(request.plan, _UNSTORED)
+    key = key_of(prepared, request)
+    if _config.is_reproducible():
+        found = nearest(built_in(key, prepared.matrices.device), fingerprint_of(prepared, request))
+        return found and Slot(found.entry, _UNSTORED)
+
+    store = _config.store()
+    slots = store.slots(key)
+    may_tune = mode == "tune" and prepared.broken is None
+    if len(slots) == 1 and slots[0].entry.radius == ANY_SPECTRUM:
+        slot: Slot | None = slots[0]
+    else:
+        fingerprint = fingerprint_of(prepared, request)
+        slot = nearest(slots, fingerprint)
+        if slot is None:
+            count("misses")
+            blank = Entry(key, tuple(prepared.matrices.shape), fingerprint)
+            return _on_miss(store, blank, prepared, request, may_tune)
+    assert slot is not None
+    count("hits")
+    slot.calls += 1
+    if slot.strikes >= _STRIKE_LIMIT:
+        return _widen(store, slot, prepared, request) if may_tune else _rest(slot)
+    if may_tune and slot.calls in _REVIEWS:
+        return _review(store, slot, prepared, request)
+    return slot
+
+
+def note_check(slot: Slot, failed_share: float) -> None:
+    tolerable = slot.entry.widenings >= _MAX_WIDENINGS and failed_share < _TOLERABLE_SHARE
+    if failed_share and not tolerable:
+        slot.strikes += failed_share if slot.number == _UNSTORED else 1.0
+    else:
+        slot.strikes *= _STRIKE_DECAY
+
+
+@functools.lru_cache(maxsize=256)
+def built_in(key: Key, device: torch.device) -> list[Slot]:
+    return [Slot(entry, _UNSTORED) for entry in builtin.candidates(key, device)]
+
+
+def _rest(slot: Slot) -> Slot | None:
+    """Where it cannot be widened, a failing schedule sits out some calls, then tries again."""
+    if slot.strikes < 2 * _STRIKE_LIMIT:
+        return slot
+    slot.strikes *= _STRIKE_DECAY
+    return None
+
+
+def _on_miss(
+    store: Store, blank: Entry, prepared: Prepared, request: Request, may_tune: bool
+) -> Slot | None:
+    if not may_tune:
+        if prepared.broken is None:
+            _misses.record(store, blank, prepared, request)
+        slot = nearest(built_in(blank.key, prepared.matrices.device), blank.fingerprint)
+        return slot and _rest(slot)
+    log.info("miss: %s", title(blank))
+    with store.lock(blank.key) as granted:
+        if not granted:
+            return None
+        slots = store.reload(blank.key)
+        if slot := nearest(slots, blank.fingerprint):
+            return slot
+        if len(slots) >= _MAX_ENTRIES:
+            slot = min(slots, key=lambda other: other.entry.distance(blank.fingerprint))
+            return store.put(_covering(slot.entry, blank.fingerprint), slot)
+        (entry,) = guarded(blank, lambda: [tuning.tune(job_for(prepared, request, blank)).entry])
+        # A failed search is not stored: the next process may do better.
+        return store.keep(entry) if entry is blank else store.put(entry)
+
+
+def _covering(entry: Entry, fingerprint: Fingerprint) -> Entry:
+    return replace(entry, radius=min(1.1 * entry.distance(fingerprint), ANY_SPECTRUM))
+
+
+def _widen(store: Store, slot: Slot, prepared: Prepared, request: Request) -> Slot | None:
+    """Tune again for the old envelope and this input together, or else retire the schedule."""
+    widened = replace(slot.entry, widenings=slot.entry.widenings + 1)
+    retired = replace(widened, direct=True, schedule=None)
+    with store.lock(widened.key) as granted:
+        if not granted:
+            return None
+        if widened.widenings > _MAX_WIDENINGS:
+            log.info("retiring a schedule that keeps failing: %s", title(retired))
+            return store.put(retired, slot)
+        (entry,) = guarded(
+            retired, lambda: [tuning.tune(job_for(prepared, request, widened)).entry]
+        )
+        return store.put(entry, slot)
+
+
+def _review(store: Store, slot: Slot, prepared: Prepared, request: Request) -> Slot:
+    """Time the choice again, so that one noisy moment or one odd sample does not settle it."""
+    entry = slot.entry
+    if entry.schedule is not None:
+        try:
+            revised = tuning.retime(job_for(prepared, request, entry), entry)
+        except torch.linalg.LinAlgError:
+            return slot
+    elif slot.calls == _REVIEWS[1] and not entry.retimings and not entry.widenings:
+        revised = replace(entry, retimings=1)
+    else:
+        return slot
+    if revised is entry:
+        return slot
+    with store.lock(entry.key) as granted:
+        if not granted:
+            return slot
+        if revised.schedule is None:
+            blank = Entry(entry.key, entry.shape, fingerprint_of(prepared, request), retimings=1)
+            (revised,) = guarded(
+                blank, lambda: [tuning.tune(job_for(prepared, request, blank)).entry]
+            )
+        return store.put(revised, slot)
+
+
+def guarded(blank: Entry, search: Callable[[], list[Entry]]) -> list[Entry]:
+    """Run a search. If it breaks, return the blank, whose route is direct."""
+    _announce()
+    began = time.monotonic()
+    try:
+        entries = search()
+    except torch.linalg.LinAlgError:
+        raise  # the input's fault, which the direct route would report in the same words
+    except Exception:
+        log.warning("tuning failed, so the direct route serves %s", title(blank), exc_info=True)
+        return [blank]
+    count("tuned")
+    route = entries[0].route
+    chosen = "the direct route" if route is None else "; ".join(route.lines())
+    log.info("tuned %s in %.1f s: %s", title(blank), time.monotonic() - began, chosen)
+    return entries
+
+
+@functools.cache
+def _announce() -> None:
+    log.warning(
+        "matrl_fn is searching for a fast schedule. This takes a few seconds for each new kind of "
+        "input, and the result is cached. To tune ahead, see `python -m matrl_fn.tune --help`; "
+        "to never search, set MATRL_FN_MODE=lookup."
+    )

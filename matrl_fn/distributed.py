@@ -1,0 +1,87 @@
+"""Share a batch of matrix functions among the ranks of a process group."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from matrl_fn import _arguments, _dtensor
+
+__all__ = ["spread"]
+
+
+def spread(fn: Callable[..., Any], A: Tensor, *args: Any, group: Any = None, **kwargs: Any) -> Any:
+    """`fn(A, *args, **kwargs)`, with each matrix computed by one rank and sent to the others.
+
+    This is a collective: every rank of `group` (by default, all) must call it with the same A.
+    All get the same bits, or all raise. A DTensor is gathered, shared over its own mesh and
+    returned with its placements. There is no gradient.
+    """
+    _arguments.check_matrix("spread", A)
+    if A.requires_grad and torch.is_grad_enabled():
+        raise ValueError("spread has no gradient; call it under torch.no_grad(), or on A.detach()")
+
+    def local(stack: Tensor) -> Any:
+        return fn(stack, *args, **kwargs)
+
+    if _dtensor.is_dtensor(A):
+        results = _over(_dtensor.groups(A), local, _dtensor.whole(A))
+        return _each(functools.partial(_dtensor.shard_like, A), results)
+    return _over([group] if _dtensor.is_distributed() else [], local, A)
+
+
+def _each(change: Callable[[Tensor], Tensor], results: Any) -> Any:
+    if isinstance(results, Tensor):
+        return change(results)
+    return getattr(results, "_make", tuple)(map(change, results))
+
+
+def _over(groups: list[Any], fn: Callable[[Tensor], Any], A: Tensor) -> Any:
+    """Split among the first group, and each share among the later ones."""
+    if not groups or not A.numel():
+        return fn(A)
+    group, stack = groups[0], A.reshape(-1, *A.shape[-2:])
+    share = math.ceil(len(stack) / dist.get_world_size(group))
+    first = dist.get_rank(group) * share
+    results, failure = None, None
+    try:
+        results = _over(groups[1:], fn, stack[first : first + share])
+    except Exception as error:
+        failure = error
+    _raise_together(failure, first, group, A.device)
+
+    def gathered(part: Tensor) -> Tensor:
+        return _gather(part, share, group)[: len(stack)].reshape(A.shape[:-2] + part.shape[1:])
+
+    return _each(gathered, results)
+
+
+def _raise_together(
+    failure: Exception | None, first: int, group: Any, device: torch.device
+) -> None:
+    """Otherwise the ranks that succeeded would wait for ever."""
+    failed = torch.tensor([failure is not None], dtype=torch.int32, device=device)
+    dist.all_reduce(failed, group=group)
+    if not failed.item():
+        return
+    known = (torch.linalg.LinAlgError, ValueError, TypeError)
+    kind = next((kind for kind in known if isinstance(failure, kind)), RuntimeError)
+    where = f"(on rank {dist.get_rank()}, whose member 0 is member {first} of the batch)"
+    reports: list[Any] = [None] * dist.get_world_size(group)
+    dist.all_gather_object(reports, failure and (kind, f"{failure} {where}"), group=group)
+    kind, message = next(filter(None, reports))
+    raise kind(message) from failure
+
+
+def _gather(part: Tensor, share: int, group: Any) -> Tensor:
+    padded = part.new_zeros(share, *part.shape[1:])
+    padded[: len(part)] = part
+    # As bytes, which every backend carries whatever the dtype.
+    raw = padded.flatten().view(torch.uint8)
+    everyone = raw.new_empty(dist.get_world_size(group), len(raw))
+    dist.all_gather(list(everyone), raw, group=group)
+    return everyone.view(part.dtype).reshape(-1, *part.shape[1:])

@@ -1,0 +1,174 @@
+"""ZCA whitening."""
+
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from matrl_fn import _arguments
+from matrl_fn._decompose import doubled
+from matrl_fn._fingerprint import has_reduced_matmul
+from matrl_fn._functions import sqrt_and_inv_sqrt
+from matrl_schedules.kernels import Kernels
+
+__all__ = ["ZCAWhitening"]
+
+_STATE_FORMAT = 1
+_ROWS_AT_ONCE = 4096
+_BUFFERS = ("count", "mean", "scatter", "whitening", "coloring")
+
+
+class _Moments(NamedTuple):
+    """`scatter` is the sum of the centred samples' outer products."""
+
+    samples: int
+    mean: Tensor
+    scatter: Tensor
+
+
+class ZCAWhitening(torch.nn.Module):
+    """x -> (x - mean) (covariance + eps I)^(-1/2), with samples along the first dimension.
+
+    >>> images = torch.randn(500, 3, 2, 2, generator=torch.Generator().manual_seed(0))
+    >>> zca = ZCAWhitening(eps=0.1).fit(images)
+    >>> torch.allclose(zca.inverse_transform(zca(images)), images, atol=1e-4)
+    True
+    """
+
+    count: Tensor
+    mean: Tensor
+    scatter: Tensor
+    whitening: Tensor
+    coloring: Tensor
+
+    def __init__(self, eps: float = 1e-5) -> None:
+        super().__init__()
+        self.eps = _arguments.number("eps", eps, allow_zero=True)
+        for name in _BUFFERS:
+            empty = torch.zeros((), dtype=torch.long) if name == "count" else torch.empty(0)
+            self.register_buffer(name, empty)
+
+    def fit(self, x: Tensor) -> Self:
+        """Forget earlier data and fit to x. If that fails, the module is left as it was."""
+        with torch.inference_mode(False), torch.no_grad():
+            moments = _moments(x, None)
+            self._keep(moments, *self._roots(moments, _working_dtype(x)))
+        return self
+
+    def partial_fit(self, x: Tensor) -> Self:
+        """Add x to the data seen so far. The matrices are computed on the next use."""
+        with torch.inference_mode(False), torch.no_grad():
+            if self.count:
+                self._check_shape(x)
+            earlier = _Moments(int(self.count), self.mean, self.scatter) if self.count else None
+            pending = x.new_empty(0, dtype=_working_dtype(x))
+            self._keep(_moments(x, earlier), pending, pending.clone())
+        return self
+
+    def forward(self, x: Tensor) -> Tensor:
+        rows, matrix, mean = self._operands(x, "whitening")
+        return _shaped_like((rows - mean) @ matrix, x)
+
+    def inverse_transform(self, x: Tensor) -> Tensor:
+        """Undo `forward`."""
+        rows, matrix, mean = self._operands(x, "coloring")
+        return _shaped_like(rows @ matrix + mean, x)
+
+    def _operands(self, x: Tensor, name: str) -> tuple[Tensor, Tensor, Tensor]:
+        if not self.mean.numel():
+            raise RuntimeError("ZCAWhitening is not fitted; call fit(x) or load a state dict")
+        self._check_shape(x)
+        if not self.whitening.numel():
+            with torch.inference_mode(False), torch.no_grad():
+                moments = _Moments(int(self.count), self.mean, self.scatter)
+                self.coloring, self.whitening = self._roots(moments, _working_dtype(self.whitening))
+        dtype = _working_dtype(x)
+        rows = x.reshape(len(x), self.mean.numel()).to(dtype)
+        return rows, getattr(self, name).to(dtype), self.mean.flatten().to(dtype)
+
+    def _check_shape(self, x: Tensor) -> None:
+        _check_samples(x)
+        if x.shape[1:].numel() != self.mean.numel():
+            raise ValueError(
+                f"ZCAWhitening was fitted to samples of shape {tuple(self.mean.shape)}, but got "
+                f"{tuple(x.shape)}; put the samples along the first dimension"
+            )
+
+    def _roots(self, moments: _Moments, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        if moments.samples < 2:
+            raise ValueError("a covariance needs at least 2 samples; fit to more")
+        covariance = (moments.scatter / (moments.samples - 1)).to(dtype)
+        try:
+            return sqrt_and_inv_sqrt(covariance, damping=self.eps)
+        except torch.linalg.LinAlgError as error:
+            message = f"the covariance is singular; raise eps, now {self.eps:g}, which damps it"
+            raise torch.linalg.LinAlgError(message) from error
+
+    def _keep(self, moments: _Moments, coloring: Tensor, whitening: Tensor) -> None:
+        self.count = torch.tensor(moments.samples, device=moments.mean.device)
+        self.mean, self.scatter = moments.mean, moments.scatter
+        self.coloring, self.whitening = coloring, whitening
+
+    def extra_repr(self) -> str:
+        return f"eps={self.eps:g}"
+
+    def get_extra_state(self) -> Tensor:
+        # Not a buffer, which `.half()` would round; a tensor, which any checkpoint format holds.
+        return torch.tensor([_STATE_FORMAT, self.eps], dtype=torch.float64, device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.eps = float(state[1])
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        extra = state_dict.get(prefix + "_extra_state")
+        if extra is not None and extra[0] > _STATE_FORMAT:
+            raise ValueError("this ZCAWhitening state is from a later release; upgrade matrl_fn")
+        # An unfitted module does not know the shapes yet.
+        device = self.mean.device
+        for name in _BUFFERS:
+            if prefix + name in state_dict:
+                setattr(self, name, torch.empty_like(state_dict[prefix + name], device=device))
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def _working_dtype(x: Tensor) -> torch.dtype:
+    return torch.float64 if x.dtype == torch.float64 else torch.float32
+
+
+def _shaped_like(rows: Tensor, x: Tensor) -> Tensor:
+    return rows.reshape(x.shape).to(x.dtype if x.is_floating_point() else rows.dtype)
+
+
+def _check_samples(x: Tensor) -> None:
+    if not isinstance(x, Tensor) or x.is_complex():
+        raise TypeError("ZCAWhitening takes a real torch.Tensor; use torch.as_tensor(x)")
+    if x.ndim < 2:
+        raise ValueError(f"ZCAWhitening takes (samples, ...), not {tuple(x.shape)}; use x[:, None]")
+
+
+def _moments(x: Tensor, earlier: _Moments | None) -> _Moments:
+    """Merges centred chunks (Chan, Golub and LeVeque), so that a large mean cancels nothing."""
+    _check_samples(x)
+    total = torch.float32 if x.is_mps else torch.float64
+    n = x.shape[1:].numel()
+    if earlier is None:
+        if not x.numel():
+            raise ValueError(f"there is nothing to fit in shape {tuple(x.shape)}; pass samples")
+        earlier = _Moments(0, x.new_zeros(x.shape[1:], dtype=total), x.new_zeros((), dtype=total))
+    count, mean = earlier.samples, earlier.mean.flatten().to(total)
+    scatter = earlier.scatter.to(total).expand(n, n).clone()
+    for start in range(0, len(x), _ROWS_AT_ONCE):
+        rows = x[start : start + _ROWS_AT_ONCE].flatten(1).to(_working_dtype(x))
+        centre = rows.mean(0, dtype=total)
+        rounded = centre.to(rows.dtype)
+        centred = (rows - rounded).mT[None]
+        centred = doubled(centred) if has_reduced_matmul(centred) else centred
+        with torch._C._DisableAutocast():
+            scatter += Kernels.usual(n).hermitian_product(centred, centred)[0]
+        shift, share = centre - mean, len(rows) / (count + len(rows))
+        scatter.addr_(centre - rounded, centre - rounded, alpha=-len(rows))
+        scatter.addr_(shift, shift, alpha=count * share)
+        count, mean = count + len(rows), mean + share * shift
+    if not scatter.diagonal().isfinite().all():
+        raise ValueError("the samples hold NaN or inf, or overflow when squared; clean them first")
+    return _Moments(count, mean.reshape(earlier.mean.shape), scatter)

@@ -1,0 +1,1 @@
+"""Tune ahead of time, and manage the cache: `python -m matrl_fn.tune --help`."""

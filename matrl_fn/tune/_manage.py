@@ -1,0 +1,84 @@
+"""List, show, export, import and clear stored schedules."""
+
+import sys
+from pathlib import Path
+
+import torch
+
+from matrl_fn import _config, _misses
+from matrl_fn._fingerprint import TORCH_VERSION, device_model
+from matrl_fn.tune._errors import UserError, blaming
+from matrl_schedules import format
+from matrl_schedules.entry import Entry
+from matrl_schedules.files import read_at_most, write_atomically
+from matrl_schedules.store import read_entry
+
+_LOCK_WAIT = 5.0
+
+
+def stored() -> dict[str, Entry]:
+    """By ID. A file that cannot be read is reported and passed over."""
+    entries = {}
+    for path in _config.store().files():
+        try:
+            entries[path.stem] = read_entry(path)
+        except (format.FormatError, OSError) as error:
+            print(f"skipped {path.name}: {error}", file=sys.stderr)
+    return entries
+
+
+def select(name: str) -> dict[str, Entry]:
+    found = {id: entry for id, entry in stored().items() if id.startswith(name)}
+    if not found:
+        raise UserError(f"no stored entry's ID starts with {name!r}; `list` shows the IDs")
+    return found
+
+
+def mismatch(entry: Entry) -> str | None:
+    """Why this process would not use the entry, if it would not."""
+    key, devices = entry.key, [torch.device("cpu")]
+    if (accelerator := torch.accelerator.current_accelerator(check_available=True)) is not None:
+        devices += [
+            torch.device(accelerator.type, i) for i in range(torch.accelerator.device_count())
+        ]
+    if key.device not in map(device_model, devices):
+        return f"tuned on {key.device}"
+    if key.torch != TORCH_VERSION:
+        return f"tuned with torch {key.torch}"
+    return (
+        None if key.threads in (0, torch.get_num_threads()) else f"tuned for {key.threads} threads"
+    )
+
+
+def export(path: Path) -> dict[str, Entry]:
+    entries = stored()
+    if not entries:
+        raise UserError(f"the cache {_config.store().folder} holds no schedules; tune some first")
+    with blaming(path, OSError):
+        write_atomically(path, format.dump_export(list(entries.values())).encode())
+    return entries
+
+
+def import_(path: Path) -> dict[str, Entry]:
+    """Returns the entries by their place in the file."""
+    with blaming(f"nothing imported from {path}", format.FormatError, OSError):
+        entries = format.load_export(read_at_most(path, format.MAX_EXPORT_BYTES))
+    store = _config.store()
+    with blaming(f"nothing imported into {store.folder}", OSError):
+        store.put_all(entries, _LOCK_WAIT)
+    return {str(number): entry for number, entry in enumerate(entries)}
+
+
+def clear(name: str | None) -> int:
+    """Only the library's own files are deleted, since the folder may be shared."""
+    store = _config.store()
+    paths = [
+        p for p in (*store.files(), *_misses.files(store.folder)) if p.stem.startswith(name or "")
+    ]
+    if name and not paths:
+        raise UserError(f"no stored entry's ID starts with {name!r}; `list` shows the IDs")
+    for path in paths:
+        with blaming(path, OSError):
+            path.unlink(missing_ok=True)
+    store.forget()
+    return len(paths)

@@ -1,0 +1,38 @@
+"""Refuses an input that cannot fit, before it is loaded or drawn."""
+
+import contextlib
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from matrl_fn.tune._errors import UserError
+
+# The sample, its float64 reference with eigh's workspace, and a schedule's buffers.
+_BYTES_PER_ELEMENT = 64
+
+
+def _limit() -> float:
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(int((Path("/sys/fs/cgroup") / name).read_text()))
+    return min(limits)
+
+
+def require_bytes(subject: object, needed: float) -> None:
+    if needed > (limit := _limit()):
+        raise UserError(
+            f"{subject}: tuning needs about {needed / 2**30:.3g} GiB of memory, and this machine "
+            f"has {limit / 2**30:.3g} GiB; use a smaller sample"
+        )
+
+
+def require(subject: object, shape: Sequence[int], data_rows: bool = False) -> None:
+    if data_rows:
+        needed = 24 * math.prod(shape) + _BYTES_PER_ELEMENT * math.prod(shape[1:]) ** 2
+    else:
+        needed = _BYTES_PER_ELEMENT * math.prod(shape)
+    require_bytes(subject, needed)
