@@ -1,12 +1,15 @@
 """eigh and SVD that try again when they fail to converge."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from matrl_fn._inputs import safe_unit
+from matrl_fn._inputs import safe_unit, to_host
 
 
 def doubled(A: Tensor) -> Tensor:
@@ -14,21 +17,26 @@ def doubled(A: Tensor) -> Tensor:
     return (A.cpu() if A.is_mps else A).to(torch.promote_types(A.dtype, torch.float64))
 
 
-def eigh(A: Tensor) -> tuple[Tensor, ...]:
-    return _persist(torch.linalg.eigh, A, 0)
+def eigh(A: Tensor) -> tuple[Tensor, Tensor, NDArray[np.floating]]:
+    """Eigenvalues, eigenvectors, and the eigenvalues on the host."""
+    (values, vectors), host = _persist(torch.linalg.eigh, A, 0)
+    return values, vectors, host
 
 
-def svd(A: Tensor) -> tuple[Tensor, ...]:
-    return _persist(lambda B: torch.linalg.svd(B, full_matrices=False), A, 1)
+def svd(A: Tensor) -> Sequence[Tensor]:
+    return _persist(lambda B: torch.linalg.svd(B, full_matrices=False), A, 1)[0]
 
 
-def _persist(decompose: Callable[[Tensor], Any], A: Tensor, values_at: int) -> tuple[Tensor, ...]:
+def _persist(
+    decompose: Callable[[Tensor], Any], A: Tensor, values_at: int
+) -> tuple[Sequence[Tensor], NDArray[np.floating]]:
     """As given, then rescaled, then in double precision, then on the CPU."""
     try:
         parts = decompose(A)
-        # LAPACK can also fail by returning NaN. The sum is a host synchronisation.
-        if (total := parts[values_at].sum().item()) == total:
-            return parts
+        host = to_host(parts[values_at])
+        # LAPACK can also fail by returning NaN.
+        if not math.isnan(np.vdot(host, host)):
+            return parts, host
     except torch.linalg.LinAlgError:
         pass
     unit = safe_unit(A, 0.0)[:, None]
@@ -41,7 +49,8 @@ def _persist(decompose: Callable[[Tensor], Any], A: Tensor, values_at: int) -> t
             continue
         if parts[values_at].isfinite().all():
             values = parts[values_at].to(unit) / unit
-            return tuple(values if i == values_at else part.to(A) for i, part in enumerate(parts))
+            parts = [values if i == values_at else part.to(A) for i, part in enumerate(parts)]
+            return parts, to_host(values)
     raise torch.linalg.LinAlgError(
         "the decomposition did not converge, even rescaled, in float64 and on the CPU; add damping"
     )

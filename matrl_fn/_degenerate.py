@@ -1,5 +1,6 @@
 """Eigenvalues near or below zero: which are rounding, which are errors and which are just small."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -26,6 +27,7 @@ def negligible(dtype: torch.dtype, n: int) -> float:
     return 16 * math.sqrt(n) * work + 2 * coarse
 
 
+@functools.cache
 def doubtful(dtype: torch.dtype) -> float:
     """Eigenvalues below this share of the largest need a closer look before they are inverted."""
     work, coarse = _epsilons(dtype)
@@ -42,8 +44,9 @@ def damp(values: Tensor, request: Request, dtype: torch.dtype, name: Namer) -> T
     if negative:
         lowest = float(values[negative[0], 0])
         raise torch.linalg.LinAlgError(
-            f"{request.function.name}: {name(negative[0])} has a negative eigenvalue, {lowest:.6g}, "
-            f"so it has no real root. Check how it was built, or pass damping above {-lowest:.3g}."
+            f"{request.function.name}: {name(negative[0])} has a negative eigenvalue, "
+            f"{lowest:.6g}, so it has no real root. Check how it was built, or pass damping "
+            f"above {-lowest:.3g}."
         )
     return damped.clamp(min=0)
 
@@ -76,7 +79,7 @@ def decompose(
 ) -> tuple[Tensor, Tensor]:
     """Damped eigenvalues and eigenvectors in double precision, with exact zeros where singular."""
     A, n = _decompose.doubled(A), A.shape[-1]
-    values, vectors = _decompose.eigh(A)
+    values, vectors, _ = _decompose.eigh(A)
     values = damp(values, request, dtype, name)
     if request.damping:
         nullity = torch.zeros(len(A), dtype=torch.long, device=A.device)

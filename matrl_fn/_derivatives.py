@@ -7,10 +7,10 @@ from matrl_fn import _sylvester
 from matrl_fn._decompose import doubled
 from matrl_fn._direct import direct
 from matrl_fn._fingerprint import has_reduced_matmul
-from matrl_fn._inputs import safe_unit
+from matrl_fn._inputs import in_safe_range, safe_unit, to_host
 from matrl_fn._request import PRECISIONS, Request, Saved
 from matrl_schedules.functions import divided_difference
-from matrl_schedules.hermitian import diagonal, hermitian_part, plus_adjoint
+from matrl_schedules.hermitian import diagonal, frobenius, hermitian_part, plus_adjoint
 from matrl_schedules.kernels import Kernels
 
 # The sum over X^k Y X^(p-1-k), weighted by powers of Z, is the product of these (shift + K).
@@ -103,31 +103,47 @@ def _iterative(
         out, unsettled = _iterative(A.mH, result.mH, basis, G.mH, request, index)
         return out.mH, unsettled
 
-    # Everything is brought near 1 first, so that no intermediate leaves the dtype's range.
-    tol = max(min(request.tol, 1e-3), 16 * PRECISIONS[A.dtype].epsilon)
+    norms = to_host(torch.cat([frobenius(A), frobenius(G)]))
+    if in_safe_range(norms, request.damping):
+        return _in_range(A, result, basis, G, request, request.damping, index)
     unit, weight = safe_unit(A, request.damping)[:, None, None], safe_unit(G, 0.0)[:, None, None]
-    A, G, power = A * unit, G * weight, function.powers[index]
+    first, power = function.powers[0], function.powers[index]
+    scaled = A * unit, result * unit.pow(first), basis * unit.pow(-first), G * weight
+    out, unsettled = _in_range(*scaled, request, unit[:, 0] * request.damping, index)
+    half = unit.pow((1 - power) / 2)  # the whole factor could overflow where the answer does not
+    return out.mul_(half / weight).mul_(half), unsettled
+
+
+def _in_range(
+    A: Tensor,
+    result: Tensor,
+    basis: Tensor,
+    G: Tensor,
+    request: Request,
+    damping: float | Tensor,
+    index: int,
+) -> tuple[Tensor, Tensor]:
+    function = request.function
+    tol = max(min(request.tol, 1e-3), 16 * PRECISIONS[A.dtype].epsilon)
     if function.odd:
-        out, unsettled = _polar_factor(A, result, G, tol)
-    else:
-        root = unit.pow(1 / function.p)
-        if function.powers[0] > 0:
-            X, Z = result * root, basis / root
-        else:
-            diagonal(A).add_(unit[:, 0] * request.damping)
-            Z = result / root
-            X = A @ torch.linalg.matrix_power(Z, function.p - 1)
-        out, unsettled = _root(X, Z, G, function.p, power < 0, tol)
-    factor = unit.pow((1 - power) / 2)
-    return out.mul_(factor / weight).mul_(factor), unsettled
+        return _polar_factor(A, result, G, tol)
+    X, Z = result, basis
+    if function.powers[0] < 0:
+        X, Z = A, result
+        if request.damping:
+            X = A.clone()
+            diagonal(X).add_(damping)
+        for _ in range(function.p - 1):
+            X = torch.bmm(X, Z)
+    return _root(X, Z, G, function.p, function.powers[index] < 0, tol)
 
 
 def _root(
     X: Tensor, Z: Tensor, G: Tensor, p: int, inverse: bool, tol: float
 ) -> tuple[Tensor, Tensor]:
-    rhs = G if p == 3 else Z @ G
+    rhs = G if p == 3 else torch.bmm(Z, G)
     for _ in range((p > 2) + inverse):
-        rhs = Z @ rhs @ Z
+        rhs = torch.bmm(torch.bmm(Z, rhs), Z)
     rhs = hermitian_part(rhs) if p == 3 else plus_adjoint(rhs)
     unsettled = G.new_zeros(len(G), dtype=torch.bool)
     for shift in _SHIFTS[p]:

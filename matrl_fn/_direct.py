@@ -8,6 +8,7 @@ from torch import Tensor
 from matrl_fn import _decompose, _degenerate
 from matrl_fn._degenerate import Namer
 from matrl_fn._fingerprint import has_reduced_matmul
+from matrl_fn._inputs import to_host
 from matrl_fn._request import Answer, Request, Saved
 from matrl_schedules.functions import scalar
 from matrl_schedules.hermitian import diagonal, frobenius
@@ -57,26 +58,25 @@ def _invertible(values: Tensor, request: Request, dtype: torch.dtype) -> Tensor:
 
 def _by_eigh(A: Tensor, request: Request, dtype: torch.dtype, name: Namer) -> Answer:
     function, damping = request.function, request.damping
-    values, vectors = _decompose.eigh(A)
-    host = values.numpy(force=True)  # a host synchronisation
+    values, vectors, host = _decompose.eigh(A)
     if function.family == "sign":
         sizes = np.abs(host)
         lowest, highest = sizes.min(1), sizes.max(1)
     else:
         lowest, highest = host[:, 0], host[:, -1]
     level = _degenerate.doubtful(dtype if function.inverts else A.dtype)
-    if (lowest > level * highest).all():
+    if lowest[0] > level * highest[0] if len(host) == 1 else (lowest > level * highest).all():
         return _assemble(values + damping if damping else values, vectors, request)
 
     if function.family == "root":
         values = _degenerate.damp(values, request, dtype, name)
         if not function.inverts:
             return _assemble(values, vectors, request)
-        lowest = values[:, 0].numpy(force=True)
+        lowest = to_host(values[:, 0])
     doubts = lowest <= level * highest
     if damping:
         values = _invertible(values, request, dtype)
-        doubts &= _degenerate.is_graded(A).numpy(force=True)
+        doubts &= to_host(_degenerate.is_graded(A))
     return _look_closer(_assemble(values, vectors, request), A, doubts, request, dtype, name)
 
 
@@ -107,11 +107,14 @@ def _by_lu(A: Tensor, request: Request, dtype: torch.dtype, name: Namer) -> Answ
         diagonal(damped).add_(request.damping)
     X, failed = torch.linalg.inv_ex(damped)
     X = X.mH.resolve_conj()  # the same matrix, in row order
-    # At least the condition number over the root of the size, and NaN or 0 beyond the range.
-    condition = (frobenius(X) * frobenius(damped)).masked_fill_(failed != 0, torch.inf)
-    share = condition.numpy(force=True) * (_degenerate.doubtful(dtype) / A.shape[-1] ** 0.5)
+    size = frobenius(X).masked_fill_(failed != 0, torch.inf)
+    sizes, norms = to_host(torch.stack([size, frobenius(damped)]))
+    with np.errstate(all="ignore"):
+        # The rms eigenvalue over the smallest, or more; NaN or 0 beyond the dtype's range.
+        share = sizes * norms * (_degenerate.doubtful(dtype) / A.shape[-1] ** 0.5)
+    sound = (share > 0) & (share < 1) & (sizes < torch.finfo(dtype).max / 2)
     answer = Answer([X], Saved.of_iteration(torch.zeros_like(X)) if request.keep else None)
-    return _look_closer(answer, A, ~((share > 0) & (share < 1)), request, dtype, name)
+    return _look_closer(answer, A, ~sound, request, dtype, name)
 
 
 def _by_svd(A: Tensor, request: Request) -> Answer:

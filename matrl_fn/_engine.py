@@ -8,7 +8,7 @@ from torch import Tensor
 
 from matrl_fn import _orthogonalize, _routing
 from matrl_fn._direct import direct
-from matrl_fn._inputs import Prepared, prepare
+from matrl_fn._inputs import Prepared, prepare, to_host
 from matrl_fn._request import PRECISIONS, Answer, Request, Saved
 from matrl_fn._scheduled import allowed_error, scheduled
 from matrl_fn._stats import count
@@ -38,6 +38,8 @@ def evaluate(A: Tensor, request: Request) -> Answer:
 
 
 def _shaped(X: Tensor, A: Tensor) -> Tensor:
+    if A.ndim == 2:
+        return X.squeeze(0)
     return X if A.ndim == 3 else X.reshape(A.shape[:-2] + X.shape[1:])
 
 
@@ -73,13 +75,13 @@ def _try_schedule(
     try:
         answer, errors = scheduled(schedule, batch, prepared.unit, wide, request, tol)
         # A host synchronisation. NaN fails.
-        failed = np.flatnonzero(~(errors.numpy(force=True) <= tol))
+        failed = np.flatnonzero(~(to_host(errors) <= tol))
     except torch.linalg.LinAlgError:
         failed = np.arange(len(A))
     if prepared.broken is None:
         _routing.note_check(slot, len(failed) / len(A))
     else:
-        failed = np.setdiff1d(failed, np.flatnonzero(prepared.broken.numpy(force=True)))
+        failed = np.setdiff1d(failed, np.flatnonzero(to_host(prepared.broken)))
     if not len(failed):
         return answer
     count("fallbacks")

@@ -12,9 +12,10 @@ from matrl_fn._request import PRECISIONS, Request
 from matrl_schedules.entry import Fingerprint, Key, shape_classes
 from matrl_schedules.executor import short_side
 from matrl_schedules.hermitian import diagonal, frobenius
+from matrl_schedules.kernels import Kernels
 from matrl_schedules.probes import gaussian_rows
 
-_MEMBERS_READ = 16
+_MEMBERS_READ = 8
 _PROBES = 16
 TORCH_VERSION = torch.__version__.split("+")[0]
 
@@ -74,7 +75,9 @@ def fingerprint_of(prepared: Prepared, request: Request) -> Fingerprint:
     if request.function.odd:
         wide = short_side(A)
         rows = gaussian_rows(_PROBES, wide.mH, seed=3)
-        seen = frobenius(rows @ wide / prepared.norms[members, None, None] @ wide.mH).tolist()
+        times = Kernels.usual(n).product
+        halfway = times(rows, wide) / prepared.norms[members, None, None]
+        seen = frobenius(times(halfway, wide.mH)).tolist()
         pairs = [(size, norm / math.sqrt(_PROBES)) for size, norm in zip(sizes, seen, strict=True)]
         # Probes cannot resolve a scatter much below their own.
         return (_log_scatter(pairs, least=0.5),)

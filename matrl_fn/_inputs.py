@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -58,11 +58,23 @@ def as_batch(scaled: Tensor, damping: float, unit: Tensor | None, norms: Tensor 
 
 
 def as_stack(A: Tensor) -> Tensor:
-    stack = A if A.ndim == 3 else A.reshape(-1, *A.shape[-2:])
+    stack = A if A.ndim == 3 else A.unsqueeze(0) if A.ndim == 2 else A.flatten(0, -3)
     work = PRECISIONS[A.dtype].work
     if stack.dtype != work:
         stack = stack.to(work)
-    return stack.resolve_conj().resolve_neg().contiguous()
+    if stack.is_conj() or stack.is_neg():
+        stack = stack.resolve_conj().resolve_neg()
+    return stack.contiguous()
+
+
+def to_host(X: Tensor) -> NDArray[Any]:
+    """A host synchronisation."""
+    return X.numpy() if X.is_cpu else X.cpu().numpy()
+
+
+def in_safe_range(norms: NDArray[np.floating], damping: float) -> bool:
+    least, most = (norms.item(),) * 2 if len(norms) == 1 else (norms.min(), norms.max())
+    return bool(least > _SMALLEST and most < _LARGEST and damping < _LARGEST)
 
 
 def safe_unit(stack: Tensor, damping: float) -> Tensor:
@@ -76,10 +88,9 @@ def safe_unit(stack: Tensor, damping: float) -> Tensor:
 def prepare(A: Tensor, request: Request, warn: bool = True) -> Prepared:
     stack = as_stack(A)
     norms = frobenius(stack)
-    host = norms.numpy(force=True)
+    host = to_host(norms)
     prepared = Prepared(stack, A.dtype, A.shape[:-2], norms, host)
-    least, most = (host[0], host[0]) if len(host) == 1 else (host.min(), host.max())
-    if not (least > _SMALLEST and most < _LARGEST and request.damping < _LARGEST):
+    if not in_safe_range(host, request.damping):
         prepared = _tame(prepared, request, warn)
     if request.function.family == "polar" or is_hermitian(prepared.matrices):
         return prepared
@@ -102,7 +113,7 @@ def _tame(prepared: Prepared, request: Request, warn: bool) -> Prepared:
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     prepared = prepared._replace(unit=safe_unit(prepared.matrices, request.damping))
     norms = frobenius(prepared.scaled())
-    return prepared._replace(norms=norms, host_norms=norms.numpy(force=True))
+    return prepared._replace(norms=norms, host_norms=to_host(norms))
 
 
 def asymmetry_limit(dtype: torch.dtype) -> float:
@@ -112,7 +123,7 @@ def asymmetry_limit(dtype: torch.dtype) -> float:
 def _symmetrise(prepared: Prepared, request: Request) -> Prepared:
     symmetric = hermitian_part(prepared.matrices)
     skew = frobenius(prepared._replace(matrices=prepared.matrices - symmetric).scaled())
-    distances = skew.numpy(force=True)
+    distances = to_host(skew)
     beyond = distances > asymmetry_limit(prepared.dtype) * prepared.host_norms
     if beyond.any():
         member = int(beyond.argmax())

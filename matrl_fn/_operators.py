@@ -28,6 +28,7 @@ def _entry(plan: str) -> Entry:
     return format.load_entry(plan.encode())
 
 
+@functools.lru_cache(maxsize=256)
 def request_of(
     name: str, p: int, tol: float, damping: float, pseudo: bool, keep: bool, grad: bool, plan: str
 ) -> Request:

@@ -1,6 +1,9 @@
 """Routing for `orthogonalize`, whose schedules depend on the shape and not on the spectrum."""
 
 import logging
+from dataclasses import replace
+
+from torch import Tensor
 
 from matrl_fn import _config, _misses, _routing
 from matrl_fn._direct import direct
@@ -24,18 +27,29 @@ def answer(prepared: Prepared, request: Request) -> Answer:
     if not ladder:
         count("direct")
         return direct(A, request, prepared.dtype, prepared.name)
-    scaled = orthogonalize.scale(prepared.scaled(), prepared.norms, ladder[0])
-    schedule = ladder[min(orthogonalize.rung(scaled.gain.item()), len(ladder) - 1)]
-    X = orthogonalize.compute(schedule, scaled)
-    failed = (~orthogonalize.is_bounded(X)).nonzero()[:, 0]  # a host synchronisation
-    result = Answer([X])
-    count("scheduled" if len(failed) < len(A) else "direct")
+    G = prepared.scaled()
+    X, failed = _run(ladder, G, prepared.norms)
     if len(failed):
         count("fallbacks")
         log.info("fallback: %d of %d failed the check of orthogonalize", len(failed), len(A))
-        result = Answer([X.to(A.dtype)])
-        result.overwrite(failed, direct(A[failed], request, prepared.dtype, prepared.name))
-    return result
+        X = X.to(A.dtype)
+    # Rounding is the likely cause, and a second run in full precision is far cheaper than an SVD.
+    if len(failed) and ladder[0].precision == "bfloat16":
+        finer = [replace(schedule, precision="native") for schedule in ladder]
+        X[failed], again = _run(finer, G[failed], prepared.norms[failed])
+        failed = failed[again]
+    if len(failed):
+        X[failed] = direct(A[failed], request, prepared.dtype, prepared.name).results[0]
+    count("scheduled" if len(failed) < len(A) else "direct")
+    return Answer([X])
+
+
+def _run(ladder: Ladder, G: Tensor, norms: Tensor) -> tuple[Tensor, Tensor]:
+    """The results, and the members that fail the check."""
+    scaled = orthogonalize.scale(G, norms, ladder[0])
+    rung = orthogonalize.rung(scaled.gain.item())  # a host synchronisation
+    X = orthogonalize.compute(ladder[min(rung, len(ladder) - 1)], scaled)
+    return X, orthogonalize.unbounded(X)
 
 
 def _ladder(slots: list[Slot]) -> Ladder | None:

@@ -34,12 +34,12 @@ def scheduled(
     if function.name == "polar":
         powers = (0.0, 1.0)
         if wide:
-            U = results[0].mH.resolve_conj().contiguous()
-            results = [U, hermitian_part(schedule.kernels.product(results[0], batch.matrices.mH))]
+            H = schedule.kernels.product(results[0], batch.matrices.mH.to(results[0].dtype))
+            results = [results[0].mH.resolve_conj().contiguous(), hermitian_part(H)]
     if unit is not None:
         for X, power in zip(results, powers, strict=False):
             X.mul_(unit.pow(-power)[:, None, None])
-    results = [X.to(dtype) for X in results]
+    results = [X if X.dtype == dtype else X.to(dtype) for X in results]
     saved = Saved.of_iteration(_partner(schedule, results)) if request.keep else None
     return Answer(results[: function.result_count], saved), outcome.errors
 

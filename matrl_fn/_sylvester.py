@@ -14,10 +14,6 @@ from matrl_schedules.kernels import Kernels
 MAX_ITERATIONS = 48
 
 
-def _inner(left: Tensor, right: Tensor) -> Tensor:
-    return torch.linalg.vecdot(left.flatten(1), right.flatten(1)).real[:, None, None]
-
-
 def solve(
     X: Tensor, Z: Tensor, rhs: Tensor, shift: float, parity: int, tol: float
 ) -> tuple[Tensor, Tensor]:
@@ -26,24 +22,29 @@ def solve(
     `rhs` is overwritten. It is Hermitian for `parity` 1, and skew-Hermitian for -1.
     """
     kernels = Kernels.usual(X.shape[-1])
-    Y, residual, direction = torch.zeros_like(rhs), rhs, rhs.clone()
-    half, image = torch.empty_like(rhs), torch.empty_like(rhs)
-    square = frobenius(residual).square()[:, None, None]
-    # CG's iterates only grow in norm, so its first step bounds the solution's from below.
+    residual, direction = rhs, rhs.clone()
+    Y, half, image = torch.zeros_like(rhs), torch.empty_like(rhs), torch.empty_like(rhs)
+    square = frobenius(residual).square_().view(-1, 1, 1)
     enough: Tensor | None = None
-    tiny = torch.finfo(square.dtype).tiny
     for _ in range(MAX_ITERATIONS):
         kernels.accumulate(image, Z, direction, 1.0, 0.0)
         kernels.accumulate(half, image, X, 1.0, 0.0).add_(direction, alpha=shift / 2)
         torch.add(half, half.mH, alpha=parity, out=image)
-        step = square / _inner(direction, image).clamp(min=tiny)
+        curvature = torch.mul(direction.conj(), image, out=half).real.sum((1, 2), keepdim=True)
+        step = _quotient(square, curvature)
         if enough is None:
+            # The iterates only grow in norm, so the first bounds the solution's from below.
             enough = square * (step * (tol * (shift + 2))).square()
         Y.addcmul_(direction, step)
         residual.addcmul_(image, step, value=-1)
-        previous, square = square, frobenius(residual).square()[:, None, None]
+        previous, square = square, frobenius(residual).square_().view(-1, 1, 1)
         if not (square > enough).any():  # a host synchronisation
             break
-        torch.addcmul(residual, direction, square / previous.clamp(min=tiny), out=direction)
+        torch.addcmul(residual, direction, _quotient(square, previous), out=direction)
     assert enough is not None
     return Y, ~(square <= enough).flatten()
+
+
+def _quotient(top: Tensor, bottom: Tensor) -> Tensor:
+    """0 for a member that is already exact, where this would be 0 / 0."""
+    return (top / bottom).nan_to_num_(0.0, 0.0, 0.0)

@@ -4,6 +4,9 @@ import functools
 import math
 from collections.abc import Sequence
 
+import numpy as np
+from numpy.polynomial.chebyshev import cheb2poly
+
 from matrl_schedules.algebra import Algebra, V
 
 
@@ -30,6 +33,36 @@ def _blocks(coefficients: Sequence[float], size: int) -> list[list[float]]:
     return [rest, *reversed(blocks)]
 
 
+_TO_POWERS = np.column_stack([np.pad(cheb2poly(np.eye(9)[k]), (0, 8 - k)) for k in range(9)])
+
+
+def _degree_eight(algebra: Algebra[V], t: V, coefficients: Sequence[float]) -> V:
+    """In three products instead of four, after Sastre.
+
+    Made monic, the polynomial is S^2 - D^2 plus a quadratic, for a quartic S and a quadratic D.
+    """
+    powers = _TO_POWERS @ coefficients
+    lead, b = float(powers[8]), (powers / powers[8]).tolist()
+    s3 = b[7] / 2
+    s2 = (b[6] - s3 * s3) / 2
+    s1 = b[5] / 2 - s3 * s2
+    rest = b[4] - s2 * s2 - 2 * s3 * s1
+    d2 = math.sqrt(abs(rest) + 0.1)  # a free choice, of the size that keeps all terms moderate
+    s0 = (rest + d2 * d2) / 2
+    d1 = (s3 * s0 + s2 * s1 - b[3] / 2) / d2
+
+    square = algebra.symmetric(t, t)
+    top = algebra.symmetric(square, algebra.combine([(1.0, square), (s3, t)]))
+    plus = algebra.combine([(1.0, top), (s2 + d2, square), (s1 + d1, t)], s0)
+    minus = algebra.combine([(1.0, plus), (-2 * d2, square), (-2 * d1, t)])
+    terms = [
+        (lead, algebra.symmetric(plus, minus)),
+        (lead * (b[2] - s1 * s1 - 2 * s2 * s0 + d1 * d1), square),
+        (lead * (b[1] - 2 * s1 * s0), t),
+    ]
+    return algebra.combine(terms, lead * (b[0] - s0 * s0))
+
+
 def evaluate(
     algebra: Algebra[V], m: V, low: float, high: float, coefficients: Sequence[float], coarse: int
 ) -> V:
@@ -42,6 +75,8 @@ def evaluate(
         return algebra.combine([], coefficients[0])
     size = block_size(len(coefficients) - 1)
     basis = {1: algebra.combine([(2 / (high - low), m)], -(high + low) / (high - low))}
+    if len(coefficients) == 9 and coefficients[8] > 1e-12 * abs(coefficients[0]) and not coarse:
+        return _degree_eight(algebra, basis[1], coefficients)
     for k in range(2, size + 1):
         twice = (2.0, algebra.symmetric(basis[k // 2], basis[k - k // 2], coarse > 1))
         odd = k % 2

@@ -2,17 +2,16 @@
 
 To first order the error is a Newton correction M (a residual times a weight): its norm is at most
 ||M||, and at most the sharper sqrt(tr M^2). Small matrices form M; large ones see it through
-probes. docs/promise.md derives each case. Nothing here synchronises with the host.
+probes. docs/promise.md derives each case.
 """
 
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
-from matrl_schedules.hermitian import diagonal, frobenius
+from matrl_schedules.hermitian import frobenius, identity_like, shift_
 from matrl_schedules.kernels import Kernels, cholesky_or_nan
 from matrl_schedules.probes import gaussian_rows
 
@@ -20,27 +19,22 @@ EXACT_UP_TO = 64
 PROBES = 32
 # 32 probes underestimate a norm by more than this with probability 5e-6 at worst.
 PROBE_MARGIN = 2.0
-# Beyond this residual, first-order reasoning is not trusted at all.
-MAX_RESIDUAL = 0.5
 
 Operator = Callable[[Tensor], Tensor]
 
 
-@dataclass(frozen=True)
-class Estimate:
-    """One bound for each member; NaN or infinite where nothing can be said."""
-
-    cheap: Tensor
-    sharpen: Callable[[], Tensor]
-
-    def best(self) -> Tensor:
-        return torch.minimum(self.cheap, self.sharpen())
+Bounds = Iterator[Tensor]
+"""Ever sharper and dearer bounds for each member; NaN or infinite where nothing can be said."""
 
 
-def worst(first: Estimate, second: Estimate) -> Estimate:
-    return Estimate(
-        torch.maximum(first.cheap, second.cheap), lambda: torch.maximum(first.best(), second.best())
-    )
+def settle(bounds: Bounds, tol: float | None) -> Tensor:
+    """Stop at the first bound within `tol`, at one host synchronisation each. None takes all."""
+    best = next(bounds)
+    while tol is None or not best.max().item() <= tol:
+        if (sharper := next(bounds, None)) is None:
+            break
+        best = torch.minimum(best, sharper)
+    return best
 
 
 class Checker:
@@ -51,22 +45,19 @@ class Checker:
         n = A.shape[-1]
         self._exact = n <= EXACT_UP_TO
         if self._exact:
-            self._rows = torch.eye(n, dtype=A.dtype, device=A.device).expand(len(A), n, n)
+            self._rows = identity_like(A).expand(len(A), n, n)
         else:
             self._rows = gaussian_rows(PROBES, A, seed=0)
         self._margin = 1.0 if self._exact else PROBE_MARGIN / PROBES**0.5
 
-    def inverse_root(self, Z: Tensor, p: int, positive: bool) -> Estimate:
+    def inverse_root(self, Z: Tensor, p: int, positive: bool) -> Bounds:
         """`positive` says that Z is known to be on the right branch."""
         by_z = self._by(Z)
         before, after = [by_z] * ((p + 1) // 2), [by_z] * (p // 2)
 
         def residual(rows: Tensor, *chain: Operator) -> Tensor:
             product = _through(rows, *chain)
-            if self._exact:
-                diagonal(product).sub_(1)
-                return product
-            return product.sub_(rows)
+            return shift_(product, -1.0) if self._exact else product.sub_(rows)
 
         R = residual(self._rows, *before, self._by_input, *after)
         doubt = self._norm(R)
@@ -76,9 +67,11 @@ class Checker:
         def adjoint() -> Tensor:
             return residual(by_z(self._rows), *after, self._by_input, *before)
 
-        return self._estimate(by_z(R), adjoint, p * frobenius(Z), doubt)
+        if self._exact:  # ||R Z|| <= ||R|| ||Z||, which may already do
+            yield doubt / _trust(doubt, p)
+        yield from self._bounds(by_z(R), adjoint, frobenius(Z), doubt, p)
 
-    def root(self, X: Tensor, p: int, Z: Tensor | None) -> Estimate:
+    def root(self, X: Tensor, p: int, Z: Tensor | None) -> Bounds:
         """Z is a positive definite inverse of X. Without one, a Cholesky factor stands in."""
         by_x = self._by(X)
         by_inverse = _solver(cholesky_or_nan(X)) if Z is None else self._by(Z)
@@ -92,12 +85,12 @@ class Checker:
             doubt = self._norm(by_inverse(M))
         else:
             doubt = self._norm(by_inverse(by_x(self._rows)).sub_(self._rows))
-        return self._estimate(
-            M, lambda: residual(_through(self._rows, *weight)), p * frobenius(X), doubt
+        return self._bounds(
+            M, lambda: residual(_through(self._rows, *weight)), frobenius(X), doubt, p
         )
 
-    def polar(self, U: Tensor, H: Tensor, is_sign: bool) -> Estimate:
-        """For tall or square A, where H is U^H A made Hermitian."""
+    def polar(self, U: Tensor, H: Tensor, is_sign: bool) -> Bounds:
+        """For tall or square A, and Hermitian H near U^H A."""
         A, rows, n = self._A, self._rows, H.shape[-1]
         solve = _solver(cholesky_or_nan(H))
         by_u, by_a = (self._by(U), self._by(A)) if is_sign else (self._by_any(U), self._by_any(A))
@@ -106,23 +99,27 @@ class Checker:
         stretch = self._norm(by_u(rows_uh) - rows)
         M = solve(by_a(rows_uh) - by_u(rows_ah))
         others = stretch.square() / 4
-        if A.shape[-2] > n:
+        doubt = stretch
+        if not is_sign:
             astray = by_ah(solved) - rows_uh
+            doubt = doubt + self._norm(astray)
+        if A.shape[-2] > n:
             others = others + self._norm(astray - by_uh(by_u(astray))).square()
 
         def adjoint() -> Tensor:
             return by_u(by_ah(solved)) - by_a(by_uh(solved))
 
         turn = self._norm(M)
-        factor = _inflation(stretch + turn) / n**0.5
+        trust = _trust(doubt + turn, n**0.5)
         floor = torch.zeros_like(turn)
         if not is_sign:
             floor = self._norm(rows_ah - by_uh(self._by(H)(rows))) / frobenius(H)
 
         def total(rotation: Tensor) -> Tensor:
-            return torch.maximum((others + rotation.square() / 4).sqrt() * factor, floor)
+            return torch.maximum((others + rotation.square() / 4).sqrt() / trust, floor)
 
-        return Estimate(total(turn), lambda: total(self._root_trace(M, adjoint)))
+        yield total(turn)
+        yield total(self._root_trace(M, adjoint))
 
     def _by(self, hermitian: Tensor) -> Operator:
         def operator(rows: Tensor) -> Tensor:
@@ -150,11 +147,12 @@ class Checker:
         # Unlike a squared norm's, these samples can be negative, so allow for their scatter.
         return PROBE_MARGIN * (samples.mean(-1).abs() + samples.std(-1) / PROBES**0.5).sqrt()
 
-    def _estimate(
-        self, M: Tensor, adjoint: Callable[[], Tensor], size: Tensor, doubt: Tensor
-    ) -> Estimate:
-        factor = _inflation(doubt) / size
-        return Estimate(self._norm(M) * factor, lambda: self._root_trace(M, adjoint) * factor)
+    def _bounds(
+        self, M: Tensor, adjoint: Callable[[], Tensor], size: Tensor, doubt: Tensor, p: int
+    ) -> Bounds:
+        size = size * _trust(doubt, p)
+        yield self._norm(M) / size
+        yield self._root_trace(M, adjoint) / size
 
 
 def _through(rows: Tensor, *chain: Operator) -> Tensor:
@@ -175,6 +173,6 @@ def _nan_unless_definite(factor: Tensor) -> Tensor:
     return factor[:, 0, 0].real * 0
 
 
-def _inflation(doubt: Tensor) -> Tensor:
-    """Covers the terms of second order in the residual."""
-    return torch.where(doubt <= MAX_RESIDUAL, 1 / (1 - doubt), torch.inf)
+def _trust(residual: Tensor, factor: float) -> Tensor:
+    """A divisor that covers the terms of second order, and is 0 from a residual of 1/2 on."""
+    return torch.rsub(residual, factor, alpha=2 * factor).relu_()

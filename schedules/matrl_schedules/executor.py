@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from matrl_schedules.hermitian import diagonal
+from matrl_schedules.hermitian import SMALL, identity_like, shift_
 from matrl_schedules.kernels import Kernels
 from matrl_schedules.program import IDENTITY, INPUT, Instruction, Program
 
@@ -31,7 +31,7 @@ class Executor:
         for instruction in program.instructions:
             if gram is not None and instruction.kind == "gram" and INPUT in instruction.operands:
                 value = gram if instruction.scale == 1 else gram.mul_(instruction.scale)
-                diagonal(value).add_(instruction.shift)
+                shift_(value, instruction.shift)
                 gram = None
             else:
                 value = self._evaluate(instruction, registers)
@@ -62,7 +62,7 @@ class Executor:
             wide = X.shape[-2] < X.shape[-1]
             return kernels.product(square, X) if wide else kernels.product(X, square)
 
-        out, beta = self._sum(instruction, registers)
+        out, beta, shift = self._sum(instruction, registers)
         if kind == "sum":
             if beta != 1:
                 out.mul_(beta)
@@ -80,26 +80,35 @@ class Executor:
                 kernels.accumulate_hermitian(out, left, right, instruction.scale, beta)
             else:
                 kernels.accumulate(out, left, right, instruction.scale, beta)
-        if instruction.shift:
-            diagonal(out).add_(instruction.shift)
-        return out
+        return shift_(out, shift) if shift else out
 
-    def _sum(self, instruction: Instruction, registers: dict[int, Tensor]) -> tuple[Tensor, float]:
-        """A buffer, and the factor that makes it the sum of the terms."""
+    def _sum(
+        self, instruction: Instruction, registers: dict[int, Tensor]
+    ) -> tuple[Tensor, float, float]:
+        """A buffer, the factor that makes it the sum of the terms, and the shift still owed."""
         weights = {register: weight for weight, register in instruction.terms}
-        reused = instruction.reusable()
-        if reused is not None:
-            out, factor = registers[reused], weights.pop(reused)
-        else:
-            like = registers[instruction.reads()[0]]
+        reused, shift = instruction.reusable, instruction.shift
+        if reused is None:
+            like = registers[instruction.reads[0]]
             n = min(like.shape[-2:])
-            out, factor = self._buffer(like, (len(like), n, n)), 0.0
-            if len(weights) == 1:
-                register, weight = weights.popitem()
-                out, factor = torch.mul(registers[register], weight, out=out), 1.0
-            elif weights:
-                (first, factor), (second, weight) = weights.popitem(), weights.popitem()
-                torch.add(registers[first], registers[second], alpha=weight / factor, out=out)
+            out, factor = self._buffer(like, (like.shape[0], n, n)), 0.0
+        else:
+            out, factor = registers[reused], weights[reused]
+
+        if len(weights) == 1 and shift and out.shape[-1] <= SMALL:
+            register, weight = weights.popitem()
+            torch.add(identity_like(out, shift), registers[register], alpha=weight, out=out)
+            return out, 1.0, 0.0
+        if reused is not None:
+            del weights[reused]
+        elif len(weights) == 1:
+            register, weight = weights.popitem()
+            out, factor = torch.mul(registers[register], weight, out=out), 1.0
+        elif weights:
+            # A weight of 1 first saves scaling the sum afterwards.
+            first = min(weights, key=lambda register: weights[register] != 1)
+            factor, (second, weight) = weights.pop(first), weights.popitem()
+            torch.add(registers[first], registers[second], alpha=weight / factor, out=out)
         for register, weight in weights.items():
             out.add_(registers[register], alpha=weight / factor)
-        return out, factor
+        return out, factor, shift

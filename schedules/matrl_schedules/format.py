@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import json
+import sys
 import types
 import typing
 from collections.abc import Sequence
@@ -59,8 +60,8 @@ def _fields(kind: type) -> dict[str, Any]:
 
 def _decode_scalar(kind: type, data: Any, where: str) -> Any:
     if kind is float:
-        if type(data) not in (int, float) or not abs(data) <= MAX_MAGNITUDE:
-            raise FormatError(f"{where} must be a number of size at most {MAX_MAGNITUDE:g}")
+        if type(data) not in (int, float) or not abs(data) <= sys.float_info.max:
+            raise FormatError(f"{where} must be a finite number")
         return float(data)
     if type(data) is not kind:
         raise FormatError(f"{where} must be of type {kind.__name__}")

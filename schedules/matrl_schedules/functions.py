@@ -81,12 +81,20 @@ def divided_difference(a: Tensor, b: Tensor, power: float) -> Tensor:
     if power == 0:
         jump = a.sign() - b.sign()
         return torch.where(jump == 0, 0.0, jump / (a - b))
-    larger = a.abs() > b.abs()
-    high, low = torch.where(larger, a, b), torch.where(larger, b, a)
-    if power == -1:
-        slope = -high / low
-    else:
-        gap = (low / high).log()
-        slope = torch.where(gap == 0, power, (power * gap).expm1() / gap.expm1())
-    slope = torch.where(low == 0, 1.0, slope)
-    return torch.where(high == 0, 0.0, slope * high.pow(power - 1))
+    p = round(1 / abs(power))
+    first, second = (a, b) if p == 1 else (a.pow(1 / p), b.pow(1 / p))
+    total = _geometric_sum(first, second, p)
+    slope = total.reciprocal_().nan_to_num_(torch.nan, 0.0)
+    if power > 0:
+        return slope
+    first, second = (torch.where(root == 0, 0.0, 1 / root) for root in (first, second))
+    return slope * (first * (first * (b == 0) - second)).addcmul_(second, second * (a == 0))
+
+
+def _geometric_sum(a: Tensor, b: Tensor, count: int) -> Tensor:
+    """(a^count - b^count) / (a - b), by doubling."""
+    if count <= 2:
+        return a + b if count == 2 else torch.ones_like(a + b)
+    if count % 2:
+        return _geometric_sum(a, b, count - 1) * a + b ** (count - 1)
+    return _geometric_sum(a, b, count // 2) * (a ** (count // 2) + b ** (count // 2))

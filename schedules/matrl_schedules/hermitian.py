@@ -1,11 +1,13 @@
 """Reading a matrix against its transpose, in tiles that stay in the processor's cache."""
 
+import functools
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 _TILE = 256
+SMALL = 64
 
 
 def _tiles(A: Tensor) -> Iterator[tuple[slice, slice]]:
@@ -45,6 +47,25 @@ def hermitian_part(A: Tensor) -> Tensor:
 
 def diagonal(A: Tensor) -> Tensor:
     return A.diagonal(0, -2, -1)
+
+
+@functools.lru_cache(maxsize=256)
+def _identity(n: int, dtype: torch.dtype, device: torch.device, multiple: float) -> Tensor:
+    return torch.eye(n, dtype=dtype, device=device).mul_(multiple)
+
+
+def identity_like(A: Tensor, multiple: float = 1.0) -> Tensor:
+    """Shared, so do not write to it. For small matrices."""
+    return _identity(A.shape[-1], A.dtype, A.device, multiple)
+
+
+def shift_(A: Tensor, amount: float) -> Tensor:
+    """Add a multiple of the identity, in place."""
+    if A.shape[-1] <= SMALL:
+        # One thread walking every diagonal would drag the whole batch into its own cache.
+        return A.add_(identity_like(A), alpha=amount)
+    diagonal(A).add_(amount)
+    return A
 
 
 def frobenius(A: Tensor) -> Tensor:

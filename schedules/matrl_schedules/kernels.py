@@ -15,6 +15,9 @@ _TRIANGULAR_LEAF = 256
 
 
 def _onednn_product(left: Tensor, right: Tensor) -> Tensor:
+    # Any other layout drops oneDNN to a reference kernel that is a thousand times slower.
+    if not (right.is_contiguous() or right.mT.is_contiguous()):
+        right = right.contiguous()
     return torch.ops.mkldnn._linear_pointwise(left, right.mT, None, "none", [], "")
 
 
@@ -61,10 +64,10 @@ class Kernels:
 
     def product(self, left: Tensor, right: Tensor) -> Tensor:
         if self._uses_onednn(left, right):
-            if len(left) == 1:
+            if left.shape[0] == 1:
                 return _onednn_product(left[0], right[0])[None]
             return torch.stack([_onednn_product(*pair) for pair in zip(left, right, strict=True)])
-        return torch.mm(left[0], right[0])[None] if len(left) == 1 else torch.bmm(left, right)
+        return torch.mm(left[0], right[0])[None] if left.shape[0] == 1 else torch.bmm(left, right)
 
     def rows_times(self, rows: Tensor, hermitian: Tensor) -> Tensor:
         """A few rows times a Hermitian matrix, which is read once and in order."""
@@ -77,7 +80,7 @@ class Kernels:
     ) -> Tensor:
         """out = alpha left right + beta out. With beta = 0, `out` may hold anything."""
         if left.dtype == out.dtype and not self._uses_onednn(left, right):
-            if len(out) == 1:
+            if out.shape[0] == 1:
                 out[0].addmm_(left[0], right[0], beta=beta, alpha=alpha)
                 return out
             return out.baddbmm_(left, right, beta=beta, alpha=alpha)

@@ -13,16 +13,18 @@ from matrl_schedules.schedule import Schedule
 
 MAX_NORM = 1.25
 # What a schedule should stay under; the check tells the two apart.
-EXPECTED_NORM = 1.17
-# The smallest singular value, over the Frobenius norm, that torch's five steps lift to 0.88.
-REACH = 0.00205
+EXPECTED_NORM = 1.15
+# Lifting singular values from this share of the Frobenius norm gives the smaller ones the slope
+# that torch's five steps give them, 485.
+REACH = 0.0023
 # Dividing by ||X^H X||_F^(1/2) instead of ||X||_F lifts the singular values by a gain, free of
 # charge. Each rung of gain has its own schedule, and all are tuned at once.
-RUNGS = (1.0, 1.35, 1.8, 2.4, 3.5)
+RUNGS = (1.0, 1.4, 2.0, 2.5, 3.2)
 
+_PIECE = 1 << 18
 _PROBES = 16
-# 16 Gaussian probes give a direction less than this share of its mean square with chance 1e-6.
-_LEAST_SHARE = 0.09
+# 16 Gaussian probes give a direction less than this share of its mean square with chance 5e-6.
+_LEAST_SHARE = 0.11
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,11 @@ def scale(G: Tensor, norms: Tensor, schedule: Schedule) -> Scaled:
     """Only the schedule's precision and kernels matter, which all rungs share."""
     dtype = torch.bfloat16 if schedule.precision == "bfloat16" and not G.is_complex() else G.dtype
     tiny = torch.finfo(norms.dtype).tiny
-    X = (G / norms.clamp(min=tiny)[:, None, None]).to(dtype)
+    X, divisor = torch.empty_like(G, dtype=dtype), norms.clamp(min=tiny).view(-1, 1, 1)
+    # On a CPU the quotient is formed before it is rounded; in pieces it stays in the cache.
+    pieces = math.ceil(G.numel() / _PIECE) if G.is_cpu else 1
+    for source, target in zip(G.chunk(pieces, -2), X.chunk(pieces, -2), strict=True):
+        torch.div(source, divisor, out=target)
     side = short_side(X)
     grams = schedule.kernels.hermitian_product(side, side)
     size = frobenius(grams.to(G.dtype))
@@ -59,19 +65,31 @@ def compute(schedule: Schedule, scaled: Scaled) -> Tensor:
     return X if factor == 1 else X.mul_(factor)
 
 
-def is_bounded(X: Tensor) -> Tensor:
-    """Whether each spectral norm is at most MAX_NORM.
+def unbounded(X: Tensor) -> Tensor:
+    """The members whose spectral norm may exceed MAX_NORM. Synchronises with the host.
 
     A Chebyshev polynomial in X^H X stays within 1 up to EXPECTED_NORM, and at MAX_NORM is so
     large that a single such direction would outweigh all others.
     """
-    tall = short_side(X).mH
-    n = tall.shape[-1]
+    n = X.shape[-1]
     growth = math.acosh(2 * (MAX_NORM / EXPECTED_NORM) ** 2 - 1)
-    degree = math.ceil(math.acosh(math.sqrt((n + 4) * 1.5 / _LEAST_SHARE)) / growth)
-    previous = rows = gaussian_rows(_PROBES, tall, seed=2)
-    for k in range(degree):
-        shifted = torch.baddbmm(rows, rows @ tall.mH, tall, beta=-1, alpha=2 / EXPECTED_NORM**2)
-        previous, rows = rows, shifted if k == 0 else 2 * shifted - previous
-    seen = frobenius(rows.to(torch.promote_types(rows.dtype, torch.float32)))
-    return seen <= math.cosh(degree * growth) * math.sqrt(_LEAST_SHARE * _PROBES)
+    # The polynomial's mean square is near 1/2 on most spectra, and 1 at worst.
+    degree = math.ceil(math.acosh(math.sqrt((n + 4) / 2 / _LEAST_SHARE)) / growth)
+    previous = rows = gaussian_rows(_PROBES, X, seed=2)
+    single = len(X) == 1  # the unbatched kernels take transposes without copying them
+    matrix, add_product = (X[0], torch.addmm) if single else (X, torch.baddbmm)
+    if single:
+        previous = rows = rows[0]
+    for k in range(1, degree + 3):
+        weight = min(k, 2)
+        shifted = add_product(
+            rows, rows @ matrix.mH, matrix, beta=-weight, alpha=2 * weight / EXPECTED_NORM**2
+        )
+        previous, rows = rows, shifted if k == 1 else shifted.sub_(previous)
+        if k >= degree:
+            seen = frobenius(rows.to(torch.promote_types(rows.dtype, torch.float32))).reshape(-1)
+            limit = math.cosh(k * growth) * math.sqrt(_LEAST_SHARE * _PROBES)
+            failed = (~(seen <= limit)).nonzero()[:, 0]
+            if not len(failed):
+                break
+    return failed

@@ -1,5 +1,6 @@
 """Steps recorded as a straight-line program: what the executor runs and the cost model counts."""
 
+import functools
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -13,7 +14,7 @@ Value = tuple[float, int]
 """A multiple of a register. Scalars ride along, so that they never cost a pass over memory."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Instruction:
     """target = scale * kind(operands) + sum of weight * register + shift * I"""
 
@@ -25,9 +26,11 @@ class Instruction:
     shift: float = 0.0
     last_reads: frozenset[int] = field(default_factory=frozenset)
 
+    @functools.cached_property
     def reads(self) -> list[int]:
         return [*self.operands, *(register for _, register in self.terms)]
 
+    @functools.cached_property
     def reusable(self) -> int | None:
         """A register whose buffer can take the result in place."""
         free = self.last_reads.difference(self.operands)
@@ -43,17 +46,18 @@ class Program:
         """How often each kernel runs. A `pass` is one elementwise sweep over a matrix."""
         counts = Counter(i.kind for i in self.instructions if i.kind != "sum")
         for i in self.instructions:
-            counts["pass"] += len(i.terms) - (i.kind != "sum" and i.reusable() is not None)
+            counts["pass"] += len(i.terms) - (i.kind != "sum" and i.reusable is not None)
         return counts
 
     def peak_buffers(self) -> int:
         """The most matrices alive at once, the input among them."""
         alive = peak = 1
         for instruction in self.instructions:
-            peak = max(peak, alive + (instruction.reusable() is None))
+            peak = max(peak, alive + (instruction.reusable is None))
             alive += 1 - len(instruction.last_reads)
         return peak
 
+    @functools.cached_property
     def is_symmetric(self) -> bool:
         """Whether only kernels that mirror a triangle take part."""
         return not any(instruction.kind in _ASYMMETRIC for instruction in self.instructions)
@@ -121,14 +125,14 @@ class Recorder:
         needed = []
         for instruction in reversed(self._instructions):
             if uses[instruction.target]:
-                uses.update(instruction.reads())
+                uses.update(instruction.reads)
                 needed.append(instruction)
         fused: dict[int, Instruction] = {}
         for instruction in reversed(needed):
             fused[instruction.target] = _fuse(instruction, fused, uses)
         seen, marked = set(kept), []
         for instruction in reversed(fused.values()):
-            last = frozenset(instruction.reads()) - seen
+            last = frozenset(instruction.reads) - seen
             seen |= last
             marked.append(replace(instruction, last_reads=last))
         return Program(tuple(reversed(marked)), tuple(outputs))

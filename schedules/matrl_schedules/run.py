@@ -1,12 +1,14 @@
 """Runs a schedule on a batch, and bounds the error of every member."""
 
+import functools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from matrl_schedules import deflation
-from matrl_schedules.checks import Checker, Estimate, worst
+from matrl_schedules.checks import Bounds, Checker, settle
 from matrl_schedules.executor import Executor
 from matrl_schedules.hermitian import diagonal, frobenius, hermitian_part, plus_adjoint
 from matrl_schedules.schedule import Schedule
@@ -29,11 +31,11 @@ class Batch:
 
     @staticmethod
     def of(matrices: Tensor, damping: Tensor | None = None, norms: Tensor | None = None) -> "Batch":
-        squares = (frobenius(matrices) if norms is None else norms).square() / matrices.shape[-1]
+        size = (frobenius(matrices) if norms is None else norms) * matrices.shape[-1] ** -0.5
         if damping is not None:
             mean = diagonal(matrices).real.mean(-1)
-            squares = squares + damping[:, 0] * (2 * mean + damping[:, 0])
-        return Batch(matrices, damping, squares.sqrt())
+            size = (size.square() + damping[:, 0] * (2 * mean + damping[:, 0])).sqrt()
+        return Batch(matrices, damping, size)
 
     def __getitem__(self, members: slice | Tensor) -> "Batch":
         damping = None if self.damping is None else self.damping[members]
@@ -41,14 +43,14 @@ class Batch:
 
     def doubled(self) -> "Batch":
         matrices = self.matrices.to(torch.promote_types(self.matrices.dtype, torch.float64))
-        return Batch(matrices, None if self.damping is None else self.damping.double(), self.size)
+        damping = None if self.damping is None else self.damping.double()
+        return Batch(matrices, damping, self.size.double())
 
     def normalised(self) -> Tensor:
         """A new tensor with a root-mean-square eigenvalue of 1."""
-        size = self.size[:, None]
-        scaled = self.matrices / size[..., None]
+        scaled = self.matrices / self.size.view(-1, 1, 1)
         if self.damping is not None:
-            diagonal(scaled).add_(self.damping / size)
+            diagonal(scaled).add_(self.damping / self.size[:, None])
         return scaled
 
 
@@ -70,11 +72,11 @@ def chunk_length(A: Tensor) -> int:
 
 
 def run(schedule: Schedule, batch: Batch, tol: float | None) -> Outcome:
-    """With `tol`, a bound is sharpened only where it must be: one host synchronisation a chunk.
+    """With `tol`, a bound is sharpened only where it must be: which synchronises with the host.
 
     With None it is always sharpened, and nothing but deflation synchronises.
     """
-    count, length = len(batch.size), chunk_length(batch.matrices)
+    count, length = batch.size.shape[0], chunk_length(batch.matrices)
     if count <= length:
         return _run_chunk(schedule, batch, tol)
     results: list[Tensor] = []
@@ -90,16 +92,14 @@ def run(schedule: Schedule, batch: Batch, tol: float | None) -> Outcome:
 
 
 def _run_chunk(schedule: Schedule, batch: Batch, tol: float | None) -> Outcome:
-    dtype = batch.matrices.dtype
     if schedule.precision == "double":
         batch = batch.doubled()
     results = compute(schedule, batch)
-    if schedule.function.odd:
+    if schedule.function.odd and len(results) == 1:
         results.append(_positive_factor(schedule, results[0], batch.matrices))
-    estimate = _check(schedule, batch, results)
-    settled = tol is not None and estimate.cheap.max().item() <= tol
-    errors = estimate.cheap if settled else estimate.best()
-    return Outcome([X.to(dtype) for X in results], errors)
+    each = (settle(bounds, tol) for bounds in _checks(schedule, batch, results))
+    errors = functools.reduce(torch.maximum, each)
+    return Outcome(results, errors)
 
 
 def compute(schedule: Schedule, batch: Batch) -> list[Tensor]:
@@ -108,14 +108,14 @@ def compute(schedule: Schedule, batch: Batch) -> list[Tensor]:
     rectangular = schedule.function.family == "polar"
     # Handed over in a list, so that the executor holds the only reference and can free it.
     scaled = [batch.normalised()]
-    size = batch.size.to(scaled[0].real.dtype)
+    size = batch.size
     outliers = None
     if schedule.deflation is not None:
         outliers = deflation.split(scaled[0], schedule.deflation, kernels)
         size = size * outliers.mean.to(size.dtype)
     outputs = Executor(kernels, not rectangular).run(program, scaled.pop())
 
-    mirrored = program.is_symmetric() and kernels.is_blocked(batch.matrices.shape[-1])
+    mirrored = program.is_symmetric and kernels.is_blocked(batch.matrices.shape[-1])
     results = []
     for index, power in enumerate(schedule.powers):
         scale, X = outputs[index]
@@ -124,9 +124,9 @@ def compute(schedule: Schedule, batch: Batch) -> list[Tensor]:
         if outliers is not None:
             reached = schedule.simulate(outliers.moved_to)[index]
             scale, X = 1.0, deflation.restore(X, scale, power, outliers, reached, kernels)
-        if not (mirrored or rectangular):
+        if not (mirrored or (rectangular and power == 0)):
             scale, X = scale / 2, plus_adjoint(X)
-        results.append(X.mul_(size.pow(power).mul_(scale)[:, None, None]))
+        results.append(X.mul_(size.pow(power).mul_(scale).view(-1, 1, 1)))
     return results
 
 
@@ -137,16 +137,15 @@ def _positive_factor(schedule: Schedule, U: Tensor, A: Tensor) -> Tensor:
     return H if kernels.is_blocked(H.shape[-1]) else hermitian_part(H)
 
 
-def _check(schedule: Schedule, batch: Batch, results: list[Tensor]) -> Estimate:
+def _checks(schedule: Schedule, batch: Batch, results: list[Tensor]) -> Iterator[Bounds]:
     function = schedule.function
     checker = Checker(batch.matrices, batch.damping, schedule.kernels)
-    if function.odd:
-        return checker.polar(results[0], results[1], function.family == "sign")
     # An inverse has no other branch.
     positive = schedule.keeps_sign or function.family == "inverse"
-    if function.powers[0] < 0:
-        return checker.inverse_root(results[0], function.p, positive)
-    estimate = checker.root(results[0], function.p, results[1] if len(results) > 1 else None)
-    if function.inverts:
-        estimate = worst(estimate, checker.inverse_root(results[1], function.p, positive))
-    return estimate
+    for X, power in zip(results, function.powers, strict=False):
+        if function.odd:
+            yield checker.polar(X, results[1], function.family == "sign")
+        elif power < 0:
+            yield checker.inverse_root(X, function.p, positive)
+        else:
+            yield checker.root(X, function.p, results[1] if len(results) > 1 else None)

@@ -12,7 +12,8 @@ from matrl_schedules.functions import Function
 from matrl_schedules.kernels import Kernels
 from matrl_schedules.program import IDENTITY, INPUT, Program, Recorder
 from matrl_schedules.state import State, result, start
-from matrl_schedules.steps import Step
+from matrl_schedules.steps import Restart, Step
+from matrl_schedules.unshifted import Unshifted
 
 MAX_STEPS = 128
 PRECISIONS = ("native", "double", "bfloat16")
@@ -39,7 +40,9 @@ class Schedule:
 
     @functools.cached_property
     def powers(self) -> tuple[float, ...]:
-        return computed_powers(self.function, self.keeps_sign, self.deflation is not None)
+        return computed_powers(
+            self.function, self.steps, self.keeps_sign, self.deflation is not None
+        )
 
     @functools.cached_property
     def program(self) -> Program:
@@ -48,16 +51,23 @@ class Schedule:
     def simulate(self, eigenvalues: Any) -> list[Any]:
         """What the steps make of these eigenvalues, for each of `powers`."""
         state = walk(SPECTRA, self.function, self.steps, eigenvalues)
-        return [result(state, power) for power in self.powers]
+        return [result(SPECTRA, state, power) for power in self.powers]
 
     def lines(self) -> list[str]:
         return [str(step) for step in (self.deflation, *self.steps) if step is not None]
 
 
-def computed_powers(function: Function, keeps_sign: bool, deflated: bool) -> tuple[float, ...]:
-    """The function's powers, then the inverse root where that makes the check cheap."""
+def computed_powers(
+    function: Function, steps: Sequence[Step], keeps_sign: bool, deflated: bool
+) -> tuple[float, ...]:
+    """The function's powers, then what comes cheaply and the check needs.
+
+    That is a root's inverse, or the positive polar factor (power 1) of a run with no restart.
+    """
     if keeps_sign and not deflated and not function.inverts:
         return (*function.powers, -1 / function.p)
+    if function.name == "polar" and not any(isinstance(step, Restart) for step in steps):
+        return 0.0, 1.0
     return function.powers
 
 
@@ -72,10 +82,13 @@ def walk(algebra: Algebra[V], function: Function, steps: Sequence[Step], a: V) -
 
 def record(function: Function, steps: Sequence[Step], powers: Sequence[float]) -> Program:
     recorder = Recorder()
+    if function.name == "orthogonalize":
+        x = walk(Unshifted(recorder), function, steps, ((1.0, INPUT), 0.0)).x
+        return recorder.finish([x[0]])
     state = walk(recorder, function, steps, (1.0, INPUT))
     outputs = []
     for power in powers:
-        output = result(state, power)
+        output = result(recorder, state, power)
         if output is None or output[1] == IDENTITY:
             raise ValueError(f"the steps do not compute {function.name}")
         outputs.append(output)

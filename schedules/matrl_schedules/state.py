@@ -63,6 +63,8 @@ def multiply(
     return State(state.a, x, z, times(times(state.m, h2), h2))
 
 
-def result(state: State[V], power: float) -> V | None:
+def result(algebra: Algebra[V], state: State[V], power: float) -> V | None:
     """The iterate that tends to a^power, or None where the steps did not keep it."""
+    if power == 1 and state.z is not None:
+        return algebra.symmetric(algebra.gram(state.a), state.z)
     return state.z if power < 0 else state.x

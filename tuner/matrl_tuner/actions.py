@@ -92,13 +92,15 @@ def _endings(world: Environment, position: Position, max_degree: int) -> Iterato
                 if degree > 2:
                     yield world.advance(position, replace(step, coarse=1))
             # An odd degree costs the check a Cholesky factor, so the next may be cheaper.
-            if degree % 2 == 0:
+            # Degree 8 takes no more products than 6.
+            if degree % 2 == 0 and degree != 6:
                 break
 
 
 @dataclass(frozen=True)
 class PolynomialAction(Action):
     degree: int
+    restarts: bool = False
 
     def parameters(self) -> Sequence[int]:
         return (CONTINUOUS,)
@@ -109,7 +111,8 @@ class PolynomialAction(Action):
     def play(
         self, world: Environment, position: Position, values: Sequence[float]
     ) -> Position | None:
-        return polynomial_step(world, position, self.degree, values[0])
+        after = polynomial_step(world, position, self.degree, values[0])
+        return restarted(world, after) if self.restarts else after
 
 
 @dataclass(frozen=True)
@@ -170,6 +173,7 @@ class DeflateAction(Action):
     """Parameters: passes beyond the fewest that should do, and the share of values moved."""
 
     rank: int
+    usual_share: float
 
     def parameters(self) -> Sequence[int]:
         return 2, CONTINUOUS
@@ -180,7 +184,7 @@ class DeflateAction(Action):
     def play(
         self, world: Environment, position: Position, values: Sequence[float]
     ) -> Position | None:
-        share = min(1.0, 0.4 + 0.8 * values[1])
+        share = min(1.0, self.usual_share + 0.7 * (values[1] - 0.5))
         power, spare = min(world.function.powers), int(values[0])
         for passes in _PASSES:
             guess = outliers.predict(world.spectrum, self.rank, passes, share, power, world.epsilon)

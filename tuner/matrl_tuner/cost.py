@@ -40,7 +40,7 @@ class CostModel:
         self, function: Function, steps: Sequence[Step], deflated: bool, done: bool
     ) -> float:
         keeps_sign = function.family == "root" and all(map(_should_keep_sign, steps))
-        powers = computed_powers(function, keeps_sign, deflated) if done else function.powers
+        powers = computed_powers(function, steps, keeps_sign, deflated) if done else function.powers
         try:
             program = record(function, steps, powers)
         except ValueError:
@@ -52,19 +52,19 @@ class CostModel:
             return total
         return total + self.price("call") + self._check(function, keeps_sign, len(powers) > 1)
 
-    def _check(self, function: Function, keeps_sign: bool, has_inverse: bool) -> float:
+    def _check(self, function: Function, keeps_sign: bool, has_partner: bool) -> float:
         if function.name == "orthogonalize":
             return 0.0
         probe, cholesky = self.price("probe"), self.price("cholesky")
         if function.odd:
-            return self.price("gram") + cholesky + 14 * probe
+            return (0 if has_partner else self.price("gram")) + cholesky + 14 * probe
         first_is_free = self.size <= EXACT_UP_TO
         total = 0.0
         for power in function.powers:
             if power < 0:
                 proved = keeps_sign or function.family == "inverse"
                 total += (function.p + 2 - first_is_free) * probe + (0 if proved else cholesky)
-            elif has_inverse:
+            elif has_partner:
                 total += (2 * function.p + 2 - 3 * first_is_free) * probe
             else:
                 total += (4 * function.p + 1) * probe + cholesky

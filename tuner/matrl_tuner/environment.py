@@ -14,13 +14,15 @@ from matrl_schedules.entry import Envelope
 from matrl_schedules.functions import Function
 from matrl_schedules.schedule import MAX_STEPS, Schedule
 from matrl_schedules.state import State
-from matrl_schedules.steps import Step
+from matrl_schedules.steps import Restart, Step
 from matrl_tuner import rounding
 from matrl_tuner.cost import CostModel
 from matrl_tuner.minimax import Array
 from matrl_tuner.spectrum import Spectrum, typical
 
 _NODES = (1 - np.cos(np.linspace(0, np.pi, 240))) / 2
+
+_MAX_OVERSHOOT = 0.4
 
 Loss = Callable[[Function, Array, State[Array]], float]
 
@@ -66,17 +68,23 @@ def forward_error(function: Function, points: Array, state: State[Array]) -> flo
     """The largest relative error of any result, at any point."""
     worst = 0.0
     for power in function.powers:
-        value = states.result(state, power)
+        value = states.result(SPECTRA, state, power)
         if value is None:
             return math.inf
         worst = max(worst, float(np.abs(value * points**-power - 1).max()))
     return worst
 
 
+def _segment_gain(state: State[Array]) -> float:
+    assert state.z is not None
+    return float(np.max(state.z) * np.max(state.a) / np.max(state.x))
+
+
 @dataclass(frozen=True)
 class Environment:
     """`epsilon` is the unit of rounding, and `headroom` how far above its bound m may stray.
 
+    In Gram form, rounding lets m overshoot by `drift` times the gain since the last restart.
     With `points`, the loss is taken on those eigenvalues alone, as in the paper.
     """
 
@@ -89,7 +97,7 @@ class Environment:
     epsilon: float = 0.0
     caution: float = 1.0
     headroom: float = 0.002
-    max_segment_gain: float = math.inf
+    drift: float = 0.0
     loss: Loss = forward_error
     points: Array | None = None
 
@@ -158,16 +166,15 @@ class Environment:
                 noise = math.hypot(noise, self.caution * added)
         if noise >= self.target:
             return None
-        if self.function.family == "polar" and state.z is not None:
-            gain = float(np.max(state.z) * np.max(state.a) / np.max(state.x))
-            if gain > self.max_segment_gain:
-                return None
         pad = self.headroom * (1 - low / high) + 4 * self.epsilon
+        overshoot = self.drift * _segment_gain(position.state) if isinstance(step, Restart) else 0
+        if self.drift and self.drift * _segment_gain(state) > _MAX_OVERSHOOT:
+            return None
         return replace(
             position,
             state=state,
             low=low / (1 + pad),
-            high=high * (1 + pad),
+            high=high * (1 + pad + overshoot),
             loss=loss,
             noise=noise,
             steps=(*position.steps, step),

@@ -1,6 +1,7 @@
 """Best relative approximations of m^power on an interval: the interval-optimal steps."""
 
 import functools
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -120,7 +121,5 @@ def _remez(basis: Array) -> tuple[Array, float]:
         level = abs(solution[-1])
         if error - level <= 0.01 * min(level, 1 - level) or len(edges) != count + 2:
             break
-        reference = np.array(
-            [i + size[i:j].argmax() for i, j in zip(edges, edges[1:], strict=False)]
-        )
+        reference = np.array([i + size[i:j].argmax() for i, j in itertools.pairwise(edges)])
     return best, best_error

@@ -1,6 +1,8 @@
 """Tuning for `orthogonalize`: one schedule for each rung of gain, for any spectrum at all."""
 
+import heapq
 import math
+import operator
 import time
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,51 +10,67 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from matrl_schedules import functions, orthogonalize
+from matrl_schedules import builtin, functions, orthogonalize
 from matrl_schedules.entry import Entry, Envelope
 from matrl_schedules.hermitian import frobenius
 from matrl_schedules.kernels import Kernels
 from matrl_schedules.orthogonalize import REACH, RUNGS
 from matrl_schedules.schedule import Schedule
+from matrl_schedules.steps import Polynomial
 from matrl_tuner import mcts, prices
-from matrl_tuner.actions import FinishAction, PolynomialAction, RationalAction, RestartAction
+from matrl_tuner.actions import FinishAction, PolynomialAction, RationalAction
 from matrl_tuner.cost import CostModel
 from matrl_tuner.environment import Action, Environment
 from matrl_tuner.rollouts import Repeat
 from matrl_tuner.spectrum import spanning
 
 _FUNCTION = functions.lookup("orthogonalize")
-_ITERATIONS = 400
+_ITERATIONS = 600
 _TRIAL_SIZE = 128
+_TOP = 1.135
+_cost = operator.itemgetter(0)
 
 
-def band(quality: float) -> float:
-    """How far from 1 the lifted singular values may lie."""
-    return 0.15 / max(quality, 1.0)
+def _band(quality: float, gain: float) -> float:
+    """How far from their centre the lifted singular values may lie.
+
+    The top rung's spectra are flat, which is where torch's steps do best, so it is held tighter.
+    """
+    return (0.14 if gain == RUNGS[-1] else 0.2) / max(quality, 1.0)
+
+
+def _lowered(schedule: Schedule, error: float) -> Schedule:
+    """Scale a band that would reach too near the limit on the norm."""
+    factor = min(1.0, _TOP / (1 + error))
+    *earlier, last = schedule.steps
+    if isinstance(last, Polynomial):
+        last = replace(last, coefficients=tuple(factor * c for c in last.coefficients))
+    return replace(schedule, steps=(*earlier, last))
 
 
 def _world(model: CostModel, precision: str, quality: float, gain: float) -> Environment:
     coarse = precision == "bfloat16"
-    degrees = (1, 2, 4) if coarse else (1, 2, 4, 6, 8)
-    moves: list[Action] = [*map(PolynomialAction, degrees), RestartAction()]
-    moves += [FinishAction(degrees[-1])] + ([] if coarse else [RationalAction()])
-    policies = [Repeat(d, degrees[-1], restarts) for d in (2, 4) for restarts in (True, False)]
+    moves: list[Action] = [
+        PolynomialAction(d, again) for d in (1, 2, 4, 8) for again in (False, True)
+    ]
+    # No later step cleans up after the last, so in bfloat16 its degree stays low.
+    last = 4 if coarse else 8
+    moves += [FinishAction(last)] + ([] if coarse else [RationalAction()])
+    policies = [Repeat(degree, last, again) for degree in (1, 2, 4, 8) for again in (True, False)]
     return Environment(
         _FUNCTION,
         spanning(Envelope(min(0.5, REACH * gain / quality), 1.01)),
-        band(quality),
+        _band(quality, gain),
         model,
         moves,
         policies,
-        headroom=0.02 if coarse else 0.002,
-        # Rounding makes the Gram matrix's smallest eigenvalues negative, and there the steps
-        # diverge once they have amplified them this much without a restart.
-        max_segment_gain=20.0 if coarse else 300.0,
+        headroom=0.01 if coarse else 0.002,
+        drift=0.006 if coarse else 0.0005,
     )
 
 
 def _trials(like: Tensor) -> Tensor:
-    """Spectra that stress rounding: rank one with a little noise, low rank, and a steep decay."""
+    """Inputs that stress rounding: low rank with a little noise, decays, and graded columns."""
     n = min(*like.shape[-2:], _TRIAL_SIZE)
     rows = min(max(like.shape[-2:]), 4 * n)
     generator = torch.Generator().manual_seed(0)
@@ -62,28 +80,41 @@ def _trials(like: Tensor) -> Tensor:
     )
     index = torch.arange(1, n + 1, dtype=left.dtype, device="cpu")
     spectra = [(index == 1) + 1e-6, (index <= 4) + 1e-4, index**-2.0, index**-1.0, index**-0.3]
-    return ((left * torch.stack(spectra)[:, None].to(left)) @ right.mT).to(like)
+    graded = left * torch.stack(spectra)[:, None].to(left)
+    return torch.cat([graded @ right.mT, graded[3:]]).to(like)
 
 
 def _is_sound(schedule: Schedule, trials: Tensor) -> bool:
     X = orthogonalize.compute(schedule, orthogonalize.scale(trials, frobenius(trials), schedule))
     X = X.to(trials.dtype).nan_to_num(9.0, 9.0, 9.0).cpu()
-    return float(torch.linalg.matrix_norm(X, 2).max()) <= orthogonalize.EXPECTED_NORM
+    return float(torch.linalg.matrix_norm(X, 2).max()) <= orthogonalize.EXPECTED_NORM + 0.02
 
 
-def _candidates(world: Environment, seed: int, deadline: float) -> Iterator[tuple[float, Schedule]]:
+def _candidates(
+    world: Environment, seed: int, deadline: float, iterations: int
+) -> Iterator[tuple[float, Schedule]]:
     """Cheapest first, and then from searches with more and more room for rounding."""
     for _ in range(3):
-        found = mcts.search(world, _ITERATIONS, seed, deadline=deadline)
+        found = mcts.search(world, iterations, seed, deadline=deadline)
         distinct = {
             tuple(step.structure() for step in position.steps): (cost, position)
             for cost, position in sorted(found.finished, key=lambda pair: -pair[0])
         }
-        for cost, position in sorted(distinct.values(), key=lambda pair: pair[0])[:6]:
-            yield cost, world.schedule(position)
-        world = replace(
-            world, headroom=2 * world.headroom, max_segment_gain=world.max_segment_gain / 2
-        )
+        for cost, position in sorted(distinct.values(), key=_cost)[:10]:
+            yield cost, _lowered(world.schedule(position), position.loss)
+        world = replace(world, headroom=2 * world.headroom, drift=2.5 * world.drift)
+
+
+def _shipped(blank: Entry, model: CostModel, precision: str) -> list[tuple[float, Schedule]]:
+    """The built-in schedules for this rung compete too: they come from far longer searches."""
+    schedules = [
+        entry.schedule
+        for entry in builtin.entries()
+        if entry.schedule
+        and (entry.schedule.function, entry.schedule.precision) == (_FUNCTION, precision)
+        and (entry.key.tol, entry.fingerprint) == (blank.key.tol, blank.fingerprint)
+    ]
+    return sorted(((model.cost(_FUNCTION, s.steps, None, True), s) for s in schedules), key=_cost)
 
 
 def blank_rungs(blank: Entry) -> list[Entry]:
@@ -98,6 +129,7 @@ def ladder(
     precision: str,
     seed: int = 0,
     deadline: float = math.inf,
+    iterations: int = _ITERATIONS,
 ) -> list[Entry]:
     """An entry for each rung. The key's `tol` holds the quality."""
     trials, entries = _trials(like), []
@@ -105,7 +137,9 @@ def ladder(
     for number, (gain, entry) in enumerate(zip(RUNGS, blank_rungs(blank), strict=True)):
         world = _world(model, precision, blank.key.tol, gain)
         now = time.monotonic()
-        for cost, found in _candidates(world, seed, now + (deadline - now) / (len(RUNGS) - number)):
+        share = (deadline - now) / (len(RUNGS) - number)
+        searched = _candidates(world, seed, now + share, iterations)
+        for cost, found in heapq.merge(_shipped(entry, model, precision), searched, key=_cost):
             schedule = replace(found, precision=precision, kernels=kernels)
             if _is_sound(schedule, trials):
                 entry = replace(

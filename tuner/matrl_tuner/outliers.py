@@ -21,8 +21,11 @@ class Prediction:
     error: float
 
 
-def ranks(spectrum: Spectrum) -> list[int]:
-    """A doubling ladder, and a rank just past the widest gap."""
+def ranks(spectrum: Spectrum) -> list[tuple[int, float]]:
+    """Ranks worth trying, each with the share of its Ritz values that it is usual to move.
+
+    They form a ladder, with one more just past the widest gap.
+    """
     n = spectrum.size
     if n < SMALLEST_SIZE or spectrum.envelope.indefinite:
         return []
@@ -30,7 +33,7 @@ def ranks(spectrum: Spectrum) -> list[int]:
     values = spectrum.profiles[0]
     distance = np.sort(np.abs(values - np.median(values)))[::-1][: n // 2] + 1e-7
     gap = int((distance[:-1] / distance[1:]).argmax()) + 1
-    return sorted(ladder | {16 * math.ceil((1.02 * gap + 4) / 16)})
+    return [*((rank, 0.7) for rank in sorted(ladder)), (16 * math.ceil((1.02 * gap + 4) / 16), 1.0)]
 
 
 def predict(
@@ -47,11 +50,14 @@ def predict(
         low, high = min(low, values[moved:].min()), max(high, values[moved:].max())
         error = max(error, _error(values, rank, moved, passes, shift / mean, power, spectrum.slack))
     # Residuals couple the moved values to the bulk and spread it, and so does the next draw.
-    noise = 50 * epsilon / mean + 1e-4
+    noise = 50 * epsilon / mean + 1e-7
     width = math.log(high / low)
     below = min(0.1 * width, 0.4) + min(-0.15 * math.log(low), 0.4) + noise
     above = min(0.25 * width, 0.3) + noise
-    bulk = Envelope(low / math.exp(below * spectrum.slack), high * math.exp(above * spectrum.slack))
+    bulk = Envelope(
+        float(low / math.exp(below * spectrum.slack)),
+        float(high * math.exp(above * spectrum.slack)),
+    )
     deflation = Deflation(rank, passes, shift, float(low), float(high))
     return Prediction(deflation, bulk, typical(np.sort(values[moved:])), error)
 
@@ -60,7 +66,7 @@ def _error(
     values: Array, rank: int, moved: int, passes: int, shift: float, power: float, slack: float
 ) -> float:
     """What the first-order correction misses, relative to the norm of the result."""
-    distance = np.abs(values - 1) + 1e-9
+    distance = np.abs(values - 1) + 1e-7
     first = np.abs(values - shift) + 0.03 * slack * shift
     growth = np.log(first) + (passes - 1) * np.log(distance)
     top = growth[rank:].max()

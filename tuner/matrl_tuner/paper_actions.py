@@ -1,4 +1,4 @@
-"""The paper's action table. Coefficients are drawn around the best ones for the current interval."""
+"""The paper's action table, with coefficients drawn around the best for the current interval."""
 
 import math
 from collections.abc import Callable, Sequence

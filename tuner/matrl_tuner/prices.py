@@ -86,7 +86,7 @@ def measure(sample: Tensor, dtype: torch.dtype) -> tuple[CostModel, Kernels]:
         "probe": lambda: kernels.rows_times(rows, S),
     }
     work = {**cubic, **rectangular, **quadratic, "speck": lambda: speck * 2}
-    seconds = timing.least(work, sample.device, 0.15)
+    seconds = timing.least(work, sample.device, 0.15, min_rounds=3 if n >= 1024 else 2)
 
     chunks, growth = len(sample) / count, n / size
     prices = {kind: seconds[kind] * chunks * growth**3 for kind in cubic}
@@ -102,7 +102,8 @@ def measure(sample: Tensor, dtype: torch.dtype) -> tuple[CostModel, Kernels]:
     # Scaling, the transposed sum and norms, in fresh memory; and the interpreter's share.
     passes = 25 * prices["pass"] * long_side / n
     prices["call"] = passes + _SMALL_OPERATIONS_A_CALL * 2 * seconds["speck"] * chunks
-    return CostModel(prices, n, _BUFFERS_WHEN_LARGE if n >= 1024 else 99), kernels
+    buffers = _BUFFERS_WHEN_LARGE + 3 * (long_side // n - 1) if n >= 1024 else 99
+    return CostModel(prices, n, buffers), kernels
 
 
 def _factorisations(S: Tensor, chunks: float, n: int) -> dict[str, float]:

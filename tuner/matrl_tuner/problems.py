@@ -32,7 +32,7 @@ def full(
     """Every action, on a widened envelope, with a forward error and a rounding estimate."""
     moves: list[Action] = [*interval_actions(), *paper_actions(function)]
     if not function.odd:
-        moves += map(DeflateAction, outliers.ranks(spectrum))
+        moves += [DeflateAction(*choice) for choice in outliers.ranks(spectrum)]
     policies = interval_rollouts(function.family == "polar")
     return Environment(function, spectrum, target, model, moves, policies, epsilon)
 

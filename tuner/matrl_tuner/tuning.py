@@ -202,8 +202,8 @@ class _Contest:
             job.progress("searching")
             found = self._search(world, attempt)
             self.tuned.history += found.history
-            if found.cost > affordable:
-                return found.cost < math.inf
+            if found.best is None or found.cost > affordable:
+                return found.best is not None
             job.progress("running the finalists")
             errors = [self._run(*pair) for pair in _finalists(world, found, precision, kernels)]
             if self.passed():

@@ -1,0 +1,47 @@
+"""Random calls, and whether each keeps the promise. The long run in benchmarks/ shares this."""
+
+import torch
+
+from tests import truth
+
+SHAPES = ["flat", "spiked", "power law", "clustered", "gapped", "near singular"]
+NAMES = [*truth.CALLS, "polar"]
+
+
+def spectrum(shape, n, batch):
+    noise = torch.rand(batch, n, dtype=torch.float64)
+    index = torch.arange(1, n + 1, dtype=torch.float64)
+    return {
+        "flat": 1 + noise,
+        "spiked": 1 + 0.1 * noise + 40 * noise * (index <= 2),
+        "power law": index ** -(0.5 + noise[:, :1]),
+        "clustered": 4.0 ** -(index % 3) * (1 + 1e-4 * noise),
+        "gapped": torch.where(index <= n / 2, 1.0, 0.03) * (1 + noise),
+        "near singular": torch.where(index < n, 1 + noise, 10 ** -(2 + 2.5 * noise)),
+    }[shape]
+
+
+def draw(name, shape, n, batch, dtype, scale=1.0):
+    values = spectrum(shape, n, batch)
+    if torch.finfo(dtype).bits == 16:
+        # Beyond this a half type cannot tell the matrix from a singular one, which is an error.
+        values = values.maximum(0.03 * values.amax(-1, keepdim=True))
+    if name in ("sign", "inv"):
+        values = values * torch.randn_like(values).sign()
+    A = truth.with_spectrum(values * scale, truth.wide(dtype))
+    return (truth.unitary(batch, 2 * n, n, dtype=dtype) @ A if name == "polar" else A).to(dtype)
+
+
+def excess(name, A, X):
+    """The worst member's error over what the promise allows it: at most 1 when it holds."""
+    work = A.to(torch.promote_types(A.dtype, torch.float32))
+    if name == "polar":
+        left, _, right = torch.linalg.svd(work, full_matrices=False)
+        X, reference, direct = X.U, truth.exact_polar(A)[0], left @ right
+    else:
+        power = truth.CALLS[name][2]
+        reference = truth.exact(A, power)
+        direct = torch.linalg.inv(work) if name == "inv" else truth.by_eigh(work, power)
+    allowed = 4 * truth.errors(direct.to(A.dtype), reference).nan_to_num(torch.inf)
+    ratios = truth.errors(X, reference) / allowed.clamp(min=truth.TOL[A.dtype])
+    return float(ratios.nan_to_num(torch.inf).max())

@@ -1,0 +1,42 @@
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import matrl_fn
+from tests import promise, truth
+
+
+def test_the_promise_with_a_cache_warmed_on_another_spectrum(schedules_win):
+    @settings(max_examples=60)
+    @given(
+        name=st.sampled_from(promise.NAMES),
+        dtype=st.sampled_from(list(truth.TOL)),
+        n=st.sampled_from([2, 7, 24, 70]),
+        batch=st.sampled_from([1, 5]),
+        exponent=st.integers(-25, 25),
+        warmed_on=st.sampled_from(promise.SHAPES[:-1]),
+        shape=st.sampled_from(promise.SHAPES),
+        seed=st.integers(0, 999),
+    )
+    def check(name, dtype, n, batch, exponent, warmed_on, shape, seed):
+        torch.manual_seed(seed)
+        warm = promise.draw(name, warmed_on, n, batch, dtype)
+        fn, p, _ = truth.CALLS.get(name, (name, None, None))
+        plan = matrl_fn.plan(fn, warm, p=p)
+        A = promise.draw(
+            name, shape, n, batch, dtype, 1.0 if dtype == torch.half else 10.0**exponent
+        )
+        assert promise.excess(name, warm, plan(warm)) <= 1
+        assert promise.excess(name, A, plan(A)) <= 1
+        with matrl_fn.config(mode="lookup"):
+            X = matrl_fn.polar(A) if name == "polar" else truth.plain(name)(A)
+        assert promise.excess(name, A, X) <= 1
+
+    with truth.counting() as grown:
+        check()
+    assert grown["scheduled"] >= 60 and grown["fallbacks"] >= 10
+
+
+def test_a_wrong_answer_would_be_noticed():
+    A = promise.draw("sqrt", "flat", 8, 2, torch.float32)
+    assert promise.excess("sqrt", A, truth.exact(A, 0.5) * 1.0001) > 1

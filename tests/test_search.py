@@ -1,0 +1,165 @@
+"""The search, on spectra alone."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pytest
+import torch
+
+from matrl_schedules import functions
+from matrl_schedules.paper_steps import SignNewton, SignSchulz
+from matrl_tuner import cost, distributions, mcts, problems, spectrum
+from matrl_tuner.baselines import baselines
+from matrl_tuner.paper_actions import PaperAction
+
+SIGN = functions.lookup("sign")
+UNIFORM = np.concatenate([[1e-3], np.linspace(1e-3, 1, 499)])
+
+
+def listing(newton, schulz):
+    return [*map(SignNewton, newton), *(SignSchulz(0.5, b) for b in schulz)]
+
+
+# Cost of a Newton step in Newton-Schulz steps: the paper's valid listings for it.
+LISTINGS = {
+    2.28: [
+        listing([29.628], [0.099, 1.600, 1.427, 1.178, 1.025, 1.000]),
+        listing([28.790, 0.239], [0.609, 1.107, 1.009, 1]),
+    ],
+    1.62: [listing([32.273, 0.255, 0.676], [0.962, 1.001, 1.000])],
+    1.0: [listing([29.459, 0.290, 0.624, 0.947, 0.999, 0.999], [])],
+}
+
+
+def replayed(steps, ratio):
+    world = problems.as_in_paper(SIGN, UNIFORM, 1.0, cost.paper_ratio(ratio))
+    position = world.start()
+    for step in steps:
+        position = world.advance(position, step)
+    return position.loss, world.model.cost(SIGN, steps, None, True)
+
+
+def newton_and_schulz_only(ratio, target):
+    world = problems.as_in_paper(SIGN, UNIFORM, target, cost.paper_ratio(ratio))
+    moves = [PaperAction(SignNewton), PaperAction(SignSchulz)]
+    policies = [baselines(SIGN)[name] for name in ("scaled_newton", "scaled_newton_schulz")]
+    return replace(world, moves=moves, policies=policies)
+
+
+@pytest.mark.parametrize(("ratio", "steps"), [(r, s) for r, all in LISTINGS.items() for s in all])
+def test_no_dearer_than_the_papers_listing_at_its_loss(ratio, steps):
+    loss, price = replayed(steps, ratio)
+    assert loss < 1e-5
+    world = problems.as_in_paper(SIGN, UNIFORM, max(loss, 1e-15), cost.paper_ratio(ratio))
+    best = mcts.search(world, 800, seed=0).best
+    assert replayed(best.steps, ratio)[1] <= price + 1e-9
+
+
+def test_more_newton_as_inverses_get_cheaper():
+    counts = []
+    for ratio in (2.28, 1.62, 0.98):
+        steps = mcts.search(newton_and_schulz_only(ratio, 1e-6), 800, seed=0).best.steps
+        names = [step.name for step in steps]
+        assert names == sorted(names), "Newton steps come first"
+        counts.append(names.count("sign_newton"))
+    assert 1 <= counts[0] <= counts[1] < counts[2]
+
+
+def spiked_world():
+    values = np.sort(1 + 1e3 * np.arange(1, 2001.0) ** -2.5)
+    widened = spectrum.widen(values[None] / np.sqrt(np.mean(values**2)))
+    return problems.full(functions.lookup("inv_sqrt"), widened, 3e-6, cost.nominal(2000), 6e-8)
+
+
+@pytest.mark.parametrize("settings", [mcts.PAPER, mcts.TUNED])
+def test_the_search_is_seeded_and_finds_deflation(settings):
+    world = spiked_world()
+    first, second = (mcts.search(world, 200, 3, settings) for _ in range(2))
+    assert world.schedule(first.best) == world.schedule(second.best)
+    assert first.best.deflation is not None
+    assert first.cost < 0.6 * mcts.search(world, 0).cost
+    assert first.history == sorted(first.history, reverse=True)
+
+
+def test_uncoupled_states_offer_only_uncoupled_steps_and_the_coupling():
+    world = problems.as_in_paper(functions.lookup("sqrt"), UNIFORM, 1e-6, cost.nominal())
+
+    def offered(position):
+        return {action.kind.name: action for action in world.actions(position)}
+
+    start = world.start()
+    assert set(offered(start)) == {"denman_beavers", "sqrt_schulz", "coupled_visser", "visser"}
+    uncoupled = world.apply(start, offered(start)["visser"], (0.5, 0.5))
+    assert set(offered(uncoupled)) == {"visser", "coupling"}
+    assert world.rollouts(uncoupled)[0](uncoupled).steps[1].name == "coupling"
+
+
+@dataclass(frozen=True)
+class Dial:
+    def parameters(self):
+        return (3, mcts.CONTINUOUS)
+
+
+class Safe:
+    """One move, best at option 2 and value 0.9."""
+
+    def start(self):
+        return ()
+
+    def actions(self, state):
+        return [Dial()]
+
+    def apply(self, state, action, values):
+        return values
+
+    def is_done(self, state):
+        return bool(state)
+
+    def rollouts(self, state):
+        return []
+
+    def cost(self, state):
+        return 3 - state[0] + abs(state[1] - 0.9)
+
+
+def test_the_search_knows_nothing_of_matrices():
+    assert mcts.search(Safe(), 300).best == pytest.approx((2, 0.9), abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("name", "low", "high"),
+    [
+        ("wishart", 1e-3, 0.75),
+        ("wishart-unif", 1e-3, 0.75),
+        ("uniform", -1, 1),
+        ("erdos-renyi", 0, 1.12),
+        ("covariance", 0.087, 2.9),
+    ],
+)
+def test_distributions_have_their_limiting_spectrum(name, low, high):
+    A = distributions.DISTRIBUTIONS[name](400, torch.Generator().manual_seed(0))
+    values = torch.linalg.eigvalsh(A)
+    assert (values[0], values[-1]) == pytest.approx((low, high), rel=0.1, abs=1e-9)
+
+
+def test_quartic_hessian_plain_and_rotated():
+    plain, rotated = (
+        distributions.DISTRIBUTIONS[name](50, torch.Generator().manual_seed(0))
+        for name in ("quartic", "quartic-rotated")
+    )
+    assert plain.norm() == pytest.approx(1) and plain.min() < 0
+    assert torch.allclose(torch.linalg.eigvalsh(rotated), plain.diagonal().sort()[0])
+
+
+def test_cifar10_loader(tmp_path):
+    records = np.random.default_rng(0).integers(0, 256, (6, 3073), dtype=np.uint8)
+    with pytest.raises(ValueError, match="binary version"):
+        distributions.read_cifar10(tmp_path)
+    records[:4].tofile(tmp_path / "data_batch_1.bin")
+    records[4:].tofile(tmp_path / "data_batch_2.bin")
+    moments = records[:, 1:].T.astype(float) @ records[:, 1:]
+    expected = moments / np.linalg.norm(moments) + 1e-3 * np.eye(3072)
+    assert np.allclose(distributions.cifar10(tmp_path, torch.Generator()), expected)
+    records.ravel()[:-1].tofile(tmp_path / "data_batch_2.bin")
+    with pytest.raises(ValueError, match=r"data_batch_2\.bin is not a whole number"):
+        distributions.read_cifar10(tmp_path)

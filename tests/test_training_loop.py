@@ -1,0 +1,180 @@
+"""torch's transforms and global switches."""
+
+import random
+
+import numpy as np
+import pytest
+import torch
+from torch.overrides import TorchFunctionMode
+
+import matrl_fn
+from tests import truth
+from tests.truth import ROUTES, error, exact, on_route, planned
+
+both_routes = pytest.mark.parametrize("route", ROUTES)
+
+
+def value_and_gradient(fn, A):
+    A = A.detach().requires_grad_()
+    X = fn(A)
+    return X.detach(), torch.autograd.grad(X.square().sum() + X[..., 0, 1].sum(), A)[0]
+
+
+@both_routes
+def test_autocast(route):
+    A = truth.sample("sqrt")
+    fn = planned("inv_sqrt", route, A)
+    with torch.autocast("cpu", torch.bfloat16), on_route(route):
+        inside = value_and_gradient(fn, A)
+    assert all(map(torch.equal, inside, value_and_gradient(fn, A)))
+
+
+@pytest.fixture(params=["old", "new", "global"])
+def reduced_precision(request):
+    matmul = torch.backends.mkldnn.matmul
+    if request.param == "old":
+        torch.set_float32_matmul_precision("medium")
+    else:
+        (matmul if request.param == "new" else torch.backends).fp32_precision = "bf16"
+    yield
+    left = matmul.fp32_precision
+    torch.set_float32_matmul_precision("highest")
+    for switch in (torch.backends, matmul, torch.backends.cuda.matmul):
+        switch.fp32_precision = "none"
+    assert left == "bf16"
+
+
+@both_routes
+def test_reduced_matmul_precision(route, reduced_precision):
+    A = truth.sample("sqrt", 96)
+    fn = planned("inv_sqrt", route, A)
+    with on_route(route):
+        X, gradient = value_and_gradient(fn, A)
+    reference = value_and_gradient(lambda B: truth.by_eigh((B + B.mT) / 2, -0.5), A.double())
+    assert error(X, reference[0]) <= 1e-5
+    assert error(gradient, reference[1]) <= 1e-4
+
+
+@pytest.mark.parametrize(
+    "fn", ["root", "sqrt_and_inv_sqrt", "inv", "sign", "polar", "orthogonalize"]
+)
+def test_no_side_effects_while_tuning(fn, schedules_win):
+    A = truth.sample("sqrt")
+    copy, before = A.clone(), (torch.get_rng_state(), np.random.get_state()[1], random.getstate())
+    with truth.counting() as grown, matrl_fn.config(budget=0.5):
+        results = getattr(matrl_fn, fn)(A, *[3] * (fn == "root"))
+    assert grown["tuned"] == grown["scheduled"] == 1
+    assert torch.equal(before[0], torch.get_rng_state())
+    assert np.array_equal(before[1], np.random.get_state()[1]) and before[2] == random.getstate()
+    for X in results if isinstance(results, tuple) else [results]:
+        X.zero_()
+    assert torch.equal(A, copy)
+
+
+@both_routes
+def test_output_may_be_changed_in_place(route):
+    A = truth.sample("sqrt", batch=()).requires_grad_()
+    X = planned("sqrt", route, A)(A)
+    assert error(X.mul_(2), 2 * exact(A, 0.5)) <= 1e-5
+
+
+@both_routes
+@pytest.mark.parametrize("name", ["inv_sqrt", "polar"])
+def test_functorch(name, route):
+    A = truth.sample("sqrt", 4, dtype=torch.float64)
+    plan = planned(name, route, A)
+    fn = plan if name != "polar" else lambda B: torch.cat(plan(B))
+    eager = torch.stack([torch.autograd.functional.jacobian(fn, B) for B in A])
+    tangent = torch.randn_like(A[0])
+    with on_route(route):
+        mapped = torch.vmap(fn, in_dims=2)(A.permute(1, 2, 0))
+        assert torch.allclose(mapped, torch.stack([fn(B) for B in A]))
+        assert torch.allclose(torch.vmap(torch.func.jacrev(fn))(A), eager, atol=1e-9)
+        assert torch.allclose(torch.func.jacfwd(fn)(A[0]), eager[0], atol=1e-9)
+        pushed = torch.func.jvp(fn, (A[0],), (tangent,))[1]
+        assert torch.allclose(pushed, (eager[0] * tangent).sum((-2, -1)), atol=1e-9)
+
+
+def test_backward_through_vmap():
+    A = truth.sample("sqrt")
+    mapped = value_and_gradient(torch.vmap(matrl_fn.sqrt), A)
+    assert all(map(torch.allclose, mapped, value_and_gradient(matrl_fn.sqrt, A)))
+
+
+@pytest.mark.parametrize("backend", ["aot_eager", "inductor"])
+def test_compile(backend, schedules_win):
+    plan = planned("sign", "scheduled", truth.sample("sqrt"))
+
+    def model(A):
+        X, Z = matrl_fn.sqrt_and_inv_sqrt(2 * A, damping=0.1, UPLO="L")
+        return X + Z + matrl_fn.inv_root(A, 4, tol=1e-4) + matrl_fn.polar(A).H + plan(A)
+
+    torch._dynamo.reset()
+    compiled = torch.compile(model, fullgraph=True, backend=backend)
+    for batch in (3, 4) if backend == "aot_eager" else (3,):
+        A = truth.sample("sqrt", batch=(batch,))
+        eager = value_and_gradient(model, A)
+        with on_route("scheduled"):
+            for found, expected in zip(value_and_gradient(compiled, A), eager, strict=True):
+                assert error(found, expected.double()) <= 1e-5
+
+
+def test_compile_in_a_process_that_has_made_no_call():
+    code = """
+A = truth.sample("sqrt", 4, ())
+def model(A):
+    return torch.func.jacrev(matrl_fn.sqrt)(A).sum((0, 1)) + matrl_fn.orthogonalize(A)
+print(float((torch.compile(model, fullgraph=True, backend="aot_eager")(A) - model(A)).abs().max()))
+"""
+    assert float(truth.output_of(truth.start_python(code, MATRL_FN_MODE="lookup"))) < 1e-5
+
+
+def test_inference_mode_then_training(schedules_win):
+    A = truth.sample("sqrt", 70)
+    with torch.inference_mode(), on_route("scheduled"):
+        assert error(matrl_fn.sqrt(A.clone()), exact(A, 0.5)) <= 1e-5
+    assert value_and_gradient(matrl_fn.sqrt, A)[1].isfinite().all()
+
+
+def test_meta():
+    A = torch.empty(2, 5, 3, device="meta", requires_grad=True)
+    U, H = matrl_fn.polar(A)
+    (U.sum() + matrl_fn.inv_sqrt(H).sum()).backward()
+    assert (U.shape, H.shape, A.grad.shape, H.device.type) == (A.shape, (2, 3, 3), A.shape, "meta")
+
+
+def test_deterministic_mode_gives_the_same_bits_in_two_cold_processes(tmp_path):
+    code = """
+import hashlib
+torch.use_deterministic_algorithms(True)
+X = torch.randn(64, 32, 64)
+results = matrl_fn.inv_sqrt(X @ X.mT), matrl_fn.orthogonalize(X)
+print(json.dumps([matrl_fn.stats(), [hashlib.md5(R.numpy()).hexdigest() for R in results]]))
+"""
+    processes = [truth.start_python(code, MATRL_FN_CACHE_DIR=str(tmp_path / d)) for d in "ab"]
+    first, second = map(truth.output_of, processes)
+    assert first == second
+    assert '"tuned": 0, "scheduled": 2' in first
+
+
+class Synchronisations(TorchFunctionMode):
+    """Counts the calls that would wait for a GPU."""
+
+    NAMES = ("item", "tolist", "numpy", "equal", "nonzero", "__bool__", "__int__", "__float__")
+    count = 0
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        self.count += function.__name__ in (*self.NAMES, "linalg_eigh", "linalg_svd")
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("name", ["sqrt", "inv_sqrt", "sign"])
+def test_a_warm_call_synchronises_as_documented(name, schedules_win):
+    A = truth.sample(name, batch=(40,))
+    truth.plain(name)(A)
+    with on_route("scheduled"), Synchronisations() as scheduled:
+        truth.plain(name)(A)
+    with matrl_fn.config(mode="direct"), Synchronisations() as direct:
+        truth.plain(name)(A)
+    assert scheduled.count in (5, 6, 7)
+    assert direct.count == 4

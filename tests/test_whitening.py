@@ -1,0 +1,79 @@
+import numpy as np
+import pytest
+import scipy.linalg
+import torch
+
+from matrl_fn.nn import ZCAWhitening
+from tests import truth
+
+
+def images(count=400):
+    mixing = truth.with_spectrum(truth.spread(12))
+    return (torch.randn(count, 12) @ mixing + 5).view(count, 3, 2, 2)
+
+
+def test_agrees_with_scipy_and_comes_back(schedules_win):
+    x = images()
+    with truth.on_route("scheduled"):
+        zca = ZCAWhitening(eps=0.1).fit(x)
+    rows = x.flatten(1).double().numpy()
+    matrix = scipy.linalg.fractional_matrix_power(np.cov(rows.T) + 0.1 * np.eye(12), -0.5)
+    assert zca(x).shape == x.shape
+    assert np.allclose(zca(x).flatten(1), (rows - rows.mean(0)) @ matrix, atol=1e-4)
+    assert torch.allclose(zca.inverse_transform(zca(x)), x, atol=1e-4)
+
+
+def test_features_in_different_units():
+    x = images().flatten(1) * torch.logspace(-3, 3, 12)
+    assert torch.allclose(ZCAWhitening(eps=0).fit(x)(x).mT.cov(), torch.eye(12), atol=1e-3)
+
+
+def test_partial_fit_equals_fit_despite_a_large_mean():
+    x = images(5000) + 1e3
+    streamed = ZCAWhitening()
+    for part in x.split([1, 999, 0, 4000]):
+        streamed.partial_fit(part)
+    assert torch.allclose(streamed(x), ZCAWhitening().fit(x)(x), atol=1e-3)
+    assert torch.allclose(streamed(x).flatten(1).mT.cov(), torch.eye(12), atol=2e-3)
+
+
+@pytest.mark.parametrize("method", ["fit", "partial_fit"])
+def test_state_loads_into_an_unfitted_module(method, tmp_path):
+    x = images()
+    fitted = torch.nn.Sequential(getattr(ZCAWhitening(eps=0.2), method)(x[:300]))
+    torch.save(fitted.state_dict(), tmp_path / "state.pt")
+    fresh = torch.nn.Sequential(ZCAWhitening())
+    fresh.load_state_dict(torch.load(tmp_path / "state.pt", weights_only=True))
+    assert torch.allclose(fresh(x), fitted(x), atol=1e-4)
+    fresh[0].partial_fit(x[300:])
+    assert torch.allclose(fresh(x), ZCAWhitening(eps=0.2).fit(x)(x), atol=1e-4)
+
+
+def test_bytes_halves_and_gradients():
+    pixels = torch.randint(256, (200, 2, 3), dtype=torch.uint8)
+    with torch.inference_mode(), torch.autocast("cpu"):
+        zca = ZCAWhitening().fit(pixels)
+    assert torch.allclose(zca(pixels).flatten(1).mT.cov(), torch.eye(6), atol=1e-4)
+    x = pixels.bfloat16().requires_grad_()
+    zca(x).sum().backward()
+    assert zca(x).dtype == x.grad.dtype == torch.bfloat16
+
+
+def test_a_failed_fit_loses_nothing():
+    x = images()
+    zca = ZCAWhitening(eps=0).fit(x)
+    before = zca(x)
+    with pytest.raises(ValueError, match="NaN"):
+        zca.partial_fit(x * torch.nan)
+    with pytest.raises(ValueError, match=r"\(3, 2, 2\).*\(400, 2, 2, 2\)"):
+        zca.partial_fit(x[:, :2])
+    with pytest.raises(ValueError, match="at least 2 samples"):
+        zca.fit(x[:1])
+    with pytest.raises(torch.linalg.LinAlgError, match="raise eps"):
+        zca.fit(x[:5])
+    assert torch.equal(zca(x), before)
+
+
+def test_unfitted():
+    with pytest.raises(RuntimeError, match="not fitted"):
+        ZCAWhitening()(images())
