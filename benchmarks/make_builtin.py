@@ -82,7 +82,7 @@ def muon_entries():
             key = Key("orthogonalize", 2, "float32", quality, *classes, False, False, **ANY_MACHINE)
             prices = {"symmetric": 1.0, "gram": aspect, "apply": aspect, "pass": 0.05}
             model = cost.CostModel({**prices, "spd_inverse": 8.0})
-            blank, iterations = Entry(key, shape, (0.0,)), 2500 if quality == 1 else 400
+            blank, iterations = Entry(key, shape, (0.0,)), 1500 if quality == 1 else 200
             arguments = blank, torch.empty(shape), model, Kernels(0, True), precision
             ladder = muon.ladder(*arguments, iterations=iterations)
             if all(entry.schedule for entry in ladder):

@@ -65,7 +65,7 @@ def _derive(
     return _Derivative.apply(*saved, direction, _Options((index, adjoint, *options.values)))
 
 
-def _no_second_derivative(*_: Any) -> Any:
+def _no_second_derivative(ctx: Any, *_: Any) -> Any:
     raise NotImplementedError(
         "matrl_fn has first derivatives only; for a second derivative, use torch.linalg.eigh"
     )

@@ -137,8 +137,9 @@ def blank_for(prepared: Prepared, request: Request) -> Entry:
 
 def _spectrum(prepared: Prepared, request: Request) -> Spectrum | None:
     values = tuning.eigenvalues(request.function, prepared.batch(request.damping))
-    served = tuning.served(request.function, values, max_condition(prepared.dtype, request))
-    return widen(values) if served.all() else None
+    limit = max_condition(prepared.dtype, request)
+    served = tuning.served(request.function, values, limit)
+    return widen(values, floor=1 / limit) if served.all() else None
 
 
 def _choose(prepared: Prepared, request: Request, schedule: str | None) -> Entry:

@@ -34,6 +34,14 @@ log = logging.getLogger("matrl_fn")
 
 def choose(prepared: Prepared, request: Request) -> Slot | None:
     """The slot whose entry names the route. None means direct."""
+    try:
+        return _choose(prepared, request)
+    except torch.linalg.LinAlgError:
+        # Nothing is learnt from such an input. The direct route says what is wrong with it.
+        return None
+
+
+def _choose(prepared: Prepared, request: Request) -> Slot | None:
     mode = _config.mode()
     if mode == "direct" or not request.function.schedulable:
         return None
@@ -105,7 +113,9 @@ def _on_miss(
         if len(slots) >= _MAX_ENTRIES:
             slot = min(slots, key=lambda other: other.entry.distance(blank.fingerprint))
             return store.put(_covering(slot.entry, blank.fingerprint), slot)
-        (entry,) = guarded(blank, lambda: [tuning.tune(job_for(prepared, request, blank)).entry])
+        # Where a neighbour has had to widen, the spectrum is drifting, so start out wide.
+        blank = replace(blank, widenings=int(any(other.entry.widenings for other in slots)))
+        entry = _tuned(blank, prepared, request)
         # A failed search is not stored: the next process may do better.
         return store.keep(entry) if entry is blank else store.put(entry)
 
@@ -116,28 +126,21 @@ def _covering(entry: Entry, fingerprint: Fingerprint) -> Entry:
 
 def _widen(store: Store, slot: Slot, prepared: Prepared, request: Request) -> Slot | None:
     """Tune again for the old envelope and this input together, or else retire the schedule."""
-    widened = replace(slot.entry, widenings=slot.entry.widenings + 1)
-    retired = replace(widened, direct=True, schedule=None)
-    with store.lock(widened.key) as granted:
+    blank = replace(slot.entry, widenings=slot.entry.widenings + 1, direct=True, schedule=None)
+    with store.lock(blank.key) as granted:
         if not granted:
             return None
-        if widened.widenings > _MAX_WIDENINGS:
-            log.info("retiring a schedule that keeps failing: %s", title(retired))
-            return store.put(retired, slot)
-        (entry,) = guarded(
-            retired, lambda: [tuning.tune(job_for(prepared, request, widened)).entry]
-        )
-        return store.put(entry, slot)
+        if blank.widenings > _MAX_WIDENINGS:
+            log.info("retiring a schedule that keeps failing: %s", title(blank))
+            return store.put(blank, slot)
+        return store.put(_tuned(blank, prepared, request), slot)
 
 
 def _review(store: Store, slot: Slot, prepared: Prepared, request: Request) -> Slot:
     """Time the choice again, so that one noisy moment or one odd sample does not settle it."""
     entry = slot.entry
     if entry.schedule is not None:
-        try:
-            revised = tuning.retime(job_for(prepared, request, entry), entry)
-        except torch.linalg.LinAlgError:
-            return slot
+        revised = tuning.retime(job_for(prepared, request, entry), entry)
     elif slot.calls == _REVIEWS[1] and not entry.retimings and not entry.widenings:
         revised = replace(entry, retimings=1)
     else:
@@ -149,10 +152,12 @@ def _review(store: Store, slot: Slot, prepared: Prepared, request: Request) -> S
             return slot
         if revised.schedule is None:
             blank = Entry(entry.key, entry.shape, fingerprint_of(prepared, request), retimings=1)
-            (revised,) = guarded(
-                blank, lambda: [tuning.tune(job_for(prepared, request, blank)).entry]
-            )
+            revised = _tuned(blank, prepared, request)
         return store.put(revised, slot)
+
+
+def _tuned(blank: Entry, prepared: Prepared, request: Request) -> Entry:
+    return guarded(blank, lambda: [tuning.tune(job_for(prepared, request, blank)).entry])[0]
 
 
 def guarded(blank: Entry, search: Callable[[], list[Entry]]) -> list[Entry]:
@@ -162,7 +167,7 @@ def guarded(blank: Entry, search: Callable[[], list[Entry]]) -> list[Entry]:
     try:
         entries = search()
     except torch.linalg.LinAlgError:
-        raise  # the input's fault, which the direct route would report in the same words
+        raise
     except Exception:
         log.warning("tuning failed, so the direct route serves %s", title(blank), exc_info=True)
         return [blank]

@@ -1,65 +1,30 @@
 """The search, on spectra alone."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
 import torch
 
+from benchmarks.paper import adaptation
 from matrl_schedules import functions
-from matrl_schedules.paper_steps import SignNewton, SignSchulz
 from matrl_tuner import cost, distributions, mcts, problems, spectrum
-from matrl_tuner.baselines import baselines
-from matrl_tuner.paper_actions import PaperAction
-
-SIGN = functions.lookup("sign")
-UNIFORM = np.concatenate([[1e-3], np.linspace(1e-3, 1, 499)])
 
 
-def listing(newton, schulz):
-    return [*map(SignNewton, newton), *(SignSchulz(0.5, b) for b in schulz)]
-
-
-# Cost of a Newton step in Newton-Schulz steps: the paper's valid listings for it.
-LISTINGS = {
-    2.28: [
-        listing([29.628], [0.099, 1.600, 1.427, 1.178, 1.025, 1.000]),
-        listing([28.790, 0.239], [0.609, 1.107, 1.009, 1]),
-    ],
-    1.62: [listing([32.273, 0.255, 0.676], [0.962, 1.001, 1.000])],
-    1.0: [listing([29.459, 0.290, 0.624, 0.947, 0.999, 0.999], [])],
-}
-
-
-def replayed(steps, ratio):
-    world = problems.as_in_paper(SIGN, UNIFORM, 1.0, cost.paper_ratio(ratio))
-    position = world.start()
-    for step in steps:
-        position = world.advance(position, step)
-    return position.loss, world.model.cost(SIGN, steps, None, True)
-
-
-def newton_and_schulz_only(ratio, target):
-    world = problems.as_in_paper(SIGN, UNIFORM, target, cost.paper_ratio(ratio))
-    moves = [PaperAction(SignNewton), PaperAction(SignSchulz)]
-    policies = [baselines(SIGN)[name] for name in ("scaled_newton", "scaled_newton_schulz")]
-    return replace(world, moves=moves, policies=policies)
-
-
-@pytest.mark.parametrize(("ratio", "steps"), [(r, s) for r, all in LISTINGS.items() for s in all])
-def test_no_dearer_than_the_papers_listing_at_its_loss(ratio, steps):
-    loss, price = replayed(steps, ratio)
+@pytest.mark.parametrize("name", adaptation.LISTINGS)
+def test_no_dearer_than_the_papers_listing_at_its_loss(name):
+    ratio, steps = adaptation.LISTINGS[name]
+    loss, price = adaptation.replay(steps, ratio)
     assert loss < 1e-5
-    world = problems.as_in_paper(SIGN, UNIFORM, max(loss, 1e-15), cost.paper_ratio(ratio))
-    best = mcts.search(world, 800, seed=0).best
-    assert replayed(best.steps, ratio)[1] <= price + 1e-9
+    for restricted in (True, False):
+        found = adaptation.replay(adaptation.search(ratio, loss, restricted), ratio)
+        assert found[0] <= max(loss, 1e-15) and found[1] <= price + 1e-9
 
 
 def test_more_newton_as_inverses_get_cheaper():
     counts = []
     for ratio in (2.28, 1.62, 0.98):
-        steps = mcts.search(newton_and_schulz_only(ratio, 1e-6), 800, seed=0).best.steps
-        names = [step.name for step in steps]
+        names = [step.name for step in adaptation.search(ratio, 1e-6, True)]
         assert names == sorted(names), "Newton steps come first"
         counts.append(names.count("sign_newton"))
     assert 1 <= counts[0] <= counts[1] < counts[2]
@@ -82,7 +47,7 @@ def test_the_search_is_seeded_and_finds_deflation(settings):
 
 
 def test_uncoupled_states_offer_only_uncoupled_steps_and_the_coupling():
-    world = problems.as_in_paper(functions.lookup("sqrt"), UNIFORM, 1e-6, cost.nominal())
+    world = problems.as_in_paper(functions.lookup("sqrt"), adaptation.UNIFORM, 1e-6, cost.nominal())
 
     def offered(position):
         return {action.kind.name: action for action in world.actions(position)}

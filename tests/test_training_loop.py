@@ -1,6 +1,7 @@
 """torch's transforms and global switches."""
 
 import random
+import shutil
 
 import numpy as np
 import pytest
@@ -103,6 +104,8 @@ def test_backward_through_vmap():
 
 @pytest.mark.parametrize("backend", ["aot_eager", "inductor"])
 def test_compile(backend, schedules_win):
+    if backend == "inductor" and not shutil.which("g++"):
+        pytest.skip("inductor needs a C++ compiler")
     plan = planned("sign", "scheduled", truth.sample("sqrt"))
 
     def model(A):

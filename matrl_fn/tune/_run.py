@@ -68,16 +68,14 @@ def run(task: Task, seed: int, earlier: list[Result], progress: Callable[[str], 
 @contextlib.contextmanager
 def _as_recorded(task: Task) -> Iterator[None]:
     """The thread count and the matmul precision are part of the key that missed."""
-    threads, precision = torch.get_num_threads(), torch.backends.fp32_precision
-    try:
+    with contextlib.ExitStack() as restore:
         if task.miss is not None and task.miss.key.threads:
+            restore.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(task.miss.key.threads)
         if task.miss is not None and task.miss.key.reduced_matmul:
-            torch.backends.fp32_precision = "tf32"
+            restore.callback(torch.set_float32_matmul_precision, "highest")
+            torch.set_float32_matmul_precision("high")
         yield
-    finally:
-        torch.set_num_threads(threads)
-        torch.backends.fp32_precision = precision
 
 
 def _store(entries: list[Entry]) -> None:

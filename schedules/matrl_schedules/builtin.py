@@ -8,6 +8,7 @@ import torch
 
 from matrl_schedules import format
 from matrl_schedules.entry import Entry, Key
+from matrl_schedules.orthogonalize import may_be_coarse
 
 
 @functools.cache
@@ -45,7 +46,8 @@ def candidates(key: Key, device: torch.device) -> list[Entry]:
 
 def _for_orthogonalize(own: list[Entry], key: Key, device: torch.device) -> list[Entry]:
     """Any schedule beats an SVD, so take the nearest shape at the least sufficient quality."""
-    coarse = has_fast_bfloat16(device) and "complex" not in key.dtype
+    n = round(2 ** (key.size_class / 4))
+    coarse = may_be_coarse(n, "complex" in key.dtype) and has_fast_bfloat16(device)
     precision = "bfloat16" if coarse else "native"
     own = [e for e in own if e.schedule and e.schedule.precision == precision]
     keys = [entry.key for entry in own if entry.key.tol >= key.tol]

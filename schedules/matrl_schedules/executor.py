@@ -5,7 +5,7 @@ from torch import Tensor
 
 from matrl_schedules.hermitian import SMALL, identity_like, shift_
 from matrl_schedules.kernels import Kernels
-from matrl_schedules.program import IDENTITY, INPUT, Instruction, Program
+from matrl_schedules.program import Instruction, Program
 
 
 def short_side(X: Tensor) -> Tensor:
@@ -19,29 +19,20 @@ class Executor:
         self._hermitian_input = hermitian_input
         self._spare: list[Tensor] = []
 
-    def run(
-        self, program: Program, A: Tensor, gram: Tensor | None = None
-    ) -> list[tuple[float, Tensor]]:
-        """Each output as a scalar and the matrix it multiplies.
-
-        Overwrites A, and `gram`: its Gram matrix, where the caller has that already.
-        """
-        registers = {INPUT: A}
-        del A
+    def run(self, program: Program, A: Tensor, *given: Tensor) -> list[tuple[float, Tensor]]:
+        """Each output as a scalar and the matrix it multiplies. Overwrites all of its inputs."""
+        registers = dict(enumerate([A, *given]))
+        del A, given
         for instruction in program.instructions:
-            if gram is not None and instruction.kind == "gram" and INPUT in instruction.operands:
-                value = gram if instruction.scale == 1 else gram.mul_(instruction.scale)
-                shift_(value, instruction.shift)
-                gram = None
-            else:
-                value = self._evaluate(instruction, registers)
+            if instruction.kind == "given":
+                continue
+            value = self._evaluate(instruction, registers)
             for register in instruction.last_reads:
                 dead = registers.pop(register)
                 if dead is not value and dead.is_contiguous():
                     self._spare.append(dead)
             registers[instruction.target] = value
         self._spare.clear()
-        assert all(register != IDENTITY for _, register in program.outputs)
         return [(scale, registers[register]) for scale, register in program.outputs]
 
     def _buffer(self, like: Tensor, shape: tuple[int, ...]) -> Tensor:

@@ -58,7 +58,7 @@ class Kernels:
             and left.dtype == torch.float32
             and left.is_cpu
             and left.shape[-2] * left.shape[-1] * right.shape[-1] >= _ONEDNN_MIN_WORK
-            and torch.backends.mkldnn.enabled
+            and bool(torch.backends.mkldnn.enabled)
             and onednn_works()
         )
 

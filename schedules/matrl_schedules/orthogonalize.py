@@ -14,12 +14,12 @@ from matrl_schedules.schedule import Schedule
 MAX_NORM = 1.25
 # What a schedule should stay under; the check tells the two apart.
 EXPECTED_NORM = 1.15
-# Lifting singular values from this share of the Frobenius norm gives the smaller ones the slope
-# that torch's five steps give them, 485.
-REACH = 0.0023
-# Dividing by ||X^H X||_F^(1/2) instead of ||X||_F lifts the singular values by a gain, free of
-# charge. Each rung of gain has its own schedule, and all are tuned at once.
-RUNGS = (1.0, 1.4, 2.0, 2.5, 3.2)
+# Lifting singular values from this share of the Frobenius norm brings them as near to 1, on the
+# whole, as torch's five steps do.
+REACH = 0.00195
+# Dividing by ||(X^H X)^2||_F^(1/4) instead of ||X||_F lifts them by a gain, at no cost: the first
+# step needs that square anyway. Each rung of gain has its own schedule; all are tuned at once.
+RUNGS = (1.0, 1.4, 1.9, 2.5, 3.6, 6.5)
 
 _PIECE = 1 << 18
 _PROBES = 16
@@ -29,11 +29,17 @@ _LEAST_SHARE = 0.11
 
 @dataclass(frozen=True)
 class Scaled:
-    """Matrices with spectral norm at most 1, their Gram matrices, and the least gain."""
+    """Matrices with spectral norm at most 1, Gram matrices, their squares, and the least gain."""
 
     matrices: Tensor
     grams: Tensor
+    squares: Tensor
     gain: Tensor
+
+
+def may_be_coarse(n: int, is_complex: bool) -> bool:
+    """In a small matrix bfloat16's errors do not average out, and it saves no time."""
+    return n >= 64 and not is_complex
 
 
 def rung(gain: float) -> int:
@@ -51,17 +57,25 @@ def scale(G: Tensor, norms: Tensor, schedule: Schedule) -> Scaled:
         torch.div(source, divisor, out=target)
     side = short_side(X)
     grams = schedule.kernels.hermitian_product(side, side)
-    size = frobenius(grams.to(G.dtype))
-    gain = torch.where(size > 0, size.rsqrt(), RUNGS[-1])
-    # Rounded first, so that X and its Gram matrix are scaled by the same number.
-    factor = gain.to(X.real.dtype)[:, None, None]
-    return Scaled(X.mul_(factor), grams.mul_(factor.to(gain.dtype).square()), gain.min())
+    squares = schedule.kernels.hermitian_product(grams, grams)
+    size = frobenius(squares.to(G.dtype))
+    gain = torch.where(size > 0, size.pow(-0.25), RUNGS[-1])
+    # Rounded first, so that all three are scaled by powers of the same number.
+    factor = gain.to(X.real.dtype).view(-1, 1, 1)
+    square = factor.to(gain.dtype).square()
+    X, grams, squares = X.mul_(factor), _times(grams, square), _times(squares, square.square())
+    return Scaled(X, grams, squares, gain.min())
+
+
+def _times(X: Tensor, factors: Tensor) -> Tensor:
+    """In place. As a scalar, a lone float32 factor spares bfloat16 a conversion and back."""
+    return X.mul_(factors.squeeze() if len(X) == 1 else factors)
 
 
 def compute(schedule: Schedule, scaled: Scaled) -> Tensor:
     """Consumes `scaled`."""
     executor = Executor(schedule.kernels, hermitian_input=False)
-    ((factor, X),) = executor.run(schedule.program, scaled.matrices, scaled.grams)
+    ((factor, X),) = executor.run(schedule.program, scaled.matrices, scaled.grams, scaled.squares)
     return X if factor == 1 else X.mul_(factor)
 
 

@@ -70,6 +70,12 @@ class Recorder:
         self._instructions: list[Instruction] = []
         self._known: dict[tuple[str, tuple[int, ...]], int] = {}
 
+    def take_gram_as_given(self) -> None:
+        """The input's Gram matrix and its square come with the input, as registers 1 and 2."""
+        for target, key in enumerate([("gram", (INPUT,)), ("symmetric", (1, 1))], 1):
+            self._known[key] = target
+            self._instructions.append(Instruction(target, "given"))
+
     def combine(self, terms: Sequence[tuple[float, Value]], shift: float = 0.0) -> Value:
         weights: dict[int, float] = {IDENTITY: shift}
         for weight, (scale, register) in terms:

@@ -95,9 +95,7 @@ def _run_chunk(schedule: Schedule, batch: Batch, tol: float | None) -> Outcome:
     if schedule.precision == "double":
         batch = batch.doubled()
     results = compute(schedule, batch)
-    if schedule.function.odd and len(results) == 1:
-        results.append(_positive_factor(schedule, results[0], batch.matrices))
-    each = (settle(bounds, tol) for bounds in _checks(schedule, batch, results))
+    each = (settle(bounds, tol) for bounds in checks_of(schedule, batch, results))
     errors = functools.reduce(torch.maximum, each)
     return Outcome(results, errors)
 
@@ -137,8 +135,11 @@ def _positive_factor(schedule: Schedule, U: Tensor, A: Tensor) -> Tensor:
     return H if kernels.is_blocked(H.shape[-1]) else hermitian_part(H)
 
 
-def _checks(schedule: Schedule, batch: Batch, results: list[Tensor]) -> Iterator[Bounds]:
+def checks_of(schedule: Schedule, batch: Batch, results: list[Tensor]) -> Iterator[Bounds]:
+    """For sign and polar, this adds H to `results` where the steps did not."""
     function = schedule.function
+    if function.odd and len(results) == 1:
+        results.append(_positive_factor(schedule, results[0], batch.matrices))
     checker = Checker(batch.matrices, batch.damping, schedule.kernels)
     # An inverse has no other branch.
     positive = schedule.keeps_sign or function.family == "inverse"

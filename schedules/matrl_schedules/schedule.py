@@ -83,6 +83,7 @@ def walk(algebra: Algebra[V], function: Function, steps: Sequence[Step], a: V) -
 def record(function: Function, steps: Sequence[Step], powers: Sequence[float]) -> Program:
     recorder = Recorder()
     if function.name == "orthogonalize":
+        recorder.take_gram_as_given()
         x = walk(Unshifted(recorder), function, steps, ((1.0, INPUT), 0.0)).x
         return recorder.finish([x[0]])
     state = walk(recorder, function, steps, (1.0, INPUT))

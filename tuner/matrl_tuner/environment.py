@@ -9,6 +9,7 @@ import numpy as np
 
 from matrl_schedules import state as states
 from matrl_schedules.algebra import SPECTRA
+from matrl_schedules.checks import EXACT_UP_TO
 from matrl_schedules.deflation import Deflation
 from matrl_schedules.entry import Envelope
 from matrl_schedules.functions import Function
@@ -137,9 +138,17 @@ class Environment:
         cost = self.model.cost(self.function, position.steps, position.deflation, done)
         if not done:
             return cost
+        if self._passes_first_bound(position):
+            cost -= self.model.price("probe")
         # Room to spare breaks ties, and guides the continuous parameters toward a shorter path.
         spare = math.log(self.target / max(position.loss + position.noise, 1e-3 * self.target))
         return cost * (1 - 1e-3 * spare)
+
+    def _passes_first_bound(self, position: Position) -> bool:
+        """The check of a small inverse root stops one product early if the error is this low."""
+        n = self.model.size
+        has_one = n <= EXACT_UP_TO and self.function.inverts
+        return has_one and (position.loss + position.noise) * math.sqrt(n) <= self.target
 
     def schedule(self, position: Position) -> Schedule:
         return Schedule(self.function, position.steps, position.deflation)

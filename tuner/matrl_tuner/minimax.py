@@ -119,7 +119,22 @@ def _remez(basis: Array) -> tuple[Array, float]:
             best, best_error = solution[:-1], error
         edges = [0, *(np.flatnonzero(np.diff(residual > 0)) + 1).tolist(), rows]
         level = abs(solution[-1])
-        if error - level <= 0.01 * min(level, 1 - level) or len(edges) != count + 2:
+        if (
+            error - level <= 0.01 * min(level, 1 - level)
+            or not count + 2 <= len(edges) <= 2 * count + 2
+        ):
             break
-        reference = np.array([i + size[i:j].argmax() for i, j in itertools.pairwise(edges)])
+        peaks = [i + int(size[i:j].argmax()) for i, j in itertools.pairwise(edges)]
+        reference = np.array(_thinned(peaks, size, count + 1))
     return best, best_error
+
+
+def _thinned(peaks: list[int], size: Array, count: int) -> list[int]:
+    """Drop the lowest peaks, so that the rest still alternate in sign."""
+    while len(peaks) > count:
+        if len(peaks) == count + 1:
+            del peaks[0 if size[peaks[0]] < size[peaks[-1]] else -1]
+        else:
+            at = int(np.maximum(size[peaks[:-1]], size[peaks[1:]]).argmin())
+            del peaks[at : at + 2]
+    return peaks

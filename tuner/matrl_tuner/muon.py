@@ -28,15 +28,16 @@ _FUNCTION = functions.lookup("orthogonalize")
 _ITERATIONS = 600
 _TRIAL_SIZE = 128
 _TOP = 1.135
+_ROUNDING = 0.03
 _cost = operator.itemgetter(0)
 
 
 def _band(quality: float, gain: float) -> float:
     """How far from their centre the lifted singular values may lie.
 
-    The top rung's spectra are flat, which is where torch's steps do best, so it is held tighter.
+    The top rungs' spectra are flat, which is where torch's steps do best, so they are held tighter.
     """
-    return (0.14 if gain == RUNGS[-1] else 0.2) / max(quality, 1.0)
+    return (0.14 if gain >= 3 else 0.18) / max(quality, 1.0)
 
 
 def _lowered(schedule: Schedule, error: float) -> Schedule:
@@ -70,7 +71,7 @@ def _world(model: CostModel, precision: str, quality: float, gain: float) -> Env
 
 
 def _trials(like: Tensor) -> Tensor:
-    """Inputs that stress rounding: low rank with a little noise, decays, and graded columns."""
+    """Inputs that stress rounding: graded columns, low rank with noise, decays, and two flat."""
     n = min(*like.shape[-2:], _TRIAL_SIZE)
     rows = min(max(like.shape[-2:]), 4 * n)
     generator = torch.Generator().manual_seed(0)
@@ -79,15 +80,24 @@ def _trials(like: Tensor) -> Tensor:
         for size in (rows, n)
     )
     index = torch.arange(1, n + 1, dtype=left.dtype, device="cpu")
-    spectra = [(index == 1) + 1e-6, (index <= 4) + 1e-4, index**-2.0, index**-1.0, index**-0.3]
+    spectra = [
+        (index == 1) + 1e-6,
+        (index <= 4) + 1e-4,
+        index**-2.0,
+        index**-1.0,
+        index**-0.3,
+        1.5 - index / n,
+    ]
     graded = left * torch.stack(spectra)[:, None].to(left)
-    return torch.cat([graded @ right.mT, graded[3:]]).to(like)
+    return torch.cat([graded[3:5], graded @ right.mT]).to(like)
 
 
-def _is_sound(schedule: Schedule, trials: Tensor) -> bool:
+def _is_sound(schedule: Schedule, trials: Tensor, band: float) -> bool:
+    """No singular value overshoots, and those of the flat trials all reach the band."""
     X = orthogonalize.compute(schedule, orthogonalize.scale(trials, frobenius(trials), schedule))
-    X = X.to(trials.dtype).nan_to_num(9.0, 9.0, 9.0).cpu()
-    return float(torch.linalg.matrix_norm(X, 2).max()) <= orthogonalize.EXPECTED_NORM + 0.02
+    values = torch.linalg.svdvals(X.to(trials.dtype).nan_to_num(9.0, 9.0, 9.0).cpu())
+    bottom = min(1 + band, _TOP) * (1 - band) / (1 + band)
+    return bool(values.max() <= _TOP + _ROUNDING and values[-2:].min() >= bottom)
 
 
 def _candidates(
@@ -105,15 +115,18 @@ def _candidates(
         world = replace(world, headroom=2 * world.headroom, drift=2.5 * world.drift)
 
 
-def _shipped(blank: Entry, model: CostModel, precision: str) -> list[tuple[float, Schedule]]:
-    """The built-in schedules for this rung compete too: they come from far longer searches."""
-    schedules = [
-        entry.schedule
-        for entry in builtin.entries()
+def _known(
+    blank: Entry, lower: list[Entry], model: CostModel, precision: str
+) -> list[tuple[float, Schedule]]:
+    """A lower rung's schedule serves too, as do the built-in ones from far longer searches."""
+    schedules = {
+        entry.schedule: None
+        for entry in (*lower, *builtin.entries())
         if entry.schedule
         and (entry.schedule.function, entry.schedule.precision) == (_FUNCTION, precision)
-        and (entry.key.tol, entry.fingerprint) == (blank.key.tol, blank.fingerprint)
-    ]
+        and entry.key.tol == blank.key.tol
+        and entry.fingerprint <= blank.fingerprint
+    }
     return sorted(((model.cost(_FUNCTION, s.steps, None, True), s) for s in schedules), key=_cost)
 
 
@@ -132,16 +145,19 @@ def ladder(
     iterations: int = _ITERATIONS,
 ) -> list[Entry]:
     """An entry for each rung. The key's `tol` holds the quality."""
-    trials, entries = _trials(like), []
+    trials = _trials(like)
+    entries: list[Entry] = []
     model = replace(model, prices={k: v for k, v in model.prices.items() if k != "coarse"})
     for number, (gain, entry) in enumerate(zip(RUNGS, blank_rungs(blank), strict=True)):
         world = _world(model, precision, blank.key.tol, gain)
         now = time.monotonic()
         share = (deadline - now) / (len(RUNGS) - number)
         searched = _candidates(world, seed, now + share, iterations)
-        for cost, found in heapq.merge(_shipped(entry, model, precision), searched, key=_cost):
+        for cost, found in heapq.merge(
+            _known(entry, entries, model, precision), searched, key=_cost
+        ):
             schedule = replace(found, precision=precision, kernels=kernels)
-            if _is_sound(schedule, trials):
+            if _is_sound(schedule, trials, world.target):
                 entry = replace(
                     entry,
                     direct=False,
@@ -159,7 +175,9 @@ def tune(blank: Entry, sample: Tensor, budget: float | None, seed: int) -> list[
     """Chooses the precision by measured prices, then searches every rung in it."""
     deadline = time.monotonic() + (2.5 if budget is None else budget)
     options = {"native": prices.measure(sample, sample.dtype)}
-    if not sample.is_complex() and prices.bfloat16_pays(sample.device):
+    if orthogonalize.may_be_coarse(
+        min(sample.shape[-2:]), sample.is_complex()
+    ) and prices.bfloat16_pays(sample.device):
         options["bfloat16"] = prices.measure(sample, torch.bfloat16)
 
     def quick_cost(precision: str) -> float:

@@ -73,7 +73,9 @@ def measure(sample: Tensor, dtype: torch.dtype) -> tuple[CostModel, Kernels]:
         "symmetric": lambda: kernels.accumulate_hermitian(out, S, S, 1.0, 0.0),
     }
     if dtype == torch.float32 and n >= 256 and bfloat16_pays(sample.device):
-        cubic["coarse"] = lambda: kernels.accumulate_hermitian(out, *[S.bfloat16()] * 2, 1.0, 0.0)
+        cubic["coarse"] = lambda: kernels.accumulate_hermitian(
+            out, (T := S.bfloat16()), T, 1.0, 0.0
+        )
     if dtype != torch.bfloat16:
         cubic["cholesky"] = lambda: cholesky_or_nan(S)
         cubic["spd_inverse"] = lambda: kernels.spd_inverse(S, out)

@@ -38,7 +38,9 @@ def extreme_members(eigenvalues: Array) -> Array:
     return eigenvalues[list(dict.fromkeys(members))[:_PROFILES]]
 
 
-def widen(eigenvalues: Array, widenings: int = 0, covering: Envelope | None = None) -> Spectrum:
+def widen(
+    eigenvalues: Array, widenings: int = 0, covering: Envelope | None = None, floor: float = 0.0
+) -> Spectrum:
     """Leave room for the next draw, and more room each time that a schedule has had to widen.
 
     `eigenvalues` has one sorted row for each member, scaled to rms 1.
@@ -53,7 +55,7 @@ def widen(eigenvalues: Array, widenings: int = 0, covering: Envelope | None = No
     above = min(0.08, 0.05 * width) + min(_scatter(highs), 0.2) + 0.005
     if len(size) < 8:
         below += min(0.25, 0.05 * width) + _gap(size)
-    low = math.exp(lows.min() - slack * below)
+    low = max(math.exp(lows.min() - slack * below), floor)
     high = math.exp(highs.max() + slack * above)
     indefinite = bool(eigenvalues.min() < 0)
     if covering is not None:

@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from matrl_schedules.checks import EXACT_UP_TO, PROBE_MARGIN
@@ -79,7 +80,7 @@ def eigenvalues(function: Function, batch: Batch) -> Array:
     return values.cpu().double().numpy()
 
 
-def served(function: Function, values: Array, max_condition: float) -> Array:
+def served(function: Function, values: Array, max_condition: float) -> NDArray[np.bool_]:
     """Which members a schedule could answer as the direct route does."""
     lowest = values.min(1) if function.family == "root" else np.abs(values).min(1)
     return lowest * max_condition > np.abs(values).max(1)
@@ -98,13 +99,15 @@ def tune(job: Job) -> Tuned:
     direct = timing.least({0: job.direct}, A.device, 0.05, min_rounds=1)[0]
     # By default this leaves room for the answer itself within 4 s plus 10 direct calls.
     deadline = began + (2.3 + 5.5 * direct if job.budget is None else job.budget)
-    tuned = Tuned(replace(job.blank, direct=True, schedule=None, direct_seconds=direct))
+    tuned = Tuned(replace(job.blank, schedule_seconds=0.0, direct_seconds=direct))
 
     values = eigenvalues(job.function, job.batch)
     members = served(job.function, values, job.max_condition)
     if members.mean() < 0.75:
         return tuned
-    spectrum = widen(values[members], job.blank.widenings, job.blank.envelope)
+    spectrum = widen(
+        values[members], job.blank.widenings, job.blank.envelope, 1 / job.max_condition
+    )
     contest = _Contest(job, spectrum, torch.from_numpy(members).to(A.device), deadline, tuned)
     for precision in _precisions(job):
         if contest.hold(precision):
@@ -130,7 +133,8 @@ def tune(job: Job) -> Tuned:
 def retime(job: Job, entry: Entry) -> Entry:
     """Race the two routes again. Only a clear reversal changes the choice."""
     assert entry.schedule is not None
-    work = {"direct": job.direct, "schedule": partial(job.scheduled, entry.schedule)}
+    work: dict[str, Callable[[], object]] = {"direct": job.direct}
+    work["schedule"] = partial(job.scheduled, entry.schedule)
     seconds = timing.least(work, job.batch.matrices.device, 0.0)
     kept, other = ("direct", "schedule") if entry.direct else ("schedule", "direct")
     if seconds[other] > 0.8 * seconds[kept]:
@@ -156,7 +160,9 @@ def _fastest(
 ) -> tuple[Finalist, float]:
     """Race again whatever is close to the lead, as far as the budget allows."""
     seconds = {index: finalist.seconds for index, finalist in enumerate(finalists)} | {-1: direct}
-    work = {i: partial(job.scheduled, finalist.schedule) for i, finalist in enumerate(finalists)}
+    work: dict[int, Callable[[], object]] = {
+        i: partial(job.scheduled, finalist.schedule) for i, finalist in enumerate(finalists)
+    }
     close = {
         index: run
         for index, run in {**work, -1: job.direct}.items()

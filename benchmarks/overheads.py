@@ -1,0 +1,105 @@
+"""Memory, growth with the batch, and what is not arithmetic: python -m benchmarks.overheads"""
+
+import itertools
+import statistics
+
+import torch
+from torch.profiler import ProfilerActivity, profile
+
+import matrl_fn
+from benchmarks import common, rivals
+from benchmarks.workloads import WORKLOADS, label, named
+from matrl_fn import _fingerprint, _inputs, _routing
+from matrl_fn._plan import request_for
+from matrl_schedules import checks, run
+
+LARGE = ("photo covariance, n=2028", "Wishart, n=1800", "full spectrum, n=1800", "uniform, n=1800")
+
+
+def peak_bytes(work):
+    """Of tensor memory, above what was held before. LAPACK's workspaces are tensors too."""
+    if common.DEVICE.type == "cuda":
+        torch.cuda.reset_peak_memory_stats()
+        before = torch.cuda.memory_allocated()
+        work()
+        return torch.cuda.max_memory_allocated() - before
+    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
+        work()
+    events = [e for e in profiler.profiler.kineto_results.events() if e.name() == "[memory]"]
+    return max(itertools.accumulate(e.nbytes() for e in sorted(events, key=lambda e: e.start_ns())))
+
+
+def checking_share(workload, A):
+    """Of a warm call: the input's tests, the fingerprint and the check, with all that it needs."""
+    options = workload.options
+    request = request_for(
+        workload.fn, A, options.get("p"), options.get("tol"), workload.damping, False
+    )
+    prepared = _inputs.prepare(A, request)
+    schedule, batch = (
+        _routing.choose(prepared, request).entry.route,
+        prepared.batch(workload.damping),
+    )
+    if schedule is None:
+        return "-"
+    results = run.compute(schedule, batch)
+
+    def checking():
+        _fingerprint.fingerprint_of(_inputs.prepare(A, request), request)
+        for bounds in run.checks_of(schedule, batch, list(results)):
+            checks.settle(bounds, request.tol)
+
+    times = common.race({"checking": checking, "call": lambda: workload.ours(A)}, rounds=5)
+    return f"{common.ratio(*times.values()):.0%}"
+
+
+def large_case(workload):
+    first, A = workload.input(0), workload.input(1)
+    direct = peak_bytes(lambda: workload.direct(A))
+    with common.empty_cache():
+        cold, warm = (peak_bytes(lambda B=B: workload.ours(B)) for B in (first, A))
+        share = checking_share(workload, A)
+    common.row(
+        workload.name, label(workload), f"{warm / direct:.2f}x", f"{cold / direct:.2f}x", share
+    )
+
+
+def growth():
+    common.header("batch of 30x30", "ms", "peak MB", "eigh's peak MB")
+    plan = matrl_fn.plan("inv_sqrt", named("covariance", 30, 0, (3000,)).float().to(common.DEVICE))
+    inputs = {
+        n: named("covariance", 30, 1, (n,)).float().to(common.DEVICE) for n in (300, 3000, 30000)
+    }
+    times = common.race({n: lambda A=A: plan(A) for n, A in inputs.items()}, rounds=7)
+    for n, A in inputs.items():
+        peaks = peak_bytes(lambda A=A: plan(A)), peak_bytes(lambda A=A: rivals.by_eigh(A, -0.5))
+        common.row(
+            n, f"{statistics.median(times[n]) * 1e3:.1f}", *(f"{p / 1e6:.1f}" for p in peaks)
+        )
+
+
+def direct_overhead():
+    common.header("n, where direct won", "eigh route µs", "added µs")
+    for n in (4, 16, 64):
+        A = named("covariance", n, 0).float().to(common.DEVICE)
+        matrl_fn.inv_sqrt(A)
+        work = {
+            "eigh": lambda A=A: rivals.by_eigh(A, -0.5),
+            "ours": lambda A=A: matrl_fn.inv_sqrt(A),
+        }
+        theirs, ours = (statistics.median(times) * 1e6 for times in common.race(work).values())
+        common.row(n, f"{theirs:.0f}", f"{ours - theirs:.0f}")
+
+
+def main():
+    common.header("input", "call", "warm peak / eigh's", "tuning peak / eigh's", "checking share")
+    for workload in WORKLOADS:
+        if workload.name in LARGE:
+            large_case(workload)
+    with common.empty_cache():
+        growth()
+        direct_overhead()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,194 @@
+"""Time against error for every baseline, the found schedules and the direct route.
+
+As in the paper, schedules run unchecked and the error is its residual. Unlike it, they are tuned on
+one draw and run on another.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+
+from benchmarks import common, rivals
+from benchmarks.workloads import named
+from examples.photographs import patches
+from matrl_schedules import functions
+from matrl_schedules import state as states
+from matrl_schedules.run import Batch, compute
+from matrl_tuner import distributions, mcts, prices, problems, spectrum, tuning
+from matrl_tuner.baselines import baselines
+
+SIZE = 768
+SQRT, CUBE = functions.lookup("sqrt"), functions.lookup("root", 3)
+INV, SIGN = functions.lookup("inv"), functions.lookup("sign")
+MAX_PLOTTED_STEPS = 24
+
+
+def residual(function, A, X):
+    A, X = A.cpu().double(), X.cpu().double()
+    if function.family == "root":
+        value = (torch.linalg.matrix_power(X, function.p) - A).norm() / A.norm()
+    else:
+        value = ((X if function.odd else A) @ X - torch.eye(A.shape[-1])).norm() / A.shape[
+            -1
+        ] ** 0.5
+    return float(value.nan_to_num(math.inf))
+
+
+def direct(function, A):
+    return torch.linalg.inv(A) if function is INV else rivals.by_eigh(A, function.powers[0])
+
+
+class Stepwise:
+    """The algebra on plain tensors, with every iterate kept, to read the error after each step."""
+
+    def __init__(self, like, kernels):
+        self.eye, self.product = torch.eye(like.shape[-1]).to(like)[None], kernels.product
+
+    def combine(self, terms, shift=0.0):
+        return sum((weight * X for weight, X in terms), shift * self.eye)
+
+    def symmetric(self, left, right, coarse=False):
+        return self.product(left, right)
+
+    def gram(self, X):
+        return self.product(X, X.mT)
+
+    def inverse(self, X):
+        return torch.linalg.inv_ex(X)[0]
+
+    spd_inverse = inverse
+
+
+class Experiment:
+    def __init__(self, function, draw, dtype, target):
+        self.function, self.target = function, target
+        first, self.A = (draw(seed).to(common.DEVICE, dtype)[None] for seed in (0, 1))
+        self.batch = Batch.of(self.A)
+        self.model, self.kernels = prices.measure(first, dtype)
+        self.values = tuning.eigenvalues(function, Batch.of(first))
+        self.spectrum = spectrum.widen(self.values)
+
+    def schedules(self):
+        """By name. A baseline gets this draw's true spectrum, and a few steps to spare."""
+        function, bare = self.function, replace(self.model, _known={}, max_buffers=99)
+        own = tuning.eigenvalues(function, self.batch)[0]
+        exact = problems.as_in_paper(function, own, self.target / 30, bare)
+        found = {
+            name: exact.schedule(baseline.trajectory(exact, exact.start())[-1])
+            for name, baseline in baselines(function).items()
+        }
+        envelope = self.spectrum.envelope
+        edges = np.concatenate([self.values[0], [envelope.low, envelope.high]])
+        paper = problems.as_in_paper(function, edges, self.target / 3, bare)
+        epsilon = torch.finfo(self.A.dtype).eps / 2
+        full = problems.full(function, self.spectrum, self.target / 3, bare, epsilon)
+        for name, world in {"found, paper's actions": paper, "found, all actions": full}.items():
+            found[name] = self._first_to_hold(world)
+        return {name: replace(s, kernels=self.kernels) for name, s in found.items() if s}
+
+    def _first_to_hold(self, world):
+        """The cheapest finalist that reaches the target in real arithmetic, or the closest."""
+        finished = sorted(mcts.search(world, 1500).finished, key=lambda pair: pair[0])
+        distinct = {}
+        for _, position in finished:
+            distinct.setdefault(tuple(step.name for step in position.steps), position)
+        tried = []
+        for position in [*distinct.values()][:8] + [*distinct.values()][8::8][:4]:
+            schedule = replace(world.schedule(position), kernels=self.kernels)
+            tried.append((self.error(schedule), len(tried), schedule))
+            if tried[-1][0] <= self.target:
+                break
+        return min(tried)[2] if tried else None
+
+    def error(self, schedule):
+        return residual(self.function, self.A, compute(schedule, self.batch)[0])
+
+    def curve(self, schedule):
+        """(modelled cost, error, steps) after each step, until the target or a breakdown."""
+        if schedule.deflation is not None:
+            return [(1.0, self.error(schedule), len(schedule.steps))]
+        points = []
+        for count, X in enumerate(self._iterates(schedule), 1):
+            cost = self.model.cost(self.function, schedule.steps[:count], None, False)
+            if X is not None and cost:
+                points.append((cost, residual(self.function, self.A, X), count))
+                if not self.target < points[-1][1] < 1e3 or count == MAX_PLOTTED_STEPS:
+                    break
+        return points
+
+    def _iterates(self, schedule):
+        algebra, power = Stepwise(self.A, self.kernels), self.function.powers[0]
+        state = states.start(algebra, self.function, self.batch.normalised())
+        for step in schedule.steps:
+            state = step.advance(algebra, self.function, state)
+            X = states.result(algebra, state, power)
+            yield None if X is None else X * self.batch.size**power
+
+    def run(self, axes):
+        """Plots, and returns (seconds, error, steps) for each method at its best point."""
+        curves, work = {}, {"direct": partial(direct, self.function, self.A)}
+        best = {"direct": (residual(self.function, self.A, work["direct"]()), [])}
+        for name, schedule in self.schedules().items():
+            curves[name] = self.curve(schedule)
+            count = min(curves[name], key=lambda point: point[1])[2]
+            schedule = replace(schedule, steps=schedule.steps[:count])
+            work[name] = partial(compute, schedule, self.batch)
+            best[name] = self.error(schedule), schedule.lines()
+        times = {name: min(values) for name, values in common.race(work, 0, rounds=3).items()}
+        for name, curve in curves.items():
+            # The run to the best point is timed; the others are placed by their share of its cost.
+            unit = times[name] / min(curve, key=lambda point: point[1])[0]
+            style = (
+                {"color": "k" if "all" in name else "r", "marker": "o"} if "found" in name else {}
+            )
+            axes.semilogy(
+                [unit * c for c, _, _ in curve], [e for _, e, _ in curve], label=name, **style
+            )
+        axes.semilogy(times["direct"], best["direct"][0], "b*", markersize=12, label="direct")
+        axes.set(xlabel="seconds", ylabel="residual", ylim=(self.target / 1e5, 10))
+        axes.legend(fontsize=7, loc="lower right")
+        return {name: (times[name], *best[name]) for name in work}
+
+
+def images(cifar_dir, seed):
+    if cifar_dir:
+        return distributions.cifar10(cifar_dir, torch.Generator().manual_seed(seed))
+    return distributions.image_moments(patches(8000, 20, seed).flatten(1))
+
+
+def laplacian(seed):
+    return named("erdos-renyi", SIZE, seed) + 1e-3 * torch.eye(SIZE)
+
+
+def report(title, results, target):
+    reached = {name: seconds for name, (seconds, error, _) in results.items() if error <= target}
+    rivals = [t for name, t in reached.items() if name != "direct" and "found" not in name]
+    common.header(title, "seconds", "residual", "steps", "best baseline / this")
+    for name, (seconds, error, lines) in results.items():
+        gain = f"{min(rivals) / seconds:.2f}x" if rivals and name in reached else "-"
+        shown = ", ".join(line.split()[0] for line in lines) if "found" in name else len(lines)
+        common.row(name, f"{seconds:.3f}", f"{error:.0e}", shown or "-", gain)
+
+
+def main(cifar_dir):
+    single, double = (torch.float32, 1e-4), (torch.float64, 1e-11)
+    wishart, uniform = partial(named, "wishart", SIZE), partial(named, "uniform", SIZE)
+    panels = {
+        "sqrt, images, float64": (SQRT, partial(images, cifar_dir), *double),
+        "sqrt, Wishart": (SQRT, wishart, *single),
+        "sign, uniform": (SIGN, uniform, *single),
+        "sign, quartic, float64": (SIGN, partial(named, "quartic-rotated", SIZE), *double),
+        "inv, Wishart": (INV, wishart, torch.float32, 1e-3),
+        "inv, uniform": (INV, uniform, torch.float32, 1e-3),
+        "cube root, Wishart": (CUBE, wishart, *single),
+        "cube root, Laplacian": (CUBE, laplacian, *single),
+    }
+    figure = Figure(figsize=(12, 14), layout="constrained")
+    for axes, (title, problem) in zip(figure.subplots(4, 2).flat, panels.items(), strict=True):
+        axes.set_title(title)
+        report(title, Experiment(*problem).run(axes), problem[-1])
+    common.save(figure, "paper.png")

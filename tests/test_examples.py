@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+import scipy.linalg
+import torch
+
+from examples import covariance_pooling, frechet, shampoo, whiten_photographs
+from tests import truth
+
+
+def test_whitening_photographs(tmp_path, schedules_win):
+    with truth.on_route("scheduled"):
+        assert whiten_photographs.main(side=12, picture=tmp_path / "out.png") <= 1e-5
+    assert (tmp_path / "out.png").stat().st_size > 5000
+
+
+def test_shampoo_agrees_with_scipy_and_descends():
+    G, left, right = torch.randn(6, 4), torch.eye(6), torch.eye(4)
+    direction = shampoo.shampoo_direction(G, left, right, damping=0.1)
+    before, after = (
+        scipy.linalg.fractional_matrix_power(S.double().numpy() + 0.1 * np.eye(len(S)), -0.25)
+        for S in (left, right)
+    )
+    assert np.allclose(direction, before @ G.numpy() @ after, atol=2e-3)
+    losses = shampoo.main()
+    assert losses[-1] < 1e-3 * losses[0]
+
+
+@pytest.mark.filterwarnings("ignore:Matrix is")
+def test_frechet_with_fewer_samples_than_features():
+    first, second = torch.randn(20, 64).double(), 1.5 * torch.randn(30, 64).double() + 0.2
+    S1, S2 = np.cov(first.mT), np.cov(second.mT)
+    cross = scipy.linalg.sqrtm(S1 @ S2).real
+    expected = (first.mean(0) - second.mean(0)).square().sum() + np.trace(S1 + S2 - 2 * cross)
+    assert float(frechet.frechet_distance(first, second)) == pytest.approx(
+        float(expected), rel=1e-6
+    )
+
+
+def test_covariance_pooling_matches_its_eigh_twin(schedules_win):
+    with truth.counting() as grown:
+        accuracy = covariance_pooling.train(covariance_pooling.ours)
+    assert accuracy > 0.95
+    assert accuracy == pytest.approx(covariance_pooling.train(covariance_pooling.by_eigh), abs=0.01)
+    assert grown["tuned"] <= 5 and grown["fallbacks"] < 6 and grown["scheduled"] > 290

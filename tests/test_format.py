@@ -1,0 +1,112 @@
+"""The parser, and the files of format 1 that every later release must read.
+
+Never regenerate tests/fixtures/format1: a new format gets a folder of its own.
+"""
+
+import json
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import matrl_fn
+from matrl_fn import _fingerprint, _misses
+from matrl_fn._request import Request
+from matrl_fn._scheduled import scheduled
+from matrl_schedules import format, steps
+from matrl_schedules.run import Batch
+from matrl_schedules.store import Store
+from tests import truth
+
+FIXTURES = Path(__file__).parent / "fixtures" / "format1"
+EXPORT = (FIXTURES / "export.json").read_bytes()
+
+
+def test_the_export_opens_whole():
+    entries = format.load_export(EXPORT)
+    assert format.encode(entries) == json.loads(EXPORT)["entries"]
+    schedules = [entry.schedule for entry in entries if entry.schedule]
+    assert {step.name for schedule in schedules for step in schedule.steps} <= set(steps.STEPS)
+    assert any(schedule.deflation for schedule in schedules)
+
+
+def test_the_stored_steps_still_mean_the_same():
+    expected = json.loads((FIXTURES / "simulated.json").read_text())
+    schedules = [entry.schedule for entry in format.load_export(EXPORT) if entry.schedule]
+    found = [schedule.simulate(0.9)[0] for schedule in schedules]
+    assert found == pytest.approx(expected, rel=1e-9)
+
+
+def test_the_cache_entry_is_found_and_runs(monkeypatch):
+    monkeypatch.setattr(_fingerprint, "device_model", lambda device: "cpu fixture")
+    monkeypatch.setattr(_fingerprint, "TORCH_VERSION", "2.13.0")
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    A = truth.sample("sqrt")
+    with matrl_fn.config(mode="lookup", cache_dir=FIXTURES / "cache"), truth.on_route("scheduled"):
+        assert truth.error(matrl_fn.inv_sqrt(A), truth.exact(A, -0.5)) <= 1e-5
+    assert len(Store(FIXTURES / "cache").files()) == 1
+
+
+def test_the_plan_the_miss_and_the_state_dicts_open():
+    A = truth.sample("sqrt")
+    with truth.on_route("scheduled"):
+        X = matrl_fn.Plan.load(FIXTURES / "plan.json")(A)
+    assert truth.error(X, truth.exact(A, -0.25, 0.1)) <= 1e-5
+    assert _misses.read(FIXTURES / "miss.json").stand_in(torch.Generator()).shape == (3, 12, 12)
+
+    stored = torch.load(FIXTURES / "state_dicts.pt", weights_only=True)
+    zca, p = matrl_fn.nn.ZCAWhitening(), torch.nn.Parameter(torch.zeros(4, 2))
+    zca.load_state_dict(stored["zca"])
+    assert zca.eps == 0.1 and torch.allclose(zca(stored["x"]), stored["whitened"], atol=1e-6)
+    muon = matrl_fn.optim.Muon([p])
+    muon.load_state_dict(stored["muon"])
+    assert muon.param_groups[0]["quality"] == 2.0
+    assert torch.allclose(muon.state[p]["momentum_buffer"], torch.full((4, 2), 0.05))
+
+
+SCALARS = st.one_of(st.none(), st.booleans(), st.integers(), st.floats(), st.text(max_size=5))
+JUNK = st.one_of(
+    st.floats(-3, 3),
+    st.integers(0, 70),
+    st.sampled_from(list(steps.STEPS)),
+    st.recursive(SCALARS, lambda inner: st.lists(inner) | st.dictionaries(st.text(), inner)),
+)
+
+
+def places(data):
+    for name, value in data.items() if isinstance(data, dict) else enumerate(data):
+        yield data, name
+        if isinstance(value, dict | list):
+            yield from places(value)
+
+
+@settings(max_examples=500)
+@given(st.data())
+def test_a_changed_entry_is_refused_or_runs_without_a_wrong_answer(data):
+    entry = data.draw(st.sampled_from(json.loads(EXPORT)["entries"]))
+    parent, name = data.draw(st.sampled_from(list(places(entry))))
+    if data.draw(st.integers(0, 4)):
+        parent[name] = data.draw(JUNK)
+    else:
+        del parent[name]
+    try:
+        loaded = format.load_entry(json.dumps({"format": 1, "entry": entry}).encode())
+    except format.FormatError:
+        return
+    assert format.load_entry(format.dump_entry(loaded).encode()) == loaded
+    if loaded.schedule and loaded.key.function != "orthogonalize":
+        function = loaded.schedule.function
+        A = truth.with_spectrum(truth.spread(12, 2, (2,)))
+        answer, bounds = scheduled(
+            loaded.schedule, Batch.of(A), None, False, Request(function, 1e-5), None
+        )
+        errors = truth.errors(answer.results[0], truth.exact(A, function.powers[0]))
+        assert (errors <= 1e-5)[bounds <= 1e-5].all()
+
+
+@given(st.binary(max_size=40), st.integers(0, len(EXPORT) - 2))
+def test_arbitrary_bytes_are_refused(tail, length):
+    with pytest.raises(format.FormatError):
+        format.load_export(EXPORT[:length] + tail + b"\0")
