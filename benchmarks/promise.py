@@ -1,13 +1,19 @@
-"""The promise over many random calls, with one cache: python -m benchmarks.promise [CALLS]"""
+"""The promise over many random calls, with one cache: python -m benchmarks.promise [CALLS]
+
+Tuning keeps its schedule even where the direct route is faster, so that schedules are tested.
+"""
 
 import logging
 import random
 import sys
+from dataclasses import replace
+from unittest import mock
 
 import torch
 
 import matrl_fn
 from benchmarks import common
+from matrl_tuner import tuning
 from tests import promise, truth
 
 SIZES = [(3, 200), (8, 64), (24, 32), (70, 6), (16, 1)]
@@ -27,7 +33,9 @@ def main(calls=10_000):
     rng, broken, worst = random.Random(0), 0, 0.0
     torch.manual_seed(0)
     next_kind = kinds(rng)
-    with common.empty_cache(), matrl_fn.config(budget=0.25):
+    tune = tuning.tune
+    insisting = mock.patch.object(tuning, "tune", lambda job: tune(replace(job, insist=True)))
+    with common.empty_cache(), matrl_fn.config(budget=0.5), insisting:
         for number in range(calls):
             if number % CALLS_A_KIND == 0:
                 name, dtype, n, batch = next(next_kind)
