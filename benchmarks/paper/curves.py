@@ -1,7 +1,7 @@
 """Time against error for every baseline, the found schedules and the direct route.
 
 As in the paper, schedules run unchecked and the error is its residual. Unlike it, they are tuned on
-one draw and run on another.
+three draws and run on a fourth.
 """
 
 import math
@@ -24,7 +24,7 @@ from matrl_tuner.baselines import baselines
 SIZE = 768
 SQRT, CUBE = functions.lookup("sqrt"), functions.lookup("root", 3)
 INV, SIGN = functions.lookup("inv"), functions.lookup("sign")
-MAX_PLOTTED_STEPS = 24
+MAX_PLOTTED_STEPS = 30
 
 
 def residual(function, A, X):
@@ -66,10 +66,11 @@ class Stepwise:
 class Experiment:
     def __init__(self, function, draw, dtype, target):
         self.function, self.target = function, target
-        first, self.A = (draw(seed).to(common.DEVICE, dtype)[None] for seed in (0, 1))
+        draws = torch.stack([draw(seed) for seed in range(4)]).to(common.DEVICE, dtype)
+        self.A, self.tuned_on = draws[3:], Batch.of(draws[:1])
         self.batch = Batch.of(self.A)
-        self.model, self.kernels = prices.measure(first, dtype)
-        self.values = tuning.eigenvalues(function, Batch.of(first))
+        self.model, self.kernels = prices.measure(self.A, dtype)
+        self.values = tuning.eigenvalues(function, Batch.of(draws[:3]))
         self.spectrum = spectrum.widen(self.values)
 
     def schedules(self):
@@ -99,24 +100,24 @@ class Experiment:
         tried = []
         for position in [*distinct.values()][:8] + [*distinct.values()][8::8][:4]:
             schedule = replace(world.schedule(position), kernels=self.kernels)
-            tried.append((self.error(schedule), len(tried), schedule))
+            tried.append((self.error(schedule, self.tuned_on), len(tried), schedule))
             if tried[-1][0] <= self.target:
                 break
         return min(tried)[2] if tried else None
 
-    def error(self, schedule):
-        return residual(self.function, self.A, compute(schedule, self.batch)[0])
+    def error(self, schedule, batch):
+        return residual(self.function, batch.matrices, compute(schedule, batch)[0])
 
     def curve(self, schedule):
         """(modelled cost, error, steps) after each step, until the target or a breakdown."""
         if schedule.deflation is not None:
-            return [(1.0, self.error(schedule), len(schedule.steps))]
+            return [(1.0, self.error(schedule, self.batch), len(schedule.steps))]
         points = []
         for count, X in enumerate(self._iterates(schedule), 1):
             cost = self.model.cost(self.function, schedule.steps[:count], None, False)
             if X is not None and cost:
                 points.append((cost, residual(self.function, self.A, X), count))
-                if not self.target < points[-1][1] < 1e3 or count == MAX_PLOTTED_STEPS:
+                if not self.target < points[-1][1] < 1e15 or count == MAX_PLOTTED_STEPS:
                     break
         return points
 
@@ -137,7 +138,7 @@ class Experiment:
             count = min(curves[name], key=lambda point: point[1])[2]
             schedule = replace(schedule, steps=schedule.steps[:count])
             work[name] = partial(compute, schedule, self.batch)
-            best[name] = self.error(schedule), schedule.lines()
+            best[name] = self.error(schedule, self.batch), schedule.lines()
         times = {name: min(values) for name, values in common.race(work, 0, rounds=3).items()}
         for name, curve in curves.items():
             # The run to the best point is timed; the others are placed by their share of its cost.
@@ -182,8 +183,8 @@ def main(cifar_dir):
         "sqrt, Wishart": (SQRT, wishart, *single),
         "sign, uniform": (SIGN, uniform, *single),
         "sign, quartic, float64": (SIGN, partial(named, "quartic-rotated", SIZE), *double),
-        "inv, Wishart": (INV, wishart, torch.float32, 1e-3),
-        "inv, uniform": (INV, uniform, torch.float32, 1e-3),
+        "inv, Wishart": (INV, wishart, torch.float32, 1e-2),
+        "inv, uniform": (INV, uniform, torch.float32, 1e-2),
         "cube root, Wishart": (CUBE, wishart, *single),
         "cube root, Laplacian": (CUBE, laplacian, *single),
     }

@@ -19,6 +19,7 @@ class Deflation:
 
     `shift` guesses the bulk's mean for the first pass; later passes measure it. Ritz values are
     then clamped to [low, high] times that mean, and the steps see the matrix divided by it.
+    For a matrix larger than `size`, the rank grows in proportion.
     """
 
     rank: int
@@ -26,10 +27,17 @@ class Deflation:
     shift: float
     low: float
     high: float
+    size: int
 
     def __post_init__(self) -> None:
-        if not (self.rank >= 1 and 1 <= self.passes <= MAX_PASSES and 0 < self.low <= self.high):
-            raise ValueError(f"deflation needs a rank, 1 to {MAX_PASSES} passes and low <= high")
+        if not (
+            1 <= self.rank <= self.size
+            and 1 <= self.passes <= MAX_PASSES
+            and 0 < self.low <= self.high
+        ):
+            raise ValueError(
+                f"deflation needs 1 <= rank <= size, 1 to {MAX_PASSES} passes, low <= high"
+            )
 
     def __str__(self) -> str:
         return f"deflate {self.rank} eigenvalues in {self.passes} passes"
@@ -50,7 +58,7 @@ class Outliers:
 def split(A: Tensor, deflation: Deflation, kernels: Kernels) -> Outliers:
     """Turn A, in place, into its bulk with a mean eigenvalue near 1."""
     n = A.shape[-1]
-    rank = min(deflation.rank, n - 1)
+    rank = min(deflation.rank * max(n, deflation.size) // deflation.size, n - 1)
     # MPS has no float64; there the check decides whether single precision was enough.
     real = torch.float32 if A.is_mps else torch.float64
     exact = torch.promote_types(A.dtype, real)

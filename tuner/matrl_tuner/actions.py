@@ -13,7 +13,8 @@ from matrl_tuner.mcts import CONTINUOUS
 FINAL_DEGREES = (1, 2, 4, 6, 8, 9, 12, 16, 20, 24, 30, 36, 42, 48, 56, 64)
 INNER_DEGREES = (1, 2, 4, 6, 8, 12, 16)
 POLE_COUNTS = (1, 2, 3, 4, 6)
-_PASSES = (1, 2, 3, 4, 6, 9)
+# One pass would rest on the stored shift alone, and fail when the floor drifts.
+_PASSES = (2, 3, 4, 6, 9)
 
 
 def can_multiply(world: Environment, position: Position) -> bool:

@@ -58,7 +58,7 @@ def predict(
         float(low / math.exp(below * spectrum.slack)),
         float(high * math.exp(above * spectrum.slack)),
     )
-    deflation = Deflation(rank, passes, shift, float(low), float(high))
+    deflation = Deflation(rank, passes, shift, float(low), float(high), spectrum.size)
     return Prediction(deflation, bulk, typical(np.sort(values[moved:])), error)
 
 
