@@ -7,7 +7,7 @@ from matrl_fn import _sylvester
 from matrl_fn._decompose import doubled
 from matrl_fn._direct import direct
 from matrl_fn._fingerprint import has_reduced_matmul
-from matrl_fn._inputs import in_safe_range, safe_unit, to_host
+from matrl_fn._inputs import in_safe_range, safe_unit
 from matrl_fn._request import PRECISIONS, Request, Saved
 from matrl_schedules.functions import divided_difference
 from matrl_schedules.hermitian import diagonal, frobenius, hermitian_part, plus_adjoint
@@ -103,7 +103,7 @@ def _iterative(
         out, unsettled = _iterative(A.mH, result.mH, basis, G.mH, request, index)
         return out.mH, unsettled
 
-    norms = to_host(torch.cat([frobenius(A), frobenius(G)]))
+    norms = torch.cat([frobenius(A), frobenius(G)]).tolist()
     if in_safe_range(norms, request.damping):
         return _in_range(A, result, basis, G, request, request.damping, index)
     unit, weight = safe_unit(A, request.damping)[:, None, None], safe_unit(G, 0.0)[:, None, None]

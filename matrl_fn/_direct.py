@@ -33,9 +33,11 @@ def _weighted_product(left: Tensor, weights: Tensor, right: Tensor) -> Tensor:
         exact_right = exact_left if right is left else _decompose.doubled(right)
         return _weighted_product(exact_left, weights, exact_right).to(left)
     if left.shape[-1] < 384:
+        if left.shape[0] == 1:
+            return torch.mm(left[0] * weights, right[0].mH).unsqueeze(0)
         return torch.bmm(left * weights.unsqueeze(-2), right.mH)
     kernels, weighted = Kernels.usual(left.shape[-1]), left * weights.unsqueeze(-2)
-    if left is right:
+    if left is right and kernels.block:
         return kernels.hermitian_product(weighted, right)
     return kernels.product(weighted, right.mH)
 
@@ -58,22 +60,21 @@ def _invertible(values: Tensor, request: Request, dtype: torch.dtype) -> Tensor:
 
 def _by_eigh(A: Tensor, request: Request, dtype: torch.dtype, name: Namer) -> Answer:
     function, damping = request.function, request.damping
-    values, vectors, host = _decompose.eigh(A)
-    if function.family == "sign":
-        sizes = np.abs(host)
-        lowest, highest = sizes.min(1), sizes.max(1)
-    else:
-        lowest, highest = host[:, 0], host[:, -1]
+    values, vectors, ends = _decompose.eigh(A)
     level = _degenerate.doubtful(dtype if function.inverts else A.dtype)
-    if lowest[0] > level * highest[0] if len(host) == 1 else (lowest > level * highest).all():
+    if all(row[0] > level * row[-1] for row in ends):
         return _assemble(values + damping if damping else values, vectors, request)
+    if function.family == "root" and not function.inverts:
+        rounding = _degenerate.negligible(dtype, A.shape[-1])
+        if all(row[0] >= -rounding * row[-1] for row in ends):
+            return _assemble(values.clamp(min=0) + damping, vectors, request)
 
+    highest = values.abs().amax(-1)
     if function.family == "root":
         values = _degenerate.damp(values, request, dtype, name)
         if not function.inverts:
             return _assemble(values, vectors, request)
-        lowest = to_host(values[:, 0])
-    doubts = lowest <= level * highest
+    doubts = to_host(values.abs().amin(-1) <= level * highest)
     if damping:
         values = _invertible(values, request, dtype)
         doubts &= to_host(_degenerate.is_graded(A))

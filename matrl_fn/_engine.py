@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from matrl_fn import _orthogonalize, _routing
+from matrl_fn import _orthogonalize, _routing, _shortcut
 from matrl_fn._direct import direct
 from matrl_fn._inputs import Prepared, prepare, to_host
 from matrl_fn._request import PRECISIONS, Answer, Request, Saved
@@ -25,11 +25,15 @@ def evaluate(A: Tensor, request: Request) -> Answer:
     if torch._C._is_any_autocast_enabled():
         with torch._C._DisableAutocast():
             return evaluate(A, request)
+    if quick := _shortcut.answer(A, request):
+        return Answer(quick)
     prepared = prepare(A, request)
     if request.function.name == "orthogonalize":
         answer = _orthogonalize.answer(prepared, request)
     else:
-        answer = _answer(prepared, request)
+        if slot := _routing.choose(prepared, request):
+            _shortcut.remember(A, request, slot)
+        answer = _answer(slot, prepared, request)
     if prepared.broken is not None:
         for X in (*answer.results, *(answer.saved or ())):
             X[prepared.broken] = True if X.dtype == torch.bool else torch.nan
@@ -55,8 +59,7 @@ def blank_answer(A: Tensor, request: Request) -> Answer:
     return Answer(results, Saved(basis, basis.real.new_zeros(*batch, n), spectral))
 
 
-def _answer(prepared: Prepared, request: Request) -> Answer:
-    slot = _routing.choose(prepared, request)
+def _answer(slot: Slot | None, prepared: Prepared, request: Request) -> Answer:
     schedule = slot and slot.entry.route
     if slot and schedule and (answer := _try_schedule(slot, schedule, prepared, request)):
         count("scheduled")

@@ -4,7 +4,6 @@ import functools
 import math
 import platform
 
-import numpy as np
 import torch
 
 from matrl_fn._inputs import Prepared
@@ -71,7 +70,7 @@ def fingerprint_of(prepared: Prepared, request: Request) -> Fingerprint:
     """
     members = slice(None, None, math.ceil(len(prepared.matrices) / _MEMBERS_READ))
     A, n = prepared.scaled()[members], min(prepared.matrices.shape[-2:])
-    sizes = (prepared.host_norms[members] / math.sqrt(n)).tolist()
+    sizes = [norm / math.sqrt(n) for norm in prepared.host_norms[members]]
     if request.function.odd:
         wide = short_side(A)
         rows = gaussian_rows(_PROBES, wide.mH, seed=3)
@@ -82,7 +81,7 @@ def fingerprint_of(prepared: Prepared, request: Request) -> Fingerprint:
         # Probes cannot resolve a scatter much below their own.
         return (_log_scatter(pairs, least=0.5),)
     means = [trace / n for trace in diagonal(A).real.sum(-1).tolist()]
-    units = np.ones(len(means)) if prepared.unit is None else prepared.unit[members].tolist()
+    units = [1.0] * len(means) if prepared.unit is None else prepared.unit[members].tolist()
     damping = sum(
         math.log(min(request.damping * unit / (size or 1e-30), 1e3) + 1e-7)
         for size, unit in zip(sizes, units, strict=True)

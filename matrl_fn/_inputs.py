@@ -30,7 +30,7 @@ class Prepared(NamedTuple):
     dtype: torch.dtype
     batch_shape: tuple[int, ...]
     norms: Tensor
-    host_norms: NDArray[np.floating]
+    host_norms: list[float]
     unit: Tensor | None = None
     broken: Tensor | None = None
 
@@ -72,9 +72,9 @@ def to_host(X: Tensor) -> NDArray[Any]:
     return X.numpy() if X.is_cpu else X.cpu().numpy()
 
 
-def in_safe_range(norms: NDArray[np.floating], damping: float) -> bool:
-    least, most = (norms.item(),) * 2 if len(norms) == 1 else (norms.min(), norms.max())
-    return bool(least > _SMALLEST and most < _LARGEST and damping < _LARGEST)
+def in_safe_range(norms: list[float], damping: float) -> bool:
+    finite = math.isfinite(sum(norms))
+    return finite and min(norms) > _SMALLEST and max(*norms, damping) < _LARGEST
 
 
 def safe_unit(stack: Tensor, damping: float) -> Tensor:
@@ -88,7 +88,7 @@ def safe_unit(stack: Tensor, damping: float) -> Tensor:
 def prepare(A: Tensor, request: Request, warn: bool = True) -> Prepared:
     stack = as_stack(A)
     norms = frobenius(stack)
-    host = to_host(norms)
+    host = norms.tolist()  # a host synchronisation
     prepared = Prepared(stack, A.dtype, A.shape[:-2], norms, host)
     if not in_safe_range(host, request.damping):
         prepared = _tame(prepared, request, warn)
@@ -113,7 +113,7 @@ def _tame(prepared: Prepared, request: Request, warn: bool) -> Prepared:
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     prepared = prepared._replace(unit=safe_unit(prepared.matrices, request.damping))
     norms = frobenius(prepared.scaled())
-    return prepared._replace(norms=norms, host_norms=to_host(norms))
+    return prepared._replace(norms=norms, host_norms=norms.tolist())
 
 
 def asymmetry_limit(dtype: torch.dtype) -> float:
@@ -124,7 +124,7 @@ def _symmetrise(prepared: Prepared, request: Request) -> Prepared:
     symmetric = hermitian_part(prepared.matrices)
     skew = frobenius(prepared._replace(matrices=prepared.matrices - symmetric).scaled())
     distances = to_host(skew)
-    beyond = distances > asymmetry_limit(prepared.dtype) * prepared.host_norms
+    beyond = distances > asymmetry_limit(prepared.dtype) * np.array(prepared.host_norms)
     if beyond.any():
         member = int(beyond.argmax())
         raise ValueError(

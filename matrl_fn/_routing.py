@@ -25,7 +25,7 @@ _STRIKE_LIMIT, _STRIKE_DECAY = 1.5, 0.99
 _MAX_WIDENINGS = 3
 # Once widening is over, a schedule still pays while it fails for fewer members than this.
 _TOLERABLE_SHARE = 0.25
-_REVIEWS = (200, 2_000, 20_000)
+REVIEWS = (200, 2_000, 20_000)
 _MAX_ENTRIES = 12
 _UNSTORED = -1
 
@@ -69,7 +69,7 @@ def _choose(prepared: Prepared, request: Request) -> Slot | None:
     slot.calls += 1
     if slot.strikes >= _STRIKE_LIMIT:
         return _widen(store, slot, prepared, request) if may_tune else _rest(slot)
-    if may_tune and slot.calls in _REVIEWS:
+    if may_tune and slot.calls in REVIEWS:
         return _review(store, slot, prepared, request)
     return slot
 
@@ -141,7 +141,7 @@ def _review(store: Store, slot: Slot, prepared: Prepared, request: Request) -> S
     entry = slot.entry
     if entry.schedule is not None:
         revised = tuning.retime(job_for(prepared, request, entry), entry)
-    elif slot.calls == _REVIEWS[1] and not entry.retimings and not entry.widenings:
+    elif slot.calls == REVIEWS[1] and not entry.retimings and not entry.widenings:
         revised = replace(entry, retimings=1)
     else:
         return slot

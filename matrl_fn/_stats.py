@@ -6,9 +6,10 @@ _lock = threading.Lock()
 _counts = dict.fromkeys(["hits", "misses", "tuned", "scheduled", "direct", "fallbacks"], 0)
 
 
-def count(name: str) -> None:
+def count(*names: str) -> None:
     with _lock:
-        _counts[name] += 1
+        for name in names:
+            _counts[name] += 1
 
 
 def stats() -> dict[str, int]:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from matrl_schedules.hermitian import frobenius
-from matrl_schedules.kernels import Kernels
+from matrl_schedules.kernels import Kernels, by_rows
 
 MAX_ITERATIONS = 48
 
@@ -26,9 +26,12 @@ def solve(
     Y, half, image = torch.zeros_like(rhs), torch.empty_like(rhs), torch.empty_like(rhs)
     square = frobenius(residual).square_().view(-1, 1, 1)
     enough: Tensor | None = None
+    real = not X.is_complex()  # then the faster layout of the right factor is free
     for _ in range(MAX_ITERATIONS):
-        kernels.accumulate(image, Z, direction, 1.0, 0.0)
-        kernels.accumulate(half, image, X, 1.0, 0.0).add_(direction, alpha=shift / 2)
+        kernels.accumulate(
+            image, Z, direction.mT if real else direction, parity if real else 1.0, 0.0
+        )
+        kernels.accumulate(half, image, by_rows(X), 1.0, 0.0).add_(direction, alpha=shift / 2)
         torch.add(half, half.mH, alpha=parity, out=image)
         curvature = torch.mul(direction.conj(), image, out=half).real.sum((1, 2), keepdim=True)
         step = _quotient(square, curvature)

@@ -173,3 +173,20 @@ def test_logging(caplog, schedules_win):
     first_words = [record.message.split()[0] for record in caplog.records]
     assert first_words == ["miss:", "matrl_fn", "tuned", "miss:", "tuned", "fallback:"]
     assert "matrl_fn.tune" in caplog.records[1].message
+
+
+def test_the_shortcut_for_tiny_matrices_leaves_awkward_input_to_the_engine(monkeypatch):
+    monkeypatch.setattr(tuning, "tune", lambda job: tuning.Tuned(replace(job.blank, radius=1e6)))
+    A = truth.sample("sqrt", 5, ())
+    matrl_fn.sqrt_and_inv_sqrt(A, damping=0.5)
+    with monkeypatch.context() as patch, counting() as grown:
+        patch.setattr("matrl_fn._engine.prepare", None)
+        X, Z = matrl_fn.sqrt_and_inv_sqrt(A, damping=0.5)
+    assert max(error(X, exact(A, 0.5, 0.5)), error(Z, exact(A, -0.5, 0.5))) <= 1e-5
+    assert grown["hits"] == grown["direct"] == 1
+    with pytest.raises(ValueError, match="not symmetric"):
+        matrl_fn.sqrt_and_inv_sqrt(A.tril(), damping=0.5)
+    with pytest.raises(torch.linalg.LinAlgError, match="negative"):
+        matrl_fn.sqrt_and_inv_sqrt(-A, damping=0.5)
+    with pytest.warns(RuntimeWarning, match="NaN or inf"):
+        assert matrl_fn.sqrt_and_inv_sqrt(A.fill_diagonal_(torch.inf), damping=0.5)[0].isnan().all()

@@ -180,4 +180,4 @@ def test_a_warm_call_synchronises_as_documented(name, schedules_win):
     with matrl_fn.config(mode="direct"), Synchronisations() as direct:
         truth.plain(name)(A)
     assert scheduled.count in (5, 6, 7)
-    assert direct.count == 4
+    assert direct.count == (5 if name == "sign" else 4)

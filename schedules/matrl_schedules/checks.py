@@ -73,53 +73,42 @@ class Checker:
 
     def root(self, X: Tensor, p: int, Z: Tensor | None) -> Bounds:
         """Z is a positive definite inverse of X. Without one, a Cholesky factor stands in."""
-        by_x = self._by(X)
-        by_inverse = _solver(cholesky_or_nan(X)) if Z is None else self._by(Z)
-        weight = [by_inverse] * (p - 1)
+        by_x, size = self._by(X), frobenius(X)
 
         def residual(rows: Tensor) -> Tensor:
             return _through(rows, *[by_x] * p).sub_(self._by_input(rows))
 
-        M = _through(residual(self._rows), *weight)
         if Z is None:
-            doubt = self._norm(by_inverse(M))
-        else:
-            doubt = self._norm(by_inverse(by_x(self._rows)).sub_(self._rows))
-        return self._bounds(
-            M, lambda: residual(_through(self._rows, *weight)), frobenius(X), doubt, p
-        )
+            left, right = _halves_of_inverse(X)
+            before = [left] * (1 - p % 2) + [right, left] * ((p - 1) // 2)
+            after = [right, left] * ((p - 1) // 2) + [right] * (1 - p % 2)
+            M = _through(self._rows, *before, residual, *after)
+            yield self._norm(M) / (size * _trust(self._norm(left(right(M))), p))
+            return
+        weight = [self._by(Z)] * (p - 1)
+        M = _through(self._rows, residual, *weight)
+        doubt = self._norm(_through(self._rows, by_x, weight[0]).sub_(self._rows))
+        yield from self._bounds(M, lambda: _through(self._rows, *weight, residual), size, doubt, p)
 
     def polar(self, U: Tensor, H: Tensor, is_sign: bool) -> Bounds:
         """For tall or square A, and Hermitian H near U^H A."""
         A, rows, n = self._A, self._rows, H.shape[-1]
-        solve = _solver(cholesky_or_nan(H))
+        left, right = _halves_of_inverse(H)
         by_u, by_a = (self._by(U), self._by(A)) if is_sign else (self._by_any(U), self._by_any(A))
         by_uh, by_ah = (by_u, by_a) if is_sign else (self._by_any(U.mH), self._by_any(A.mH))
-        rows_uh, rows_ah, solved = by_uh(rows), by_ah(rows), solve(rows)
+        rows_uh, weighted = by_uh(rows), left(rows)
         stretch = self._norm(by_u(rows_uh) - rows)
-        M = solve(by_a(rows_uh) - by_u(rows_ah))
-        others = stretch.square() / 4
-        doubt = stretch
-        if not is_sign:
-            astray = by_ah(solved) - rows_uh
-            doubt = doubt + self._norm(astray)
+        turn = self._norm(right(by_a(by_uh(weighted)) - by_u(by_ah(weighted))))
+        squares, doubt = (stretch.square() + turn.square()) / 4, stretch + turn
+        if is_sign:
+            yield squares.sqrt() / _trust(doubt, n**0.5)
+            return
+        astray = by_ah(left(right(rows))) - rows_uh
         if A.shape[-2] > n:
-            others = others + self._norm(astray - by_uh(by_u(astray))).square()
-
-        def adjoint() -> Tensor:
-            return by_u(by_ah(solved)) - by_a(by_uh(solved))
-
-        turn = self._norm(M)
-        trust = _trust(doubt + turn, n**0.5)
-        floor = torch.zeros_like(turn)
-        if not is_sign:
-            floor = self._norm(rows_ah - by_uh(self._by(H)(rows))) / frobenius(H)
-
-        def total(rotation: Tensor) -> Tensor:
-            return torch.maximum((others + rotation.square() / 4).sqrt() / trust, floor)
-
-        yield total(turn)
-        yield total(self._root_trace(M, adjoint))
+            squares = squares + self._norm(astray - by_uh(by_u(astray))).square()
+        of_u = squares.sqrt() / _trust(doubt + self._norm(astray), n**0.5)
+        of_h = self._norm(by_ah(rows) - by_uh(self._by(H)(rows))) / frobenius(H)
+        yield torch.maximum(of_u, of_h)
 
     def _by(self, hermitian: Tensor) -> Operator:
         def operator(rows: Tensor) -> Tensor:
@@ -161,12 +150,13 @@ def _through(rows: Tensor, *chain: Operator) -> Tensor:
     return rows
 
 
-def _solver(factor: Tensor) -> Operator:
-    def solve(rows: Tensor) -> Tensor:
-        rows = torch.linalg.solve_triangular(factor.mH, rows, upper=True, left=False)
-        return torch.linalg.solve_triangular(factor, rows, upper=False, left=False)
-
-    return solve
+def _halves_of_inverse(H: Tensor) -> tuple[Operator, Operator]:
+    """L^-1 and L^-H for H = L L^H. Both give NaN unless H is positive definite."""
+    factor, solve = cholesky_or_nan(H), torch.linalg.solve_triangular
+    return (
+        lambda rows: solve(factor, rows, upper=False, left=False),
+        lambda rows: solve(factor.mH, rows, upper=True, left=False),
+    )
 
 
 def _nan_unless_definite(factor: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from matrl_schedules.hermitian import SMALL, identity_like, shift_
-from matrl_schedules.kernels import Kernels
+from matrl_schedules.kernels import Kernels, by_rows
 from matrl_schedules.program import Instruction, Program
 
 
@@ -47,7 +47,8 @@ class Executor:
         if kind == "inverse":
             return torch.linalg.inv_ex(operands[0].mT)[0].mT
         if kind == "spd_inverse":
-            return kernels.spd_inverse(operands[0], self._buffer(operands[0], operands[0].shape))
+            self._spare.clear()  # to make room for the factor
+            return kernels.spd_inverse(operands[0], operands[0] if instruction.last_reads else None)
         if kind == "apply":
             X, square = operands
             wide = X.shape[-2] < X.shape[-1]
@@ -64,13 +65,14 @@ class Executor:
             if kind == "gram" and not self._hermitian_input:
                 left = right = short_side(left)
             elif kind == "coarse" and left.dtype == torch.float32:
+                self._spare.clear()
                 same = left is right
                 left = left.bfloat16()
                 right = left if same else right.bfloat16()
             if kind == "gram" or kernels.is_blocked(out.shape[-1]):
                 kernels.accumulate_hermitian(out, left, right, instruction.scale, beta)
             else:
-                kernels.accumulate(out, left, right, instruction.scale, beta)
+                kernels.accumulate(out, left, by_rows(right), instruction.scale, beta)
         return shift_(out, shift) if shift else out
 
     def _sum(

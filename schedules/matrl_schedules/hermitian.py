@@ -18,7 +18,7 @@ def _tiles(A: Tensor) -> Iterator[tuple[slice, slice]]:
 
 
 def _is_tiled(A: Tensor) -> bool:
-    return A.shape[-1] > 2 * _TILE and A.is_cpu
+    return A.shape[-1] >= 2 * _TILE and A.is_cpu
 
 
 def is_hermitian(A: Tensor) -> bool:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 INPUT = 0
 IDENTITY = -1
 _FUSABLE = ("sum", "product", "symmetric", "coarse", "gram")
+_WORKSPACE = {"spd_inverse": 1.5, "inverse": 1.0, "product": 1.0}
 _ASYMMETRIC = ("product", "inverse")
 
 Value = tuple[float, int]
@@ -49,12 +50,16 @@ class Program:
             counts["pass"] += len(i.terms) - (i.kind != "sum" and i.reusable is not None)
         return counts
 
-    def peak_buffers(self) -> int:
-        """The most matrices alive at once, the input among them."""
-        alive = peak = 1
-        for instruction in self.instructions:
-            peak = max(peak, alive + (instruction.reusable is None))
-            alive += 1 - len(instruction.last_reads)
+    def peak_buffers(self) -> float:
+        """The most matrices alive at once, the input and the kernels' workspaces among them."""
+        alive = peak = 1.0
+        for i in self.instructions:
+            in_place = i.reusable is not None or (i.kind == "spd_inverse" and bool(i.last_reads))
+            workspace = (
+                len(set(i.operands)) / 2 if i.kind == "coarse" else _WORKSPACE.get(i.kind, 0)
+            )
+            peak = max(peak, alive + (not in_place) + workspace)
+            alive += 1 - len(i.last_reads)
         return peak
 
     @functools.cached_property

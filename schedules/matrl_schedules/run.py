@@ -1,6 +1,7 @@
 """Runs a schedule on a batch, and bounds the error of every member."""
 
 import functools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -14,7 +15,7 @@ from matrl_schedules.hermitian import diagonal, frobenius, hermitian_part, plus_
 from matrl_schedules.schedule import Schedule
 
 # A chunk's handful of live buffers should stay in the processor's cache.
-CHUNK_BYTES = 1 << 20
+CHUNK_BYTES = 3 << 19
 SMALL_MATRIX = 384
 
 
@@ -66,9 +67,12 @@ def chunk_length(A: Tensor) -> int:
     """How many members run at once."""
     if not A.is_cpu:
         return len(A)
-    fitting = CHUNK_BYTES // (A.shape[-1] * A.shape[-2] * A.element_size())
+    count = A.shape[0]
+    chunks = max(1, round(A.numel() * A.element_size() / CHUNK_BYTES))
+    fitting = math.ceil(count / chunks)
     # Threads share out small matrices one each, but split a large one between them.
-    return max(fitting, torch.get_num_threads() if A.shape[-1] < SMALL_MATRIX else 1)
+    threads = torch.get_num_threads() if A.shape[-1] < SMALL_MATRIX else 1
+    return math.ceil(fitting / threads) * threads
 
 
 def run(schedule: Schedule, batch: Batch, tol: float | None) -> Outcome:

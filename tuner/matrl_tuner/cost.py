@@ -21,7 +21,7 @@ class CostModel:
 
     prices: Mapping[str, float]
     size: int = 1024
-    max_buffers: int = 99
+    max_buffers: float = 99
     _known: dict[Hashable, float] = field(default_factory=dict, compare=False, repr=False)
 
     def price(self, kind: str) -> float:
@@ -57,7 +57,7 @@ class CostModel:
             return 0.0
         probe, cholesky = self.price("probe"), self.price("cholesky")
         if function.odd:
-            return (0 if has_partner else self.price("gram")) + cholesky + 14 * probe
+            return (0 if has_partner else self.price("gram")) + cholesky + 10 * probe
         first_is_free = self.size <= EXACT_UP_TO
         total = 0.0
         for power in function.powers:
@@ -67,7 +67,7 @@ class CostModel:
             elif has_partner:
                 total += (2 * function.p + 2 - 3 * first_is_free) * probe
             else:
-                total += (4 * function.p + 1) * probe + cholesky
+                total += (3 * function.p + 1) * probe + cholesky
         return total
 
     def _deflation(self, deflation: Deflation, results: int) -> float:

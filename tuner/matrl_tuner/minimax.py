@@ -112,7 +112,8 @@ def _remez(basis: Array) -> tuple[Array, float]:
             solution = np.linalg.solve(np.column_stack([basis[reference], signs]), np.abs(signs))
         except np.linalg.LinAlgError:
             break
-        residual = basis @ solution[:-1] - 1
+        # Not `@`: NumPy's BLAS threads would go on spinning while the finalists are timed.
+        residual = np.einsum("ij,j->i", basis, solution[:-1]) - 1
         size = np.abs(residual)
         error = float(size.max())
         if error < best_error:

@@ -19,8 +19,8 @@ from matrl_tuner.cost import CostModel
 # Kernels are near their full rate by this size, so larger ones are scaled up from it.
 _LARGEST_TIMED = 1280
 _SMALL_OPERATIONS_A_CALL = 45
-# With the output, the check's workspace and strips, this stays within 1.5 times eigh's memory.
-_BUFFERS_WHEN_LARGE = 4
+# The eigh route peaks at three matrices, and a schedule may take 1.5 times as much.
+_BUFFERS_WHEN_LARGE = 4.5
 
 
 def _noise(like: Tensor, *shape: int) -> Tensor:

@@ -9,11 +9,12 @@ import numpy as np
 
 from matrl_schedules import chebyshev
 from matrl_schedules.functions import Function
-from matrl_schedules.paper_steps import RootNewton
-from matrl_schedules.steps import Series, Step
+from matrl_schedules.paper_steps import DenmanBeavers, RootNewton, SignHalley, SignNewton
+from matrl_schedules.steps import Rational, Series, Step
 from matrl_tuner.minimax import Array
 
 BFLOAT16_EPSILON = 2.0**-8
+_RARE_SHARE = 1 / 128
 
 
 def added_by(
@@ -26,6 +27,14 @@ def added_by(
     # Errors of the size of the multiplier's large eigenvalues land on its small ones.
     h = (after[-count:] / before[-count:]) ** (1 / function.p)
     spread = math.sqrt(float(h @ h) / count) * float((1 / h).sum()) / count
+    if isinstance(step, Rational):
+        # The few eigenvalues nearest a pole can outweigh all the typical ones.
+        m, pole = before[-count:], min(step.poles)
+        nearest = _RARE_SHARE / float(before.min() + pole) ** 2
+        spread = max(spread, 0.6 * math.sqrt(float(m @ m) / count * nearest))
+    elif isinstance(step, SignNewton | SignHalley | DenmanBeavers):
+        largest = float((after / before).max()) ** (1 / function.p)
+        spread = max(spread, 3 * math.sqrt(_RARE_SHARE) * largest / float(np.median(h)))
     if not isinstance(step, Series):
         return 3 * epsilon * spread
     added = epsilon * spread * math.sqrt(2 + step.degree)

@@ -98,7 +98,7 @@ def tune(job: Job) -> Tuned:
     job.progress("timing the direct route")
     direct = timing.least({0: job.direct}, A.device, 0.05, min_rounds=1)[0]
     # By default this leaves room for the answer itself within 4 s plus 10 direct calls.
-    deadline = began + (2.3 + 5.5 * direct if job.budget is None else job.budget)
+    deadline = began + (2.3 + 6.5 * direct if job.budget is None else job.budget)
     tuned = Tuned(replace(job.blank, schedule_seconds=0.0, direct_seconds=direct))
 
     values = eigenvalues(job.function, job.batch)
@@ -204,6 +204,9 @@ class _Contest:
         target = search_target(job.function, job.tol, A.shape[-1])
         epsilon = torch.finfo(dtype).eps / 2
         world = problems.full(job.function, self.spectrum, target, model, epsilon)
+        if job.function.family == "sign":
+            # Its rounding gathers at the smallest eigenvalues, where the check is least sharp.
+            world = replace(world, caution=3.0)
         for attempt in range(_ROUNDS):
             job.progress("searching")
             found = self._search(world, attempt)
@@ -211,7 +214,12 @@ class _Contest:
             if found.best is None or found.cost > affordable:
                 return found.best is not None
             job.progress("running the finalists")
-            errors = [self._run(*pair) for pair in _finalists(world, found, precision, kernels)]
+            errors = []
+            for finalist in _finalists(world, found, precision, kernels):
+                errors.append(self._run(*finalist))
+                # So wide a miss means that rounding is worse than estimated, for all of them.
+                if not self.passed() and errors[-1] > 2 * job.tol:
+                    break
             if self.passed():
                 return True
             if time.monotonic() + 2 * found.cost > self.deadline and not job.insist:
