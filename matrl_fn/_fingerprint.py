@@ -40,8 +40,11 @@ def has_reduced_matmul(A: torch.Tensor) -> bool:
     """
     if A.dtype not in (torch.float32, torch.complex64):
         return False
-    backend = "mkldnn" if A.is_cpu else "cuda"
-    return torch._C._get_fp32_precision_getter(backend, "matmul") in ("tf32", "bf16")
+    if not A.is_cpu:
+        return A.is_cuda and torch._C._get_fp32_precision_getter("cuda", "matmul") == "tf32"
+    setting = torch._C._get_fp32_precision_getter("mkldnn", "matmul")
+    # Most CPUs have no TF32, and ignore a request for it.
+    return setting == "bf16" or (setting == "tf32" and "amx_bf16" in device_model(A.device))
 
 
 _shape_classes = functools.lru_cache(maxsize=1024)(shape_classes)

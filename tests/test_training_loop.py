@@ -46,6 +46,18 @@ def reduced_precision(request):
 
 
 @both_routes
+def test_tf32_switch(route):
+    A = truth.sample("sqrt", 400, ())
+    torch.set_float32_matmul_precision("high")
+    try:
+        fn = planned("inv_sqrt", route, A)
+        with on_route(route):
+            assert error(fn(A), exact(A, -0.5)) <= 1e-5
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+@both_routes
 def test_reduced_matmul_precision(route, reduced_precision):
     A = truth.sample("sqrt", 96)
     fn = planned("inv_sqrt", route, A)

@@ -74,7 +74,7 @@ def _as_recorded(task: Task) -> Iterator[None]:
             torch.set_num_threads(task.miss.key.threads)
         if task.miss is not None and task.miss.key.reduced_matmul:
             restore.callback(torch.set_float32_matmul_precision, "highest")
-            torch.set_float32_matmul_precision("high")
+            torch.set_float32_matmul_precision("medium")
         yield
 
 

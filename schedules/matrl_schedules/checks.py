@@ -83,7 +83,10 @@ class Checker:
             before = [left] * (1 - p % 2) + [right, left] * ((p - 1) // 2)
             after = [right, left] * ((p - 1) // 2) + [right] * (1 - p % 2)
             M = _through(self._rows, *before, residual, *after)
-            yield self._norm(M) / (size * _trust(self._norm(left(right(M))), p))
+            size = size * _trust(self._norm(left(right(M))), p)
+            yield self._norm(M) / size
+            if not self._exact:
+                yield self._without_rounding(M, *before, residual, *after) / size
             return
         weight = [self._by(Z)] * (p - 1)
         M = _through(self._rows, residual, *weight)
@@ -96,12 +99,20 @@ class Checker:
         left, right = _halves_of_inverse(H)
         by_u, by_a = (self._by(U), self._by(A)) if is_sign else (self._by_any(U), self._by_any(A))
         by_uh, by_ah = (by_u, by_a) if is_sign else (self._by_any(U.mH), self._by_any(A.mH))
-        rows_uh, weighted = by_uh(rows), left(rows)
+        rows_uh = by_uh(rows)
+
+        def skew(rows: Tensor) -> Tensor:
+            return by_a(by_uh(rows)) - by_u(by_ah(rows))
+
         stretch = self._norm(by_u(rows_uh) - rows)
-        turn = self._norm(right(by_a(by_uh(weighted)) - by_u(by_ah(weighted))))
+        M = _through(rows, left, skew, right)
+        turn = self._norm(M)
         squares, doubt = (stretch.square() + turn.square()) / 4, stretch + turn
         if is_sign:
-            yield squares.sqrt() / _trust(doubt, n**0.5)
+            trust = _trust(doubt, n**0.5)
+            yield squares.sqrt() / trust
+            if not self._exact:
+                yield stretch.hypot(self._without_rounding(M, left, skew, right)) / (2 * trust)
             return
         astray = by_ah(left(right(rows))) - rows_uh
         if A.shape[-2] > n:
@@ -135,6 +146,10 @@ class Checker:
         samples = torch.linalg.vecdot(M, adjoint()).real
         # Unlike a squared norm's, these samples can be negative, so allow for their scatter.
         return PROBE_MARGIN * (samples.mean(-1).abs() + samples.std(-1) / PROBES**0.5).sqrt()
+
+    def _without_rounding(self, M: Tensor, *chain: Operator) -> Tensor:
+        """The norm of M, less the check's own rounding, which a second evaluation does not share."""
+        return self._root_trace(M, lambda: _through(self._rows * 0.7, *chain) / 0.7)
 
     def _bounds(
         self, M: Tensor, adjoint: Callable[[], Tensor], size: Tensor, doubt: Tensor, p: int

@@ -172,7 +172,8 @@ def _fastest(
     if left > 0:
         again = timing.least(close, job.batch.matrices.device, min(left, 0.4), min_rounds=1)
         seconds |= {index: min(value, seconds[index]) for index, value in again.items()}
-    winner = min(work, key=seconds.__getitem__)
+    # One timing is as uncertain as the prediction, so both count.
+    winner = min(work, key=lambda index: seconds[index] * finalists[index].predicted_seconds)
     return replace(finalists[winner], seconds=seconds[winner]), seconds[-1]
 
 
@@ -256,7 +257,9 @@ def _finalists(
         if len(seen) == _FINALISTS or cost > 1.4 * found.cost:
             return
         deflation = position.deflation
-        opening = position.steps[0].structure(), deflation and (deflation.rank, deflation.passes)
+        coarse = any(getattr(step, "coarse", 0) for step in position.steps)
+        begins = (deflation.rank, deflation.passes) if deflation else position.steps[0].structure()
+        opening = begins, coarse
         if opening not in seen:
             seen.add(opening)
             yield replace(world.schedule(position), precision=precision, kernels=kernels), cost
