@@ -148,7 +148,7 @@ class Checker:
         return PROBE_MARGIN * (samples.mean(-1).abs() + samples.std(-1) / PROBES**0.5).sqrt()
 
     def _without_rounding(self, M: Tensor, *chain: Operator) -> Tensor:
-        """The norm of M, less the check's own rounding, which a second evaluation does not share."""
+        """The norm of M, less the check's own rounding, which differs in a second evaluation."""
         return self._root_trace(M, lambda: _through(self._rows * 0.7, *chain) / 0.7)
 
     def _bounds(

@@ -23,7 +23,8 @@ from matrl_tuner.spectrum import Spectrum, typical
 
 _NODES = (1 - np.cos(np.linspace(0, np.pi, 240))) / 2
 
-_MAX_OVERSHOOT = 0.4
+# Nothing comes after the last step to take in an overshoot.
+_MAX_OVERSHOOT, _MAX_FINAL_OVERSHOOT = 0.4, 0.13
 
 Loss = Callable[[Function, Array, State[Array]], float]
 
@@ -177,7 +178,8 @@ class Environment:
             return None
         pad = self.headroom * (1 - low / high) + 4 * self.epsilon
         overshoot = self.drift * _segment_gain(position.state) if isinstance(step, Restart) else 0
-        if self.drift and self.drift * _segment_gain(state) > _MAX_OVERSHOOT:
+        allowed = _MAX_FINAL_OVERSHOOT if loss <= self.target else _MAX_OVERSHOOT
+        if self.drift and self.drift * _segment_gain(state) > allowed:
             return None
         return replace(
             position,

@@ -51,13 +51,11 @@ def _lowered(schedule: Schedule, error: float) -> Schedule:
 
 def _world(model: CostModel, precision: str, quality: float, gain: float) -> Environment:
     coarse = precision == "bfloat16"
-    moves: list[Action] = [
-        PolynomialAction(d, again) for d in (1, 2, 4, 8) for again in (False, True)
-    ]
-    # No later step cleans up after the last, so in bfloat16 its degree stays low.
-    last = 4 if coarse else 8
-    moves += [FinishAction(last)] + ([] if coarse else [RationalAction()])
-    policies = [Repeat(degree, last, again) for degree in (1, 2, 4, 8) for again in (True, False)]
+    # Degree 8 cancels too much for bfloat16: on real momenta it diverged.
+    degrees = (1, 2, 4) if coarse else (1, 2, 4, 8)
+    moves: list[Action] = [PolynomialAction(d, again) for d in degrees for again in (False, True)]
+    moves += [FinishAction(degrees[-1])] + ([] if coarse else [RationalAction()])
+    policies = [Repeat(d, degrees[-1], again) for d in degrees for again in (True, False)]
     return Environment(
         _FUNCTION,
         spanning(Envelope(min(0.5, REACH * gain / quality), 1.01)),
