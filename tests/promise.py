@@ -1,5 +1,6 @@
 """Random calls, and whether each keeps the promise. The long run in benchmarks/ shares this."""
 
+import mpmath
 import torch
 
 from tests import truth
@@ -42,6 +43,25 @@ def excess(name, A, X):
         power = truth.CALLS[name][2]
         reference = truth.exact(A, power)
         direct = torch.linalg.inv(work) if name == "inv" else truth.by_eigh(work, power)
-    allowed = 4 * truth.errors(direct.to(A.dtype), reference).nan_to_num(torch.inf)
-    ratios = truth.errors(X, reference) / allowed.clamp(min=truth.TOL[A.dtype])
-    return float(ratios.nan_to_num(torch.inf).max())
+    ratios = _ratios(X, direct.to(A.dtype), reference)
+    if A.dtype == reference.dtype and name != "polar":
+        # Near float64's limit its eigh is no reference, so settle a doubt in 40 digits.
+        for member in (ratios > 1).nonzero()[:, 0]:
+            ratios[member] = _ratios(X[member], direct[member], _by_mpmath(A[member], power))
+    return float(ratios.max())
+
+
+def _ratios(X, direct, reference):
+    allowed = 4 * truth.errors(direct, reference).nan_to_num(torch.inf)
+    return (truth.errors(X, reference) / allowed.clamp(min=truth.TOL[X.dtype])).nan_to_num(
+        torch.inf
+    )
+
+
+def _by_mpmath(A, power):
+    with mpmath.workdps(40):
+        values, vectors = mpmath.eigh(mpmath.matrix(A.tolist()))
+        mapped = [mpmath.sign(value) if power == 0 else value**power for value in values]
+        rows = (vectors * mpmath.diag(mapped) * vectors.H).tolist()
+    X = torch.tensor([[complex(x) for x in row] for row in rows], dtype=torch.complex128)
+    return X if A.is_complex() else X.real

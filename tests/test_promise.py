@@ -1,3 +1,4 @@
+import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -37,6 +38,9 @@ def test_the_promise_with_a_cache_warmed_on_another_spectrum(schedules_win):
     assert grown["scheduled"] >= 60 and grown["fallbacks"] >= 10
 
 
-def test_a_wrong_answer_would_be_noticed():
-    A = promise.draw("sqrt", "flat", 8, 2, torch.float32)
-    assert promise.excess("sqrt", A, truth.exact(A, 0.5) * 1.0001) > 1
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_wrong_answer_would_be_noticed(dtype):
+    A = promise.draw("sqrt", "flat", 8, 2, dtype)
+    assert promise.excess(
+        "sqrt", A, (truth.exact(A, 0.5) * (1 + 2 * truth.TOL[dtype])).to(dtype)
+    ) == pytest.approx(2, rel=0.05)

@@ -24,7 +24,7 @@ from matrl_tuner.spectrum import Spectrum, typical
 _NODES = (1 - np.cos(np.linspace(0, np.pi, 240))) / 2
 
 # Nothing comes after the last step to take in an overshoot.
-_MAX_OVERSHOOT, _MAX_FINAL_OVERSHOOT = 0.4, 0.13
+_MAX_OVERSHOOT, _MAX_FINAL_OVERSHOOT = 0.4, 0.16
 
 Loss = Callable[[Function, Array, State[Array]], float]
 
