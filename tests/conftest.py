@@ -1,9 +1,7 @@
-from dataclasses import replace
-
 import pytest
 from hypothesis import HealthCheck, settings
 
-from matrl_tuner import tuning
+from tests import repeatable
 
 settings.register_profile(
     "quick",
@@ -17,13 +15,10 @@ settings.load_profile("quick")
 
 
 @pytest.fixture(autouse=True)
-def short_searches(monkeypatch):
-    monkeypatch.setattr(tuning, "ITERATIONS", 80)
+def repeatable_tuning(monkeypatch):
+    repeatable.without_timings(monkeypatch.setattr)
 
 
 @pytest.fixture
 def schedules_win(monkeypatch):
-    """Tuning keeps its best schedule whatever the timings say, so no test depends on them."""
-    tune = tuning.tune
-    monkeypatch.setattr(tuning, "tune", lambda job: tune(replace(job, insist=True)))
-    monkeypatch.setattr(tuning, "retime", lambda job, entry: entry)
+    repeatable.let_schedules_win(monkeypatch.setattr)

@@ -9,6 +9,7 @@ import torch
 from benchmarks.paper import adaptation
 from matrl_schedules import functions
 from matrl_tuner import cost, distributions, mcts, problems, spectrum
+from tests import repeatable
 
 
 @pytest.mark.parametrize("name", adaptation.LISTINGS)
@@ -128,3 +129,11 @@ def test_cifar10_loader(tmp_path):
     records.ravel()[:-1].tofile(tmp_path / "data_batch_2.bin")
     with pytest.raises(ValueError, match=r"data_batch_2\.bin is not a whole number"):
         distributions.read_cifar10(tmp_path)
+
+
+@pytest.mark.parametrize("shape", [(5, 8, 8), (1, 300, 300), (2, 40, 10), (1, 10, 40)])
+def test_every_kernel_gets_a_price(shape, monkeypatch):
+    monkeypatch.undo()
+    model, _ = repeatable.measure_prices(torch.zeros(shape), torch.float32)
+    assert model.prices.keys() >= cost.nominal().prices.keys()
+    assert all(0 < price < float("inf") for price in model.prices.values())

@@ -145,3 +145,12 @@ def test_deflation(name, kind, dtype):
     for X, power in zip(outcome.results, function.powers, strict=True):
         assert truth.error(X, truth.exact(A, power)) <= 1e-5
     assert outcome.errors.max() <= 2e-5
+
+
+@pytest.mark.parametrize("coarse", [1, 2])
+def test_small_terms_in_bfloat16(coarse):
+    fit = minimax.polynomial(0.95, 1.05, 4, -0.5)
+    step = steps.Polynomial(fit.low, fit.high, fit.coefficients, coarse)
+    schedule, A = Schedule(INV_SQRT, (step,)), truth.with_spectrum(torch.linspace(0.95, 1.05, 90))
+    assert schedule.program.counts()["coarse"] == coarse
+    assert truth.error(on_matrix(schedule, A, Kernels(32)), truth.exact(A, -0.5)) <= 1e-5

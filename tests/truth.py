@@ -121,13 +121,11 @@ def plain(name):
 
 PRELUDE = """
 import json, sys, torch, matrl_fn
-from dataclasses import replace
 from matrl_tuner import tuning
-from tests import truth
+from tests import repeatable, truth
 torch.manual_seed(0)
-tuning.ITERATIONS = 80
-real_tune = tuning.tune
-tuning.tune = lambda job: real_tune(replace(job, insist=True))
+repeatable.without_timings(setattr)
+repeatable.let_schedules_win(setattr)
 """
 
 

@@ -172,8 +172,13 @@ def _fastest(
     if left > 0:
         again = timing.least(close, job.batch.matrices.device, min(left, 0.4), min_rounds=1)
         seconds |= {index: min(value, seconds[index]) for index, value in again.items()}
-    # One timing is as uncertain as the prediction, so both count.
-    winner = min(work, key=lambda index: seconds[index] * finalists[index].predicted_seconds)
+
+    def demerit(index: int) -> float:
+        # One timing is as uncertain as the prediction, and a narrow pass may fail the next draw.
+        narrow = finalists[index].error > 0.7 * job.tol
+        return seconds[index] * finalists[index].predicted_seconds * (1.4 if narrow else 1.0)
+
+    winner = min(work, key=demerit)
     return replace(finalists[winner], seconds=seconds[winner]), seconds[-1]
 
 
