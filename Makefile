@@ -4,27 +4,63 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready-$(TORCH)
+STRICT := $(VENV)/.ready-strict-$(TORCH)
+CPP := $(wildcard native/*.* native/kernels/*.* tests/native/*.cpp)
+BUILD_INPUTS := pyproject.toml CMakeLists.txt $(CPP)
+INSTALL := $(BIN)/python -m pip install --quiet "torch==$(TORCH)" --editable ".[dev]"
+# What must also hold with the native kernels off, as on an accelerator.
+CORE := $(addprefix tests/test_,$(addsuffix .py,accuracy checks format gradients inputs plan promise))
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench test-sanitized test-aarch64 test-installs
 
 demo: $(READY)
+	$(BIN)/python -m examples.covariance_pooling
 	$(BIN)/python -m examples.whiten_photographs
 
 test: lint
 	$(BIN)/python -m pytest
+	MATRL_FN_NATIVE=0 $(BIN)/python -m pytest $(CORE)
 
-lint: $(READY)
+lint: $(STRICT)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+	$(BIN)/clang-format --dry-run --Werror $(CPP)
 
 bench: $(READY)
-	$(BIN)/python -m pip install --quiet --editable ".[bench]"
+	$(BIN)/python -m pip install --quiet mlxtend
 	$(BIN)/python -m benchmarks.speed_map
 
-$(READY): pyproject.toml
+# Needs GCC on Linux. Python itself is not instrumented, so the runtimes are loaded ahead of it.
+test-sanitized: $(READY)
+	rm -rf build/sanitized
+	MATRL_FN_REQUIRE_NATIVE=1 CXX=g++ $(BIN)/python -m pip install --quiet --no-deps --target \
+		build/sanitized -C cmake.define.MATRL_SANITIZE=ON -C install.strip=false .
+	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
+		ASAN_OPTIONS=detect_leaks=0 $(BIN)/python -m tests.native.sanitized build/sanitized
+
+# Needs Debian's cmake, g++-aarch64-linux-gnu and qemu-user, or their like.
+test-aarch64:
+	cmake -S . -B build/aarch64 -DCMAKE_BUILD_TYPE=Release -DMATRL_STRICT=ON \
+		-DCMAKE_SYSTEM_NAME=Linux -DCMAKE_SYSTEM_PROCESSOR=aarch64 \
+		-DCMAKE_CXX_COMPILER=aarch64-linux-gnu-g++
+	cmake --build build/aarch64 --parallel
+	qemu-aarch64 -L /usr/aarch64-linux-gnu build/aarch64/selftest
+
+# Compiles the kernels three times. The git URL installs the last commit, not the working tree.
+test-installs: $(READY)
+	$(BIN)/python -m pytest tests/test_packaging.py -m compiles
+
+$(READY): $(BUILD_INPUTS)
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet "torch==$(TORCH)" --editable ".[dev]"
+	$(INSTALL)
 	rm -f $(VENV)/.ready-*
 	touch $@
+
+# The same, but the kernels must compile, and with no warning.
+$(STRICT): $(BUILD_INPUTS)
+	$(PYTHON) -m venv $(VENV)
+	MATRL_FN_REQUIRE_NATIVE=1 $(INSTALL) -C cmake.define.MATRL_STRICT=ON
+	rm -f $(VENV)/.ready-*
+	touch $@ $(READY)

@@ -35,7 +35,7 @@ def checking_share(workload, A):
     request = request_for(
         workload.fn, A, options.get("p"), options.get("tol"), workload.damping, False
     )
-    prepared = _inputs.prepare(A, request)
+    prepared = _inputs.Prepared(A, request)
     schedule, batch = (
         _routing.choose(prepared, request).entry.route,
         prepared.batch(workload.damping),
@@ -45,7 +45,7 @@ def checking_share(workload, A):
     results = run.compute(schedule, batch)
 
     def checking():
-        _fingerprint.fingerprint_of(_inputs.prepare(A, request), request)
+        _fingerprint.fingerprint_of(_inputs.Prepared(A, request), request)
         for bounds in run.checks_of(schedule, batch, list(results)):
             checks.settle(bounds, request.tol)
 

@@ -1,13 +1,16 @@
 """Reverse and forward mode, in the form that torch.func's transforms accept."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
-from matrl_fn import _operators as _operators  # registers torch.ops.matrl_fn
-from matrl_schedules import functions
+from matrl_fn import _engine, _operators
+from matrl_fn._request import Saved
+from matrl_schedules import functions, native
 
 
 @dataclass(frozen=True)
@@ -21,9 +24,55 @@ class _Options:
         return functions.lookup(*self.values[:2]).result_count
 
 
+def is_transforming() -> bool:
+    """Whether forward mode or one of torch.func's transforms is active."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
 def apply(A: Tensor, *options: Any) -> tuple[Tensor, ...]:
     packed = _Options(options)
     return _Evaluate.apply(A, packed)[: packed.result_count]
+
+
+def apply_eagerly(A: Tensor, *options: Any) -> tuple[Tensor, ...]:
+    """For plain reverse mode. It skips the operators, which cost more than a small batch does."""
+    return _EvaluateEagerly.apply(A, _Options(options))
+
+
+class _EvaluateEagerly(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, A: Tensor, options: _Options) -> tuple[Tensor, ...]:
+        ctx.options, ctx.request = options, _operators.request_of(*options.values)
+        answer = _engine.evaluate(A.detach(), ctx.request)
+        # Detached, since autograd forbids writing to a view that a Function returns.
+        results = tuple(X.contiguous().detach() for X in answer.results)
+        assert answer.saved is not None
+        basis, values, ctx.spectral = answer.saved
+        ctx.save_for_backward(A, results[0], basis, values)
+        ctx.set_materialize_grads(False)
+        return results
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, None]:
+        A, result, basis, values = ctx.saved_tensors
+        saved = Saved(basis, values, ctx.spectral)
+
+        def along(gradient: Tensor, index: int) -> Tensor:
+            # A transform, or a graph of this backward pass, must see the derivative as an operator.
+            if torch.is_grad_enabled() or is_transforming() or not native.is_plain(gradient):
+                tensors = A, result, *_operators.saved_tensors(A, saved)
+                return _derive(tensors, gradient, index, True, ctx.options)
+            return _engine.differentiate(A, result, saved, gradient, ctx.request, index, True)
+
+        return _total(along, gradients), None
+
+
+def _total(
+    along: Callable[[Tensor, int], Tensor], gradients: Sequence[Tensor | None]
+) -> Tensor | None:
+    """The sum of the input's gradients through each of the results that has one."""
+    parts = [along(G, index) for index, G in enumerate(gradients) if G is not None]
+    return sum(parts[1:], parts[0]) if parts else None
 
 
 class _Evaluate(torch.autograd.Function):
@@ -44,12 +93,12 @@ class _Evaluate(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, None]:
-        total, saved = None, ctx.saved_tensors
-        for index, gradient in enumerate(gradients[: ctx.options.result_count]):
-            if gradient is not None:
-                part = _derive(saved, gradient, index, True, ctx.options)
-                total = part if total is None else total + part
-        return total, None
+        saved = ctx.saved_tensors
+
+        def along(gradient: Tensor, index: int) -> Tensor:
+            return _derive(saved, gradient, index, True, ctx.options)
+
+        return _total(along, gradients[: ctx.options.result_count]), None
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, _: None) -> tuple[Tensor | None, ...]:

@@ -4,11 +4,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from matrl_fn import _arguments, _autograd, _config, _engine
 from matrl_fn._dtensor import is_dtensor
 from matrl_fn._operators import request_of
+from matrl_schedules import native
 
 _PLAIN = (Tensor, torch.nn.Parameter)
 
@@ -42,11 +42,12 @@ def call(
 
         apply, traced = _compiled.apply, True
     else:
-        apply = _autograd.apply
-        traced = torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+        traced = _autograd.is_transforming()
         if not (grad or traced or type(A) not in _PLAIN or torch.jit.is_tracing()):
             request = request_of(name, p, tol, damping, pseudo, False, False, plan)
             return _engine.evaluate(A.detach() if A.requires_grad else A, request).results
+        eager = differentiable and not traced and native.is_plain(A) and not A.is_meta and A.numel()
+        apply = _autograd.apply_eagerly if eager else _autograd.apply
     keep = differentiable and (grad or traced)
     return apply(A, name, p, tol, damping, bool(pseudo), keep, keep and grad, plan)
 

@@ -2,12 +2,18 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from matrl_fn._inputs import safe_unit
+from matrl_schedules import native
+
+# The promise allows this factor over torch's error.
+_LUCK = 4
+# Over this many equally hard members, the worst errors of two sound solvers agree within that.
+_ENOUGH_TO_AVERAGE = 8
 
 
 def doubled(A: Tensor) -> Tensor:
@@ -15,10 +21,54 @@ def doubled(A: Tensor) -> Tensor:
     return (A.cpu() if A.is_mps else A).to(torch.promote_types(A.dtype, torch.float64))
 
 
-def eigh(A: Tensor) -> tuple[Tensor, Tensor, list[list[float]]]:
-    """Eigenvalues, eigenvectors, and each member's lowest and highest eigenvalue on the host."""
+class Eigen(NamedTuple):
+    """Ascending eigenvalues, perhaps in float64, and the eigenvectors as rows.
+
+    `least_ratio` is the least, over the members, of the lowest eigenvalue over the largest size.
+    """
+
+    values: Tensor
+    rows: Tensor
+    least_ratio: float
+
+
+def eigh(A: Tensor, hard_below: float = 0.0) -> Eigen:
+    """Rounding is expected to exceed the tolerance from a condition of 1 / `hard_below` on."""
+    if is_native(A):
+        found = Eigen(*native.eigh(A.contiguous()))
+        if hard_below and found.least_ratio < hard_below:
+            found = _redo_hardest(A, found, hard_below)
+        if not math.isnan(found.least_ratio):
+            return found
+    return _eigh_on_torch(A)
+
+
+def _redo_hardest(A: Tensor, found: Eigen, hard_below: float) -> Eigen:
+    """Leave to torch the members that decide a batch's worst error, if they are few.
+
+    The promise there is relative to torch's error. On so few, either solver could be unlucky.
+    """
+    ranked = native.hardest(found.values, _ENOUGH_TO_AVERAGE)
+    # Members that are singular to working precision are all equally hard.
+    like_worst = _LUCK * max(ranked[0][0], torch.finfo(torch.float64).eps)
+    if sum(ratio <= like_worst for ratio, _ in ranked) == _ENOUGH_TO_AVERAGE:
+        return found
+    for ratio, member in ranked:
+        if ratio <= like_worst and ratio < hard_below:
+            one = slice(member, member + 1)
+            found.values[one], found.rows[one], least = _eigh_on_torch(A[one])
+            found = found._replace(least_ratio=min(found.least_ratio, least))
+    return found
+
+
+def is_native(A: Tensor) -> bool:
+    return native.serves(A) and native.decomposes_faster(*A.shape[:2])
+
+
+def _eigh_on_torch(A: Tensor) -> Eigen:
     (values, vectors), ends = _persist(torch.linalg.eigh, A, 0)
-    return values, vectors, ends
+    ratios = (row[0] and row[0] / max(-row[0], row[-1]) for row in ends)
+    return Eigen(values, vectors.mT, min(ratios))
 
 
 def svd(A: Tensor) -> Sequence[Tensor]:

@@ -64,7 +64,7 @@ def _nullity(A: Tensor, request: Request, dtype: torch.dtype) -> Tensor:
         largest = A.abs().amax(-1)
         weights = torch.where(largest > 0, largest.rsqrt(), 1.0)
         A = A * weights[..., None] * weights[..., None, :]
-    values = _decompose.eigh(A)[0]
+    values = _decompose.eigh(A).values
     work, coarse = _epsilons(dtype)
     # In double precision the decomposition's own rounding is as large as the input's.
     share = 10 * work + 4 * A.shape[-1] * torch.finfo(torch.float64).eps
@@ -77,9 +77,9 @@ def _nullity(A: Tensor, request: Request, dtype: torch.dtype) -> Tensor:
 def decompose(
     A: Tensor, request: Request, dtype: torch.dtype, name: Namer
 ) -> tuple[Tensor, Tensor]:
-    """Damped eigenvalues and eigenvectors in double precision, with exact zeros where singular."""
+    """Damped eigenvalues and rows of eigenvectors in double precision, with exact zeros."""
     A, n = _decompose.doubled(A), A.shape[-1]
-    values, vectors, _ = _decompose.eigh(A)
+    values, rows, _ = _decompose.eigh(A)
     values = damp(values, request, dtype, name)
     if request.damping:
         nullity = torch.zeros(len(A), dtype=torch.long, device=A.device)
@@ -102,5 +102,5 @@ def decompose(
     definite = (failed == 0) & (nullity == 0) & is_graded(A)
     if definite.any():
         left, roots, _ = _decompose.svd(factor[definite])
-        values[definite], vectors[definite] = roots.square().clamp(min=request.damping), left
-    return values, vectors
+        values[definite], rows[definite] = roots.square().clamp(min=request.damping), left.mT
+    return values, rows

@@ -9,7 +9,8 @@ from matrl_fn import _decompose, _degenerate
 from matrl_fn._degenerate import Namer
 from matrl_fn._fingerprint import has_reduced_matmul
 from matrl_fn._inputs import to_host
-from matrl_fn._request import Answer, Request, Saved
+from matrl_fn._request import PRECISIONS, Answer, Request, Saved
+from matrl_schedules import native
 from matrl_schedules.functions import scalar
 from matrl_schedules.hermitian import diagonal, frobenius
 from matrl_schedules.kernels import Kernels
@@ -42,32 +43,59 @@ def _weighted_product(left: Tensor, weights: Tensor, right: Tensor) -> Tensor:
     return kernels.product(weighted, right.mH)
 
 
-def _assemble(values: Tensor, vectors: Tensor, request: Request, zeros: bool = False) -> Answer:
-    results = []
-    for power in request.function.powers:
-        mapped = scalar(values, power)
-        mapped = mapped.masked_fill(values == 0, 0.0) if zeros else mapped
-        results.append(_weighted_product(vectors, mapped, vectors))
-    return Answer(results, Saved.of_spectrum(vectors, values) if request.keep else None)
+def _assemble(values: Tensor, rows: Tensor, request: Request, zeros: bool = False) -> Answer:
+    """The results, from damped eigenvalues and the eigenvectors as rows, which it may overwrite."""
+    results, powers = [], request.function.powers
+    natively = native.multiplies_faster(rows.shape[-1]) and native.serves(rows)
+    rows = rows.contiguous() if natively else rows
+    for power in powers:
+        if natively:
+            spent = power == powers[-1] and not request.keep
+            out = rows if spent else torch.empty_like(rows)
+            results.append(native.assemble(rows, values, power, out))
+        else:
+            vectors, mapped = rows.mT, scalar(values, power)
+            mapped = mapped.masked_fill(values == 0, 0.0) if zeros else mapped
+            mapped = mapped.to(rows.real.dtype)
+            results.append(_weighted_product(vectors, mapped, vectors))
+    return Answer(results, Saved.of_spectrum(rows, values) if request.keep else None)
 
 
-def _invertible(values: Tensor, request: Request, dtype: torch.dtype) -> Tensor:
+def _invertible(values: Tensor, request: Request, work: torch.dtype, dtype: torch.dtype) -> Tensor:
     """However small the damping, keep the result within the dtype's range."""
-    limits = torch.finfo(values.dtype)
-    least = max((2 / torch.finfo(dtype).max) ** request.function.p, 4 * limits.tiny)
+    least = max((2 / torch.finfo(dtype).max) ** request.function.p, 4 * torch.finfo(work).tiny)
     return values.masked_fill(values.abs() < least, least)
+
+
+def _needs_double(A: Tensor, tol: float) -> bool:
+    """Whether the native eigh's float32 eigenvectors could cost more than the tolerance.
+
+    At any condition, they cost f(A) under half of this.
+    """
+    rounding = PRECISIONS[torch.float32].epsilon * (16 + 2 * A.shape[-1] ** 0.5)
+    return A.dtype == torch.float32 and tol < rounding and _decompose.is_native(A)
+
+
+def _hard_below(request: Request, dtype: torch.dtype) -> float:
+    """The inverse of the condition from which float64's rounding may exceed the tolerance."""
+    if dtype != torch.float64:
+        return 0.0
+    reach = min(PRECISIONS[dtype].epsilon / 2 / request.tol, 1.0)
+    power = min(request.function.powers)
+    return reach ** (1 / (1 - power)) if 0 < power < 1 else reach
 
 
 def _by_eigh(A: Tensor, request: Request, dtype: torch.dtype, name: Namer) -> Answer:
     function, damping = request.function, request.damping
-    values, vectors, ends = _decompose.eigh(A)
-    level = _degenerate.doubtful(dtype if function.inverts else A.dtype)
-    if all(row[0] > level * row[-1] for row in ends):
+    if _needs_double(A, request.tol):
+        return _by_eigh(A.double(), request, dtype, name).to(A.dtype)
+    values, vectors, least_ratio = _decompose.eigh(A, _hard_below(request, dtype))
+    level = _degenerate.doubtful(dtype if function.inverts else PRECISIONS[dtype].work)
+    if least_ratio > level:
         return _assemble(values + damping if damping else values, vectors, request)
-    if function.family == "root" and not function.inverts:
-        rounding = _degenerate.negligible(dtype, A.shape[-1])
-        if all(row[0] >= -rounding * row[-1] for row in ends):
-            return _assemble(values.clamp(min=0) + damping, vectors, request)
+    is_root = function.family == "root" and not function.inverts
+    if is_root and least_ratio >= -_degenerate.negligible(dtype, A.shape[-1]):
+        return _assemble(values.clamp(min=0) + damping, vectors, request)
 
     highest = values.abs().amax(-1)
     if function.family == "root":
@@ -76,7 +104,7 @@ def _by_eigh(A: Tensor, request: Request, dtype: torch.dtype, name: Namer) -> An
             return _assemble(values, vectors, request)
     doubts = to_host(values.abs().amin(-1) <= level * highest)
     if damping:
-        values = _invertible(values, request, dtype)
+        values = _invertible(values, request, PRECISIONS[dtype].work, dtype)
         doubts &= to_host(_degenerate.is_graded(A))
     return _look_closer(_assemble(values, vectors, request), A, doubts, request, dtype, name)
 
@@ -96,8 +124,8 @@ def _look_closer(
             A[members], request, dtype, lambda member: name(int(indices[member]))
         )
         if request.damping:
-            values = _invertible(values, request, dtype)
-        answer.overwrite(members, _assemble(values, vectors, request, zeros=True))
+            values = _invertible(values, request, values.dtype, dtype)
+        return answer.overwritten(members, _assemble(values, vectors, request, zeros=True))
     return answer
 
 
@@ -128,5 +156,5 @@ def _by_svd(A: Tensor, request: Request) -> Answer:
         return Answer([_weighted_product(left, (relative / reach).clamp(max=1), right)])
     U = _weighted_product(left, torch.ones_like(values), right)
     short = right if A.shape[-2] >= A.shape[-1] else left
-    saved = Saved.of_spectrum(short.resolve_conj(), values) if request.keep else None
+    saved = Saved.of_spectrum(short.mT.resolve_conj(), values) if request.keep else None
     return Answer([U, _weighted_product(right, values, right)], saved)

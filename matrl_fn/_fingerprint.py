@@ -8,14 +8,16 @@ import torch
 
 from matrl_fn._inputs import Prepared
 from matrl_fn._request import PRECISIONS, Request
+from matrl_schedules import native
 from matrl_schedules.entry import Fingerprint, Key, shape_classes
 from matrl_schedules.executor import short_side
-from matrl_schedules.hermitian import diagonal, frobenius
+from matrl_schedules.hermitian import frobenius
 from matrl_schedules.kernels import Kernels
 from matrl_schedules.probes import gaussian_rows
 
 _MEMBERS_READ = 8
 _PROBES = 16
+_NATIVE = ", native "
 TORCH_VERSION = torch.__version__.split("+")[0]
 
 
@@ -31,6 +33,22 @@ def device_model(device: torch.device) -> str:
         name for name in ("avx2", "avx512_f", "avx512_bf16", "amx_bf16") if features.get(name)
     ]
     return " ".join(["cpu", str(features.get("cpu_name") or platform.machine()), *notable])
+
+
+def with_native_kernels(model: str) -> str:
+    """Timings hold only for the kernels that took part, so those count as part of the device."""
+    name = native.instruction_set()
+    return model if name is None else f"{model}{_NATIVE}{name}"
+
+
+def without_native_kernels(key: Key) -> Key:
+    return key._replace(device=key.device.partition(_NATIVE)[0])
+
+
+def _native_matters(function: str, size_class: int, aspect_class: int) -> bool:
+    """Whether the native kernels can serve this class of shapes."""
+    entries = 2 ** ((size_class + aspect_class) / 2)
+    return function != "orthogonalize" and entries <= native.MAX_ENTRIES
 
 
 def has_reduced_matmul(A: torch.Tensor) -> bool:
@@ -51,16 +69,20 @@ _shape_classes = functools.lru_cache(maxsize=1024)(shape_classes)
 
 
 def key_of(prepared: Prepared, request: Request) -> Key:
-    A, function = prepared.matrices, request.function
+    A, function = prepared.stack, request.function
+    classes = _shape_classes(*A.shape)
+    device = device_model(A.device)
+    if A.is_cpu and A.dtype in native.DTYPES and _native_matters(function.name, *classes[:2]):
+        device = with_native_kernels(device)
     return Key(
         function.name,
         function.p,
         PRECISIONS[prepared.dtype].name,
         request.tol,
-        *_shape_classes(*A.shape),
+        *classes,
         request.grad,
         has_reduced_matmul(A),
-        device_model(A.device),
+        device,
         torch.get_num_threads() if A.is_cpu else 0,
         TORCH_VERSION,
     )
@@ -71,26 +93,23 @@ def fingerprint_of(prepared: Prepared, request: Request) -> Fingerprint:
 
     For sign and polar, the scatter is that of the squared singular values.
     """
-    members = slice(None, None, math.ceil(len(prepared.matrices) / _MEMBERS_READ))
-    A, n = prepared.scaled()[members], min(prepared.matrices.shape[-2:])
-    sizes = [norm / math.sqrt(n) for norm in prepared.host_norms[members]]
+    count, n = prepared.stack.shape[0], min(prepared.stack.shape[-2:])
+    step = math.ceil(count / _MEMBERS_READ)
     if request.function.odd:
-        wide = short_side(A)
+        wide, norms = short_side(prepared.tested.scaled()[::step]), prepared.norms[::step]
         rows = gaussian_rows(_PROBES, wide.mH, seed=3)
         times = Kernels.usual(n).product
-        halfway = times(rows, wide) / prepared.norms[members, None, None]
-        seen = frobenius(times(halfway, wide.mH)).tolist()
-        pairs = [(size, norm / math.sqrt(_PROBES)) for size, norm in zip(sizes, seen, strict=True)]
+        seen = frobenius(times(times(rows, wide) / norms[:, None, None], wide.mH))
+        pairs = torch.stack([norms / math.sqrt(n), seen / math.sqrt(_PROBES)], 1).tolist()
         # Probes cannot resolve a scatter much below their own.
         return (_log_scatter(pairs, least=0.5),)
-    means = [trace / n for trace in diagonal(A).real.sum(-1).tolist()]
-    units = [1.0] * len(means) if prepared.unit is None else prepared.unit[members].tolist()
-    damping = sum(
-        math.log(min(request.damping * unit / (size or 1e-30), 1e3) + 1e-7)
-        for size, unit in zip(sizes, units, strict=True)
-    )
-    scatter = _log_scatter(list(zip(means, sizes, strict=True)), least=0.02)
-    return scatter, round(damping / len(sizes) / 4, 3)
+    means_and_sizes, log_damping = [], 0.0
+    for norm, trace, damping in zip(*prepared.glance(step), strict=True):
+        size = norm / math.sqrt(n)
+        means_and_sizes.append((trace / n, size))
+        log_damping += math.log(min(damping / (size or 1e-30), 1e3) + 1e-7)
+    scatter = _log_scatter(means_and_sizes, least=0.02)
+    return scatter, round(log_damping / len(means_and_sizes) / 4, 3)
 
 
 def _log_scatter(means_and_sizes: list[tuple[float, float]], least: float) -> float:

@@ -34,11 +34,10 @@ def job_for(prepared: Prepared, request: Request, blank: Entry) -> Job:
         backward(direct(A, request, prepared.dtype, prepared.name))
 
     def run_schedule(schedule: Schedule) -> Tensor:
-        wide = A.shape[-2] < A.shape[-1]
-        answer, errors = scheduled(schedule, batch, prepared.unit, wide, request, 0.9 * tol)
-        if request.grad and (errors <= tol).float().mean() > 0.5:
+        answer, outcome = scheduled(schedule, prepared, request, 0.9 * tol)
+        if request.grad and (outcome.passed or (outcome.errors <= tol).float().mean() > 0.5):
             backward(answer)
-        return errors
+        return outcome.errors
 
     limit = max_condition(prepared.dtype, request)
     return Job(

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from matrl_fn import _engine
-from matrl_fn._derivatives import derivative
 from matrl_fn._inputs import as_stack
 from matrl_fn._request import Request, Saved
 from matrl_schedules import format, functions
@@ -36,16 +35,21 @@ def request_of(
     return Request(functions.lookup(name, p), tol, damping, pseudo, keep, grad, entry)
 
 
+def saved_tensors(A: Tensor, saved: Saved | None) -> list[Tensor]:
+    """As the operators pass them on: with the batch dimensions of A."""
+    return [_engine.shaped(X, A).contiguous() for X in saved.tensors()] if saved else []
+
+
 def _evaluate(A: Tensor, *options: Any) -> list[Tensor]:
     with torch.no_grad():
         answer = _engine.evaluate(A.detach(), request_of(*options))
     # Detached, since autograd forbids writing to a view that a Function returns.
-    return [X.contiguous().detach() for X in (*answer.results, *(answer.saved or ()))]
+    return [X.contiguous().detach() for X in (*answer.results, *saved_tensors(A, answer.saved))]
 
 
 def _evaluate_shapes(A: Tensor, *options: Any) -> list[Tensor]:
     answer = _engine.blank_answer(A, request_of(*options))
-    return [*answer.results, *(answer.saved or ())]
+    return [*answer.results, *(X.clone() for X in saved_tensors(A, answer.saved))]
 
 
 def _derivative_shape(A: Tensor, *arguments: Any) -> Tensor:
@@ -58,12 +62,10 @@ def _derivative(A: Tensor, *arguments: Any) -> Tensor:
     if not A.numel():
         return _derivative_shape(A, *arguments)
     result, basis, values, spectral, direction, index, adjoint, *options = arguments
-    with torch.no_grad(), torch._C._DisableAutocast():
+    with torch.no_grad():
         saved = Saved(as_stack(basis), values.reshape(-1, values.shape[-1]), spectral.reshape(-1))
-        stacks = as_stack(A), as_stack(result), saved, as_stack(direction)
-        out = derivative(*stacks, request_of(*options), index, adjoint)
-        out = out.to(A.dtype).resolve_conj().contiguous()
-        return out.reshape(A.shape[:-2] + out.shape[1:]).detach()
+        request = request_of(*options)
+        return _engine.differentiate(A, result, saved, direction, request, index, adjoint).detach()
 
 
 def _batched(operator: Any, info: Any, dims: Any, *arguments: Any) -> tuple[Any, Any]:

@@ -27,8 +27,8 @@ def answer(prepared: Prepared, request: Request) -> Answer:
     if not ladder:
         count("direct")
         return direct(A, request, prepared.dtype, prepared.name)
-    G = prepared.scaled()
-    X, failed = _run(ladder, G, prepared.norms)
+    G, norms = prepared.tested.scaled(), prepared.norms
+    X, failed = _run(ladder, G, norms)
     if len(failed):
         count("fallbacks")
         log.info("fallback: %d of %d failed the check of orthogonalize", len(failed), len(A))
@@ -36,7 +36,7 @@ def answer(prepared: Prepared, request: Request) -> Answer:
     # Rounding is the likely cause, and a second run in full precision is far cheaper than an SVD.
     if len(failed) and ladder[0].precision == "bfloat16":
         finer = [replace(schedule, precision="native") for schedule in ladder]
-        X[failed], again = _run(finer, G[failed], prepared.norms[failed])
+        X[failed], again = _run(finer, G[failed], norms[failed])
         failed = failed[again]
     if len(failed):
         X[failed] = direct(A[failed], request, prepared.dtype, prepared.name).results[0]

@@ -12,7 +12,7 @@ from matrl_fn import _arguments, _config, _routing
 from matrl_fn._call import call
 from matrl_fn._fingerprint import fingerprint_of, key_of
 from matrl_fn._functions import Polar
-from matrl_fn._inputs import Prepared, prepare
+from matrl_fn._inputs import Prepared
 from matrl_fn._jobs import job_for, max_condition
 from matrl_fn._pinned import PinnedPlan
 from matrl_fn._report import describe
@@ -123,7 +123,7 @@ def request_for(
 def prepare_sample(sample: Tensor, request: Request) -> Prepared:
     if sample.is_meta or not sample.numel():
         raise ValueError("the sample holds no values; pass matrices like the real ones")
-    prepared = prepare(sample.detach(), request, warn=False)
+    prepared = Prepared(sample.detach(), request, warn=False)
     if prepared.broken is not None:
         member = prepared.name(int(prepared.broken.nonzero()[0]))
         raise ValueError(f"{member} holds NaN or inf; pass a finite sample")

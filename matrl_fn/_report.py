@@ -1,5 +1,9 @@
 """An entry in words."""
 
+import torch
+
+from matrl_fn._request import PRECISIONS
+from matrl_schedules import native
 from matrl_schedules.entry import Entry
 
 _DIRECT_ROUTES = {"inv": "LU", "polar": "SVD", "orthogonalize": "SVD"}
@@ -16,6 +20,22 @@ def title(entry: Entry) -> str:
     return f"{name} on {shape} {key.dtype}{', with gradient' if key.grad else ''}"
 
 
+def kernels(entry: Entry) -> str:
+    """The kernels that the entry's route takes in this process, at the entry's own shape."""
+    (count, rows, columns), route = entry.shape, entry.route
+    work = PRECISIONS[getattr(torch, entry.key.dtype)].work
+    name = native.instruction_set()
+    if name is None or work not in native.DTYPES or not entry.key.device.startswith("cpu"):
+        return "torch"
+    if route is not None:
+        return f"native executor ({name})" if route.prefers_native(rows, columns) else "torch"
+    if direct_name(entry) != "eigh":
+        return "torch"
+    if native.decomposes_faster(count, rows):
+        return f"native eigh ({name})"
+    return f"torch's eigh, native products ({name})" if native.multiplies_faster(rows) else "torch"
+
+
 def describe(entry: Entry, damping: float = 0.0) -> str:
     key, route, direct = entry.key, entry.route, direct_name(entry)
     accuracy = "quality" if key.function == "orthogonalize" else "tol"
@@ -26,6 +46,7 @@ def describe(entry: Entry, damping: float = 0.0) -> str:
         precision = "" if route.precision == "native" else f", in {route.precision}"
         lines.append(f"  route     schedule{precision}")
         lines += [f"  step {number:<4} {step}" for number, step in enumerate(route.lines(), 1)]
+    lines.append(f"  kernels   {kernels(entry)}")
     if entry.envelope is not None:
         lines.append(f"  spectrum  {entry.envelope}")
     if entry.speedup is not None:

@@ -9,7 +9,7 @@ from dataclasses import replace
 import torch
 
 from matrl_fn import _config, _misses
-from matrl_fn._fingerprint import fingerprint_of, key_of
+from matrl_fn._fingerprint import fingerprint_of, key_of, without_native_kernels
 from matrl_fn._inputs import Prepared
 from matrl_fn._jobs import job_for
 from matrl_fn._report import title
@@ -18,7 +18,7 @@ from matrl_fn._stats import count
 from matrl_schedules import builtin
 from matrl_schedules.entry import ANY_SPECTRUM, Entry, Fingerprint, Key
 from matrl_schedules.store import Slot, Store, nearest
-from matrl_tuner import tuning
+from matrl_tuner import tuning, untimed
 
 # Two failed calls within about 70 reach the limit.
 _STRIKE_LIMIT, _STRIKE_DECAY = 1.5, 0.99
@@ -49,29 +49,46 @@ def _choose(prepared: Prepared, request: Request) -> Slot | None:
         return Slot(request.plan, _UNSTORED)
     key = key_of(prepared, request)
     if _config.is_reproducible():
-        found = nearest(built_in(key, prepared.matrices.device), fingerprint_of(prepared, request))
+        found = nearest(built_in(key, prepared.stack.device), fingerprint_of(prepared, request))
         return found and Slot(found.entry, _UNSTORED)
 
     store = _config.store()
     slots = store.slots(key)
-    may_tune = mode == "tune" and prepared.broken is None
+
+    def may_tune() -> bool:
+        # Asked late, since it tests the input, which a warm native call leaves to its kernel.
+        return mode == "tune" and prepared.broken is None
+
     if len(slots) == 1 and slots[0].entry.radius == ANY_SPECTRUM:
         slot: Slot | None = slots[0]
     else:
         fingerprint = fingerprint_of(prepared, request)
-        slot = nearest(slots, fingerprint)
+        slot = nearest(slots, fingerprint) or _inherited(store, key, fingerprint, may_tune())
         if slot is None:
             count("misses")
-            blank = Entry(key, tuple(prepared.matrices.shape), fingerprint)
-            return _on_miss(store, blank, prepared, request, may_tune)
+            blank = Entry(key, tuple(prepared.stack.shape), fingerprint)
+            return _on_miss(store, blank, prepared, request, may_tune())
     assert slot is not None
     count("hits")
     slot.calls += 1
     if slot.strikes >= _STRIKE_LIMIT:
-        return _widen(store, slot, prepared, request) if may_tune else _rest(slot)
-    if may_tune and slot.calls in REVIEWS:
+        return _widen(store, slot, prepared, request) if may_tune() else _rest(slot)
+    if slot.calls in REVIEWS and may_tune():
         return _review(store, slot, prepared, request)
     return slot
+
+
+def _inherited(store: Store, key: Key, fingerprint: Fingerprint, may_tune: bool) -> Slot | None:
+    """An entry that was timed without the native kernels, with the route that suits them."""
+    plain = without_native_kernels(key)
+    slot = nearest(store.slots(plain), fingerprint) if plain != key else None
+    if slot is None:
+        return None
+    entry = untimed.for_native_kernels(replace(slot.entry, key=key))
+    # That torch's kernels had no schedule says nothing about the native ones.
+    if may_tune and entry.schedule is None and not untimed.lanes_win(entry):
+        return None
+    return store.keep(entry)
 
 
 def note_check(slot: Slot, failed_share: float) -> None:
@@ -84,7 +101,10 @@ def note_check(slot: Slot, failed_share: float) -> None:
 
 @functools.lru_cache(maxsize=256)
 def built_in(key: Key, device: torch.device) -> list[Slot]:
-    return [Slot(entry, _UNSTORED) for entry in builtin.candidates(key, device)]
+    if without_native_kernels(key) == key:
+        return [Slot(entry, _UNSTORED) for entry in builtin.candidates(key, device)]
+    entries = (replace(entry, key=key) for entry in builtin.candidates(key, device))
+    return [Slot(untimed.for_native_kernels(entry), _UNSTORED) for entry in entries]
 
 
 def _rest(slot: Slot) -> Slot | None:

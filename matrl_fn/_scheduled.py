@@ -5,9 +5,12 @@ from torch import Tensor
 
 from matrl_fn._decompose import doubled
 from matrl_fn._fingerprint import has_reduced_matmul
+from matrl_fn._inputs import Prepared, asymmetry_limit
 from matrl_fn._request import PRECISIONS, Answer, Request, Saved
+from matrl_schedules import native, routines
 from matrl_schedules.hermitian import hermitian_part
-from matrl_schedules.run import Batch, run
+from matrl_schedules.run import Batch, Outcome, run
+from matrl_schedules.run_native import run_native
 from matrl_schedules.schedule import Schedule
 
 
@@ -17,31 +20,75 @@ def allowed_error(request: Request, dtype: torch.dtype) -> float:
 
 
 def scheduled(
+    schedule: Schedule, prepared: Prepared, request: Request, tol: float
+) -> tuple[Answer, Outcome]:
+    """The answer, and the outcome of its check. A bound within `tol` is not sharpened."""
+    A = prepared.stack
+    if runs_natively(schedule, A):
+        return on_native(schedule, A, prepared.dtype, request, tol)
+    batch, wide = prepared.batch(request.damping), A.shape[-2] < A.shape[-1]
+    return on_torch(schedule, batch, prepared.tested.unit, wide, request, tol)
+
+
+def runs_natively(schedule: Schedule, A: Tensor) -> bool:
+    return native.serves(A) and schedule.prefers_native(*A.shape[-2:])
+
+
+def on_native(
+    schedule: Schedule, A: Tensor, dtype: torch.dtype, request: Request, tol: float | None
+) -> tuple[Answer, Outcome]:
+    """A is a stack that need not have been tested, and `dtype` is the caller's."""
+    function, wide = request.function, A.shape[-2] < A.shape[-1]
+    wanted = function.result_count
+    if request.keep and function.family == "root":
+        wanted = len(schedule.powers)
+    tall = A.mT.contiguous() if wide else A
+    outcome = run_native(schedule, tall, request.damping, tol, asymmetry_limit(dtype), wanted)
+    results = outcome.results
+    if wide:
+        results = _widened(
+            results[0], doubled(tall) if has_reduced_matmul(tall) else tall, schedule
+        )
+    return _answer(schedule, results, A.dtype, request), outcome
+
+
+def on_torch(
     schedule: Schedule,
     batch: Batch,
     unit: Tensor | None,
     wide: bool,
     request: Request,
     tol: float | None,
-) -> tuple[Answer, Tensor]:
-    """The answer, and each member's error bound. `run` explains `tol`."""
-    function, dtype = request.function, batch.matrices.dtype
+) -> tuple[Answer, Outcome]:
+    """`batch` is `unit` times the input, transposed if that is `wide`. `run` explains `tol`."""
+    dtype = batch.matrices.dtype
     # The check is no better than its products.
     if has_reduced_matmul(batch.matrices):
         batch = batch.doubled()
     outcome = run(schedule, batch, tol)
-    results, powers = outcome.results, schedule.powers
-    if function.name == "polar":
-        powers = (0.0, 1.0)
-        if wide:
-            H = schedule.kernels.product(results[0], batch.matrices.mH.to(results[0].dtype))
-            results = [results[0].mH.resolve_conj().contiguous(), hermitian_part(H)]
+    results = outcome.results
+    if wide:
+        results = _widened(results[0], batch.matrices, schedule)
     if unit is not None:
+        powers = (0.0, 1.0) if request.function.name == "polar" else schedule.powers
         for X, power in zip(results, powers, strict=False):
             X.mul_(unit.pow(-power)[:, None, None])
+    return _answer(schedule, results, dtype, request), outcome
+
+
+def _widened(U: Tensor, tall: Tensor, schedule: Schedule) -> list[Tensor]:
+    """A wide matrix's polar factors, from the first of its adjoint's."""
+    dtype = torch.promote_types(U.dtype, tall.dtype)
+    H = schedule.kernels.product(U.to(dtype), tall.mH.to(dtype))
+    return [U.mH.resolve_conj().contiguous(), hermitian_part(H)]
+
+
+def _answer(
+    schedule: Schedule, results: list[Tensor], dtype: torch.dtype, request: Request
+) -> Answer:
     results = [X if X.dtype == dtype else X.to(dtype) for X in results]
     saved = Saved.of_iteration(_partner(schedule, results)) if request.keep else None
-    return Answer(results[: function.result_count], saved), outcome.errors
+    return Answer(results[: request.function.result_count], saved)
 
 
 def _partner(schedule: Schedule, results: list[Tensor]) -> Tensor:
@@ -51,4 +98,4 @@ def _partner(schedule: Schedule, results: list[Tensor]) -> Tensor:
         return X.new_zeros(len(X), n, n)
     if len(results) > 1:
         return results[1].clone() if function.inverts else results[1]
-    return schedule.kernels.spd_inverse(doubled(X) if has_reduced_matmul(X) else X).to(X)
+    return routines.spd_inverse(doubled(X) if has_reduced_matmul(X) else X).to(X)

@@ -20,5 +20,11 @@ def repeatable_tuning(monkeypatch):
 
 
 @pytest.fixture
+def torch_kernels(monkeypatch):
+    """For tests of what runs on accelerators, and on a CPU without the native kernels."""
+    monkeypatch.setenv("MATRL_FN_NATIVE", "0")
+
+
+@pytest.fixture
 def schedules_win(monkeypatch):
     repeatable.let_schedules_win(monkeypatch.setattr)

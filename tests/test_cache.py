@@ -140,7 +140,7 @@ def test_a_damaged_entry_is_a_miss_and_is_rewritten(kind, cache):
 FOREIGN = {
     "hardware": edited(lambda entry: entry["key"].update(device="cuda H100")),
     "torch": edited(lambda entry: entry["key"].update(torch="9.0")),
-    "format": lambda raw: b'{"format": 2, "anything": []}',
+    "format": lambda raw: b'{"format": 99, "anything": []}',
 }
 
 

@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 
 import matrl_fn
 from matrl_fn import _fingerprint, _misses
+from matrl_fn._inputs import Prepared
 from matrl_fn._request import Request
 from matrl_fn._scheduled import scheduled
 from matrl_schedules import format, steps
-from matrl_schedules.run import Batch
 from matrl_schedules.store import Store
 from tests import truth
 
@@ -26,9 +26,11 @@ EXPORT = (FIXTURES / "export.json").read_bytes()
 
 def test_the_export_opens_whole():
     entries = format.load_export(EXPORT)
-    assert format.encode(entries) == json.loads(EXPORT)["entries"]
+    expected = json.loads(EXPORT)["entries"]
+    for schedule in filter(None, (entry["schedule"] for entry in expected)):
+        schedule["kernels"]["executor"] = "auto"
+    assert format.encode(entries) == expected
     schedules = [entry.schedule for entry in entries if entry.schedule]
-    assert {step.name for schedule in schedules for step in schedule.steps} <= set(steps.STEPS)
     assert any(schedule.deflation for schedule in schedules)
 
 
@@ -99,11 +101,10 @@ def test_a_changed_entry_is_refused_or_runs_without_a_wrong_answer(data):
     if loaded.schedule and loaded.key.function != "orthogonalize":
         function = loaded.schedule.function
         A = truth.with_spectrum(truth.spread(12, 2, (2,)))
-        answer, bounds = scheduled(
-            loaded.schedule, Batch.of(A), None, False, Request(function, 1e-5), None
-        )
+        request = Request(function, 1e-5)
+        answer, outcome = scheduled(loaded.schedule, Prepared(A, request), request, 1e-5)
         errors = truth.errors(answer.results[0], truth.exact(A, function.powers[0]))
-        assert (errors <= 1e-5)[bounds <= 1e-5].all()
+        assert (errors <= 1e-5)[outcome.errors <= 1e-5].all()
 
 
 @given(st.binary(max_size=40), st.integers(0, len(EXPORT) - 2))

@@ -3,7 +3,8 @@ import torch
 from torch.autograd import gradcheck
 
 import matrl_fn
-from matrl_fn import _derivatives, _sylvester
+from matrl_fn import _derivatives
+from matrl_schedules import routines
 from tests import truth
 from tests.truth import CALLS, ROUTES, error, on_route, planned
 
@@ -95,10 +96,13 @@ def test_batch_with_members_on_both_routes():
 
 
 def test_a_solver_that_falls_short_is_replaced(monkeypatch):
-    monkeypatch.setattr(_sylvester, "MAX_ITERATIONS", 1)
+    monkeypatch.setattr(routines, "MAX_ITERATIONS", 1)
+    monkeypatch.setattr(routines, "root_derivative", routines.root_derivative.__wrapped__)
+    direct, replaced = _derivatives.direct, []
+    monkeypatch.setattr(_derivatives, "direct", lambda *a: replaced.append(1) or direct(*a))
     A, upstream = truth.sample("sqrt"), torch.randn(3, 12, 12)
     found = gradient(planned("inv_sqrt", "scheduled", A), A, upstream)
-    assert error(found, exact_gradient(A, -0.5, upstream)) <= 1e-5
+    assert replaced and error(found, exact_gradient(A, -0.5, upstream)) <= 1e-5
 
 
 @both_routes
@@ -142,8 +146,8 @@ def test_second_derivatives_raise(route):
 
 
 def test_the_tuner_times_the_backward_pass(monkeypatch, schedules_win):
-    solve, solved = _sylvester.solve, []
-    monkeypatch.setattr(_sylvester, "solve", lambda *a: solved.append(1) or solve(*a))
+    solve, solved = routines.root_derivative, []
+    monkeypatch.setattr(routines, "root_derivative", lambda *a: solved.append(1) or solve(*a))
     A = truth.sample("sqrt")
     matrl_fn.sqrt(A)
     assert not solved

@@ -248,7 +248,7 @@ def test_wrong_mode(monkeypatch):
 
 
 @pytest.mark.parametrize("failures", [1, 2, 3, 4])
-def test_eigh_is_retried(failures, monkeypatch):
+def test_eigh_is_retried(failures, monkeypatch, torch_kernels):
     A, eigh, seen = truth.sample("sqrt") * 1e6, torch.linalg.eigh, []
     expected = exact(A, 0.5)
 

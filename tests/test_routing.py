@@ -117,7 +117,7 @@ def covariances(batch=64, n=32):
     return X @ X.mT
 
 
-def test_lookup_mode_uses_built_in_schedules_and_records_the_miss(cache):
+def test_lookup_mode_uses_built_in_schedules_and_records_the_miss(cache, torch_kernels):
     A = covariances()
     with matrl_fn.config(mode="lookup"), counting() as grown:
         assert error(matrl_fn.inv_sqrt(A), exact(A, -0.5)) <= 1e-5
@@ -134,7 +134,7 @@ def test_lookup_mode_uses_built_in_schedules_and_records_the_miss(cache):
     assert [path.name[:5] for path in cache.iterdir()] == ["miss-"] * 2
 
 
-def test_built_in_schedules_are_checked_and_rest_when_they_fail():
+def test_built_in_schedules_are_checked_and_rest_when_they_fail(torch_kernels):
     values = torch.linalg.eigvalsh(covariances().double())
     values[:, 0] *= 0.01
     A = truth.with_spectrum(values, torch.float64)
@@ -173,20 +173,3 @@ def test_logging(caplog, schedules_win):
     first_words = [record.message.split()[0] for record in caplog.records]
     assert first_words == ["miss:", "matrl_fn", "tuned", "miss:", "tuned", "fallback:"]
     assert "matrl_fn.tune" in caplog.records[1].message
-
-
-def test_the_shortcut_for_tiny_matrices_leaves_awkward_input_to_the_engine(monkeypatch):
-    monkeypatch.setattr(tuning, "tune", lambda job: tuning.Tuned(replace(job.blank, radius=1e6)))
-    A = truth.sample("sqrt", 5, ())
-    matrl_fn.sqrt_and_inv_sqrt(A, damping=0.5)
-    with monkeypatch.context() as patch, counting() as grown:
-        patch.setattr("matrl_fn._engine.prepare", None)
-        X, Z = matrl_fn.sqrt_and_inv_sqrt(A, damping=0.5)
-    assert max(error(X, exact(A, 0.5, 0.5)), error(Z, exact(A, -0.5, 0.5))) <= 1e-5
-    assert grown["hits"] == grown["direct"] == 1
-    with pytest.raises(ValueError, match="not symmetric"):
-        matrl_fn.sqrt_and_inv_sqrt(A.tril(), damping=0.5)
-    with pytest.raises(torch.linalg.LinAlgError, match="negative"):
-        matrl_fn.sqrt_and_inv_sqrt(-A, damping=0.5)
-    with pytest.warns(RuntimeWarning, match="NaN or inf"):
-        assert matrl_fn.sqrt_and_inv_sqrt(A.fill_diagonal_(torch.inf), damping=0.5)[0].isnan().all()

@@ -162,7 +162,7 @@ def test_deterministic_mode_gives_the_same_bits_in_two_cold_processes(tmp_path):
     code = """
 import hashlib
 torch.use_deterministic_algorithms(True)
-X = torch.randn(64, 32, 64)
+X = torch.randn(64, 60, 120)
 results = matrl_fn.inv_sqrt(X @ X.mT), matrl_fn.orthogonalize(X)
 print(json.dumps([matrl_fn.stats(), [hashlib.md5(R.numpy()).hexdigest() for R in results]]))
 """
@@ -184,7 +184,7 @@ class Synchronisations(TorchFunctionMode):
 
 
 @pytest.mark.parametrize("name", ["sqrt", "inv_sqrt", "sign"])
-def test_a_warm_call_synchronises_as_documented(name, schedules_win):
+def test_a_warm_call_synchronises_as_documented(name, schedules_win, torch_kernels):
     A = truth.sample(name, batch=(40,))
     truth.plain(name)(A)
     with on_route("scheduled"), Synchronisations() as scheduled:

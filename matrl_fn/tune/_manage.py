@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 
 from matrl_fn import _config, _misses
-from matrl_fn._fingerprint import TORCH_VERSION, device_model
+from matrl_fn._fingerprint import TORCH_VERSION, device_model, with_native_kernels
 from matrl_fn.tune._errors import UserError, blaming
 from matrl_schedules import format
 from matrl_schedules.entry import Entry
@@ -41,7 +41,10 @@ def mismatch(entry: Entry) -> str | None:
         devices += [
             torch.device(accelerator.type, i) for i in range(torch.accelerator.device_count())
         ]
-    if key.device not in map(device_model, devices):
+    if key.device not in (
+        *map(device_model, devices),
+        with_native_kernels(device_model(devices[0])),
+    ):
         return f"tuned on {key.device}"
     if key.torch != TORCH_VERSION:
         return f"tuned with torch {key.torch}"

@@ -1,9 +1,10 @@
-"""Runs a program on matrices, reusing buffers as their values die."""
+"""Runs a program on torch's kernels, reusing buffers as their values die."""
 
 import torch
 from torch import Tensor
 
-from matrl_schedules.hermitian import SMALL, identity_like, shift_
+from matrl_schedules import sylvester
+from matrl_schedules.hermitian import SMALL, identity_like, plus_adjoint, shift_
 from matrl_schedules.kernels import Kernels, by_rows
 from matrl_schedules.program import Instruction, Program
 
@@ -20,7 +21,10 @@ class Executor:
         self._spare: list[Tensor] = []
 
     def run(self, program: Program, A: Tensor, *given: Tensor) -> list[tuple[float, Tensor]]:
-        """Each output as a scalar and the matrix it multiplies. Overwrites all of its inputs."""
+        """Each output as a scalar and the matrix it multiplies.
+
+        The inputs are overwritten, unless the program preserves them.
+        """
         registers = dict(enumerate([A, *given]))
         del A, given
         for instruction in program.instructions:
@@ -49,6 +53,16 @@ class Executor:
         if kind == "spd_inverse":
             self._spare.clear()  # to make room for the factor
             return kernels.spd_inverse(operands[0], operands[0] if instruction.last_reads else None)
+        if kind == "fold":
+            (X,), (parity,) = operands, instruction.settings
+            out = self._buffer(X, X.shape)
+            return plus_adjoint(X, out) if parity > 0 else torch.sub(X, X.mH, out=out)
+        if kind == "solve":
+            self._spare.clear()
+            X, Z, rhs = operands
+            spent = instruction.operands[2] in instruction.last_reads
+            own = rhs if spent and rhs is not X and rhs is not Z else rhs.clone()
+            return sylvester.solve(X, Z, own, *instruction.settings)
         if kind == "apply":
             X, square = operands
             wide = X.shape[-2] < X.shape[-1]

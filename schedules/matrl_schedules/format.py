@@ -1,5 +1,6 @@
 """The versioned JSON format. docs/format.md describes it; nothing here evaluates a file."""
 
+import contextlib
 import dataclasses
 import functools
 import json
@@ -12,10 +13,11 @@ from typing import Any, TypeVar
 from matrl_schedules import functions
 from matrl_schedules.entry import DTYPES, Entry, Key
 from matrl_schedules.functions import Function
+from matrl_schedules.kernels import EXECUTORS
 from matrl_schedules.schedule import MAX_STEPS, PRECISIONS, Schedule
 from matrl_schedules.steps import STEPS, Step
 
-FORMAT = 1
+FORMAT = 2
 MAX_ENTRY_BYTES = 1 << 18
 MAX_EXPORT_BYTES = 1 << 25
 MAX_MAGNITUDE = 1e18
@@ -124,6 +126,8 @@ def _validate_schedule(schedule: Schedule) -> None:
         raise ValueError(f"{function.name} takes no such schedule")
     if 0 < schedule.kernels.block < _MIN_BLOCK:
         raise ValueError(f"a block must be 0 or at least {_MIN_BLOCK}")
+    if schedule.kernels.executor not in EXECUTORS:
+        raise ValueError(f"the executor must be one of {', '.join(EXECUTORS)}")
     # Recording shows that the steps fit together, and what their scalars multiply up to.
     program = schedule.program
     scalars = [scale for scale, _ in program.outputs]
@@ -139,7 +143,7 @@ def dumps(field: str, value: Any) -> str:
 
 
 def loads(raw: bytes, field: str, limit: int) -> Any:
-    """The JSON data under `field`, once the size and the version are known to be right."""
+    """The JSON data under `field`, in the current format, once its size is known to be right."""
     if len(raw) > limit:
         raise FormatError(f"it is larger than the limit of {limit} bytes")
     try:
@@ -149,9 +153,18 @@ def loads(raw: bytes, field: str, limit: int) -> Any:
     version = data.get("format") if isinstance(data, dict) else None
     if type(version) is int and version > FORMAT:
         raise NewerFormatError(f"it has format {version}; upgrade matrl_fn to read it")
-    if version != FORMAT or field not in data:
+    if version not in (1, FORMAT) or field not in data:
         raise FormatError(f'it lacks "format": {FORMAT} or "{field}"')
+    if version == 1:
+        _upgrade_format_1(data[field])
     return data[field]
+
+
+def _upgrade_format_1(data: Any) -> None:
+    """Its kernels name no executor. What is malformed is left for `decode` to report."""
+    for entry in data if isinstance(data, list) else [data]:
+        with contextlib.suppress(AttributeError, KeyError, TypeError):
+            entry.get("entry", entry)["schedule"]["kernels"].setdefault("executor", "auto")
 
 
 def dump_entry(entry: Entry) -> str:

@@ -12,6 +12,7 @@ from matrl_schedules.hermitian import plus_adjoint
 # Below this much work a call into oneDNN costs more than it saves.
 _ONEDNN_MIN_WORK = 1 << 23
 _TRIANGULAR_LEAF = 256
+EXECUTORS = ("auto", "native", "torch")
 
 
 def _onednn_product(left: Tensor, right: Tensor) -> Tensor:
@@ -44,10 +45,13 @@ class Kernels:
 
     `block` is the height of the block rows in which a triangle is computed; 0 computes the whole.
     `onednn` sends float32 CPU products to oneDNN, which on AMD processors outruns MKL.
+    `executor` says whether a schedule runs on the native kernels instead, where they are at hand.
+    It is "auto" until the two have been timed against each other.
     """
 
     block: int = 0
     onednn: bool = False
+    executor: str = "auto"
 
     @staticmethod
     def usual(n: int) -> "Kernels":

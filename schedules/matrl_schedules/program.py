@@ -4,6 +4,7 @@ import functools
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 INPUT = 0
 IDENTITY = -1
@@ -17,7 +18,10 @@ Value = tuple[float, int]
 
 @dataclass(frozen=True)
 class Instruction:
-    """target = scale * kind(operands) + sum of weight * register + shift * I"""
+    """target = scale * kind(operands) + sum of weight * register + shift * I
+
+    `settings` are the numbers that a fold or a solve needs.
+    """
 
     target: int
     kind: str
@@ -26,6 +30,7 @@ class Instruction:
     terms: tuple[Value, ...] = ()
     shift: float = 0.0
     last_reads: frozenset[int] = field(default_factory=frozenset)
+    settings: tuple[float, ...] = ()
 
     @functools.cached_property
     def reads(self) -> list[int]:
@@ -77,9 +82,11 @@ class Recorder:
 
     def take_gram_as_given(self) -> None:
         """The input's Gram matrix and its square come with the input, as registers 1 and 2."""
-        for target, key in enumerate([("gram", (INPUT,)), ("symmetric", (1, 1))], 1):
-            self._known[key] = target
-            self._instructions.append(Instruction(target, "given"))
+        for key in [("gram", (INPUT,)), ("symmetric", (1, 1))]:
+            _, self._known[key] = self.another_input()
+
+    def another_input(self) -> Value:
+        return 1.0, self._append("given")
 
     def combine(self, terms: Sequence[tuple[float, Value]], shift: float = 0.0) -> Value:
         weights: dict[int, float] = {IDENTITY: shift}
@@ -91,9 +98,7 @@ class Recorder:
             return shift, IDENTITY
         if len(kept) == 1 and not shift:
             return kept[0]
-        target = len(self._instructions) + 1
-        self._instructions.append(Instruction(target, "sum", terms=kept, shift=shift))
-        return 1.0, target
+        return 1.0, self._append("sum", terms=kept, shift=shift)
 
     def product(self, left: Value, right: Value) -> Value:
         return self._multiply("product", left, right)
@@ -113,6 +118,15 @@ class Recorder:
     def spd_inverse(self, value: Value) -> Value:
         return self._invert("spd_inverse", value)
 
+    def fold(self, value: Value, parity: int) -> Value:
+        """The value plus `parity` times its adjoint. Only derivatives need it."""
+        return value[0], self._append("fold", operands=(value[1],), settings=(parity,))
+
+    def solve(self, X: Value, Z: Value, rhs: Value, *settings: float) -> Value:
+        """What `sylvester.solve` makes of these. Only derivatives need it."""
+        assert X[0] * Z[0] == 1
+        return rhs[0], self._append("solve", operands=(X[1], Z[1], rhs[1]), settings=settings)
+
     def _invert(self, kind: str, value: Value) -> Value:
         scale, register = value
         return 1 / scale, IDENTITY if register == IDENTITY else self._record(kind, register)
@@ -125,13 +139,20 @@ class Recorder:
 
     def _record(self, kind: str, *operands: int) -> int:
         if (kind, operands) not in self._known:
-            target = self._known[kind, operands] = len(self._instructions) + 1
-            self._instructions.append(Instruction(target, kind, operands))
+            self._known[kind, operands] = self._append(kind, operands=operands)
         return self._known[kind, operands]
 
-    def finish(self, outputs: Sequence[Value]) -> Program:
-        """Drop what the outputs do not need, and fuse each sum into the product it follows."""
-        kept = {register for _, register in outputs}
+    def _append(self, kind: str, **fields: Any) -> int:
+        target = len(self._instructions) + 1
+        self._instructions.append(Instruction(target, kind, **fields))
+        return target
+
+    def finish(self, outputs: Sequence[Value], preserved: Sequence[Value] = ()) -> Program:
+        """Drop what the outputs do not need, and fuse each sum into the product it follows.
+
+        The memory of the `preserved` values is never reused.
+        """
+        kept = {register for _, register in (*outputs, *preserved)}
         uses = Counter(kept)
         needed = []
         for instruction in reversed(self._instructions):

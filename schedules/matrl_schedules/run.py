@@ -1,4 +1,4 @@
-"""Runs a schedule on a batch, and bounds the error of every member."""
+"""Runs a schedule on a batch with torch's kernels, and bounds the error of every member."""
 
 import functools
 import math
@@ -57,10 +57,14 @@ class Batch:
 
 @dataclass(frozen=True)
 class Outcome:
-    """A result for each of the schedule's powers (U and H for polar), and the error bounds."""
+    """A result for each of the schedule's powers (U and H for polar), and the error bounds.
+
+    `passed` is set where it is already known that every bound is within the tolerance.
+    """
 
     results: list[Tensor]
     errors: Tensor
+    passed: bool = False
 
 
 def chunk_length(A: Tensor) -> int:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from matrl_schedules import native
 from matrl_schedules import paper_steps as paper_steps  # registers its steps
 from matrl_schedules.algebra import SPECTRA, Algebra, V
 from matrl_schedules.deflation import Deflation
@@ -47,6 +48,14 @@ class Schedule:
     @functools.cached_property
     def program(self) -> Program:
         return record(self.function, self.steps, self.powers)
+
+    def prefers_native(self, rows: int, columns: int) -> bool:
+        """Whether it runs on the native executor at this shape, where that is at hand."""
+        if self.deflation is not None or self.function.name == "orthogonalize":
+            return False
+        if self.kernels.executor == "auto" and not native.multiplies_faster(min(rows, columns)):
+            return False
+        return self.kernels.executor != "torch" and rows * columns <= native.MAX_ENTRIES
 
     def simulate(self, eigenvalues: Any) -> list[Any]:
         """What the steps make of these eigenvalues, for each of `powers`."""

@@ -5,7 +5,7 @@ import logging
 import re
 import threading
 import warnings
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -47,8 +47,6 @@ class Store:
     def __init__(self, folder: Path | None) -> None:
         self.folder = folder
         self._slots: dict[Key, list[Slot]] = {}
-        # For callers to find a slot faster than by its key. Emptied whenever an entry changes.
-        self.shortcuts: dict[Hashable, Slot] = {}
         self._tuning: dict[Key, threading.Lock] = {}
         self._warned = False
 
@@ -74,7 +72,6 @@ class Store:
         slots = self.slots(entry.key)
         number = self._free_number(entry.key) if replacing is None else replacing.number
         slot = Slot(entry, number)
-        self.shortcuts.clear()
         self._slots[entry.key] = [*(other for other in slots if other.number != number), slot]
         return slot
 
@@ -148,7 +145,6 @@ class Store:
 
     def forget(self) -> None:
         self._slots.clear()
-        self.shortcuts.clear()
 
     def warn_unwritable(self, cause: object) -> None:
         if not self._warned:

@@ -16,18 +16,43 @@ class CostModel:
     """Prices in any one unit. A kernel with no price is free; `coarse` is then not offered.
 
     Besides the program's kernels: `cholesky`, `probe` (one product of the check), `qr` (of a
-    square matrix) and `call` (what every call pays).
+    square matrix) and `call` (what every call pays). `native` has the prices of the native
+    executor, where it can serve. A schedule then costs what it does on the cheaper of the two.
     """
 
     prices: Mapping[str, float]
     size: int = 1024
     max_buffers: float = 99
+    native: "CostModel | None" = None
+    # The native check of a root needs only a Cholesky factor, and so no inverse beside the root.
+    has_shifted_check: bool = False
     _known: dict[Hashable, float] = field(default_factory=dict, compare=False, repr=False)
 
     def price(self, kind: str) -> float:
         return self.prices.get(kind, 0.0)
 
+    def least_price(self, kind: str) -> float:
+        return min(self.price(kind), (self.native or self).price(kind))
+
+    def floor(self) -> float:
+        """What the shortest schedule and its check would cost."""
+        own = self.price("call") + 3 * self.price("probe") + self.price("symmetric")
+        return own if self.native is None else min(own, self.native.floor())
+
     def cost(
+        self, function: Function, steps: Sequence[Step], deflation: Deflation | None, done: bool
+    ) -> float:
+        return min(self.by_executor(function, steps, deflation, done).values())
+
+    def by_executor(
+        self, function: Function, steps: Sequence[Step], deflation: Deflation | None, done: bool
+    ) -> dict[str, float]:
+        own = self._cost(function, steps, deflation, done)
+        if self.native is None or deflation is not None:
+            return {"auto": own}
+        return {"torch": own, "native": self.native._cost(function, steps, None, done)}
+
+    def _cost(
         self, function: Function, steps: Sequence[Step], deflation: Deflation | None, done: bool
     ) -> float:
         key = (function, tuple(step.structure() for step in steps), deflation is not None, done)
@@ -40,7 +65,9 @@ class CostModel:
         self, function: Function, steps: Sequence[Step], deflated: bool, done: bool
     ) -> float:
         keeps_sign = function.family == "root" and all(map(_should_keep_sign, steps))
-        powers = computed_powers(function, steps, keeps_sign, deflated) if done else function.powers
+        powers = function.powers
+        if done and not (self.has_shifted_check and function.family == "root"):
+            powers = computed_powers(function, steps, keeps_sign, deflated)
         try:
             program = record(function, steps, powers)
         except ValueError:
@@ -66,6 +93,8 @@ class CostModel:
                 total += (function.p + 2 - first_is_free) * probe + (0 if proved else cholesky)
             elif has_partner:
                 total += (2 * function.p + 2 - 3 * first_is_free) * probe
+            elif self.has_shifted_check:
+                total += (function.p + 1 - 2 * first_is_free) * probe + cholesky
             else:
                 total += (3 * function.p + 1) * probe + cholesky
         return total

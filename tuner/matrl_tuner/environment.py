@@ -140,7 +140,7 @@ class Environment:
         if not done:
             return cost
         if self._passes_first_bound(position):
-            cost -= self.model.price("probe")
+            cost -= self.model.least_price("probe")
         # Room to spare breaks ties, and guides the continuous parameters toward a shorter path.
         spare = math.log(self.target / max(position.loss + position.noise, 1e-3 * self.target))
         return cost * (1 - 1e-3 * spare)

@@ -8,10 +8,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from matrl_schedules import native
 from matrl_schedules.checks import EXACT_UP_TO, PROBES
 from matrl_schedules.executor import short_side
 from matrl_schedules.hermitian import diagonal, hermitian_part
 from matrl_schedules.kernels import Kernels, cholesky_or_nan
+from matrl_schedules.program import INPUT, Instruction, Program
 from matrl_schedules.run import chunk_length
 from matrl_tuner import timing
 from matrl_tuner.cost import CostModel
@@ -19,13 +21,22 @@ from matrl_tuner.cost import CostModel
 # Kernels are near their full rate by this size, so larger ones are scaled up from it.
 _LARGEST_TIMED = 1280
 _SMALL_OPERATIONS_A_CALL = 45
+_SMALL_OPERATIONS_A_NATIVE_CALL = 5
 # The eigh route peaks at three matrices, and a schedule may take 1.5 times as much.
 _BUFFERS_WHEN_LARGE = 4.5
+# A native kernel is timed on about this many multiplications, which takes a millisecond or less.
+_NATIVE_WORK = 1 << 25
 
 
 def _noise(like: Tensor, *shape: int) -> Tensor:
     generator = torch.Generator().manual_seed(0)
     return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu").to(like)
+
+
+def _near_identity(like: Tensor, count: int, n: int) -> Tensor:
+    S = hermitian_part(_noise(like, count, n, n)).div_(4 * n**0.5)
+    diagonal(S).add_(1)
+    return S
 
 
 def bfloat16_pays(device: torch.device) -> bool:
@@ -59,8 +70,7 @@ def measure(sample: Tensor, dtype: torch.dtype) -> tuple[CostModel, Kernels]:
     size = min(n, _LARGEST_TIMED)
     length = min(round(long_side * size / n), 8 * size)
     like = sample.new_empty(0, dtype=dtype)
-    S = hermitian_part(_noise(like, count, size, size)).div_(4 * size**0.5)
-    diagonal(S).add_(1)
+    S = _near_identity(like, count, size)
     kernels = _fastest_kernels(S, n)
     out = torch.zeros_like(S)
     tall = sample.shape[-2] >= sample.shape[-1]
@@ -117,3 +127,56 @@ def _factorisations(S: Tensor, chunks: float, n: int) -> dict[str, float]:
     }
     growth = chunks * len(S) / len(part) * (n / part.shape[-1]) ** 2.75
     return {kind: growth * value for kind, value in timing.least(work, S.device, 0.02).items()}
+
+
+def _chain(kind: str, length: int) -> Program:
+    """One instruction over and over, each reading the result of the one before."""
+    instructions = []
+    for last in range(length):
+        if kind == "sum":
+            instructions.append(Instruction(last + 1, kind, terms=((0.5, last), (0.5, INPUT))))
+        else:
+            operands = (last,) if kind.endswith("inverse") else (last, INPUT)
+            instructions.append(Instruction(last + 1, kind, operands))
+    return Program(tuple(instructions), ((1.0, length),))
+
+
+def measure_native(sample: Tensor, dtype: torch.dtype) -> CostModel | None:
+    """As `measure`, for the native executor. None where that cannot serve."""
+    n, long_side = sorted(sample.shape[-2:])
+    if not native.serves(sample) or n * long_side > native.MAX_ENTRIES:
+        return None
+    # Enough members that the threads share them out as they will the sample.
+    count = min(len(sample), max(_NATIVE_WORK // (8 * max(n, 16) ** 3), torch.get_num_threads()))
+    S = _near_identity(sample.new_empty(0, dtype=dtype), count, n)
+    out, speck = torch.empty_like(S), S.new_zeros(1)
+    repeats = min(max(_NATIVE_WORK // (count * n**3), 1), 8)
+    lengths = {"product": repeats, "symmetric": repeats, "sum": 8, "spd_inverse": 1, "copy": 0}
+    work: dict[str, Callable[[], object]] = {"speck": lambda: speck * 2}
+    for kind, length in lengths.items():
+        compiled = native.compile_program(_chain(kind, length))
+        work[kind] = functools.partial(native.execute, compiled, [S], [out])
+    seconds = timing.least(work, sample.device, 0.03)
+
+    copy, batches, aspect = seconds["copy"], len(sample) / count, long_side / n
+    prices = {
+        # Noise could make the difference vanish, and nothing is free.
+        kind: batches * max(seconds[kind] - copy, 0.1 * seconds[kind]) / length
+        for kind, length in lengths.items()
+        if length
+    }
+    product, symmetric = prices["product"], prices["symmetric"]
+    prices |= {
+        "pass": prices.pop("sum") / 2,
+        "coarse": symmetric,
+        "gram": aspect * symmetric,
+        "apply": aspect * product,
+        "probe": product * (1 if n <= EXACT_UP_TO else PROBES / n) * (1 + aspect) / 2,
+        # An inverse is a Cholesky factor, that factor's inverse and a product of triangles.
+        "cholesky": prices["spd_inverse"] / 2,
+        # Elimination does three times the arithmetic, and seldom decides anything.
+        "inverse": 3 * prices["spd_inverse"],
+        # The input is read three times and the result written once.
+        "call": 2 * copy * batches * aspect + _SMALL_OPERATIONS_A_NATIVE_CALL * seconds["speck"],
+    }
+    return CostModel(prices, n, has_shifted_check=True)

@@ -29,6 +29,8 @@ _ROUNDS = 3
 # A schedule must win by this much, and pass its check with this share of the tolerance.
 _LEAD = 0.95
 _SPARE = 0.9
+# Predictions within this factor of each other are too close to call without a real run.
+_CLOSE = 1.4
 
 log = logging.getLogger("matrl_fn")
 
@@ -201,8 +203,9 @@ class _Contest:
         dtype = torch.promote_types(A.dtype, torch.float64) if precision == "double" else A.dtype
         job.progress("measuring step costs")
         model, kernels = prices.measure(A, dtype)
+        model = replace(model, native=prices.measure_native(A, dtype))
         affordable = math.inf if job.insist else 1.5 * self.tuned.entry.direct_seconds
-        if model.price("call") + 3 * model.price("probe") + model.price("symmetric") > affordable:
+        if model.floor() > affordable:
             if not self.tuned.history:
                 self.tuned.entry = replace(self.tuned.entry, radius=ANY_SPECTRUM)
             return True
@@ -256,10 +259,13 @@ class _Contest:
 def _finalists(
     world: Environment, found: mcts.Found[Position], precision: str, kernels: Kernels
 ) -> Iterator[tuple[Schedule, float]]:
-    """The cheapest few that differ in how they begin, so that they do not fail together."""
+    """The cheapest few that differ in how they begin, so that they do not fail together.
+
+    Each comes once for every executor on which it might be fastest.
+    """
     seen: set[Hashable] = set()
     for cost, position in sorted(found.finished, key=lambda pair: pair[0]):
-        if len(seen) == _FINALISTS or cost > 1.4 * found.cost:
+        if len(seen) == _FINALISTS or cost > _CLOSE * found.cost:
             return
         deflation = position.deflation
         coarse = any(getattr(step, "coarse", 0) for step in position.steps)
@@ -267,4 +273,11 @@ def _finalists(
         opening = begins, coarse
         if opening not in seen:
             seen.add(opening)
-            yield replace(world.schedule(position), precision=precision, kernels=kernels), cost
+            schedule = replace(world.schedule(position), precision=precision)
+            costs = world.model.by_executor(world.function, position.steps, deflation, done=True)
+            for executor in sorted(costs, key=costs.__getitem__):
+                if costs[executor] <= _CLOSE * min(costs.values()):
+                    yield (
+                        replace(schedule, kernels=replace(kernels, executor=executor)),
+                        costs[executor],
+                    )

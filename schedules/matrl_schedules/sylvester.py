@@ -11,13 +11,11 @@ from torch import Tensor
 from matrl_schedules.hermitian import frobenius
 from matrl_schedules.kernels import Kernels, by_rows
 
-MAX_ITERATIONS = 48
-
 
 def solve(
-    X: Tensor, Z: Tensor, rhs: Tensor, shift: float, parity: int, tol: float
-) -> tuple[Tensor, Tensor]:
-    """Y with shift Y + K(Y) = rhs, and which members are not yet within `tol` of it.
+    X: Tensor, Z: Tensor, rhs: Tensor, shift: float, parity: float, tol: float, iterations: float
+) -> Tensor:
+    """Y with shift Y + K(Y) = rhs, or NaN for a member that does not get within `tol` of it.
 
     `rhs` is overwritten. It is Hermitian for `parity` 1, and skew-Hermitian for -1.
     """
@@ -27,7 +25,7 @@ def solve(
     square = frobenius(residual).square_().view(-1, 1, 1)
     enough: Tensor | None = None
     real = not X.is_complex()  # then the faster layout of the right factor is free
-    for _ in range(MAX_ITERATIONS):
+    for _ in range(int(iterations)):
         kernels.accumulate(
             image, Z, direction.mT if real else direction, parity if real else 1.0, 0.0
         )
@@ -45,7 +43,7 @@ def solve(
             break
         torch.addcmul(residual, direction, _quotient(square, previous), out=direction)
     assert enough is not None
-    return Y, ~(square <= enough).flatten()
+    return Y.masked_fill_(~(square <= enough), torch.nan)
 
 
 def _quotient(top: Tensor, bottom: Tensor) -> Tensor:

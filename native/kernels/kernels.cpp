@@ -1,0 +1,169 @@
+// Shares each batch out among the threads. Compiled once for each instruction set.
+#include "kernels.h"
+
+#include <mutex>
+
+#include "eigh.h"
+#include "run.h"
+#include "spectral.h"
+
+#define MATRL_TEXT(name) #name
+#define MATRL_NAME(name) MATRL_TEXT(name)
+
+namespace matrl::MATRL_SET {
+namespace {
+
+// About what a check costs.
+constexpr size_t kProductsInCheck = 3;
+
+template <class T>
+double pass_cycles(const Stack<T>& stack) {
+  return static_cast<double>(stack.rows * stack.columns / 2 + 32);
+}
+
+// Starts to fetch a small member from memory, while there is arithmetic to hide the wait.
+template <class T>
+void prefetch(const Stack<T>& stack, size_t member) {
+  constexpr size_t kCacheLine = 64, kMostBytes = 1 << 14;
+  const size_t length = stack.rows * stack.columns;
+  if (member >= stack.count || length * sizeof(T) > kMostBytes) return;
+  for (size_t at = 0; at < length; at += kCacheLine / sizeof(T)) {
+    __builtin_prefetch(stack[member] + at, !std::is_const_v<T>, 2);
+  }
+}
+
+template <class T, class Stored>
+void run_in(const Schedule& schedule, const Call<Stored>& call, size_t threads) {
+  const Stack<const Stored>& A = call.input;
+  const double products = static_cast<double>(schedule.program.registers() + kProductsInCheck);
+  const double cycles = products * product_cycles<T>(A.rows, A.columns);
+  share_matrices(A.count, A.columns, cycles, threads,
+                 [&](Workspace& workspace, size_t begin, size_t end) {
+                   Run<T, Stored> run(workspace, schedule, call);
+                   for (size_t member = begin; member < end; ++member) {
+                     prefetch(A, member + 1);
+                     for (const Stack<Stored>& result : call.results) prefetch(result, member);
+                     const double error = run.member(member);
+                     if (workspace.team.rank == 0) call.errors[member] = error;
+                   }
+                 });
+}
+
+// For work of a few products on each member, which tiny matrices do a group at a time.
+template <class T, class OnGroup, class OnMember>
+void share_by_size(const Stack<const T>& stack, double products, size_t threads, OnGroup on_group,
+                   OnMember on_member) {
+  const size_t n = stack.rows;
+  if (n <= kMostInLanes<T>) {
+    const double cycles = products * static_cast<double>(n * n * (n + kLanes<T>));
+    share_items(group_count<T>(stack.count), cycles, threads,
+                [&](Workspace&, size_t begin, size_t end) {
+                  for (size_t group = begin; group < end; ++group) on_group(group);
+                });
+  } else {
+    share_matrices(stack.count, n, products * product_cycles<T>(n, n), threads,
+                   [&](Workspace& workspace, size_t begin, size_t end) {
+                     for (size_t member = begin; member < end; ++member) {
+                       on_member(workspace, member);
+                     }
+                   });
+  }
+}
+
+template <class T>
+class Compiled final : public Kernels<T> {
+  Survey survey(const T* A, size_t n) const override {
+    return MATRL_SET::survey(A, n, n, /*symmetric=*/true);
+  }
+
+  Extremes extremes(Stack<const T> A, size_t threads) const override {
+    Extremes all = kNoExtremes;
+    std::mutex mutex;
+    share_items(A.count, pass_cycles(A), threads, [&](Workspace&, size_t begin, size_t end) {
+      const Extremes own = extremes_of(A, begin, end);
+      std::lock_guard<std::mutex> lock(mutex);
+      all = merged(all, own);
+    });
+    return all;
+  }
+
+  void symmetrise(Stack<const T> A, Stack<T> out, size_t threads) const override {
+    share_items(A.count, 2 * pass_cycles(A), threads, [&](Workspace&, size_t begin, size_t end) {
+      for (size_t member = begin; member < end; ++member) {
+        symmetric_part(A[member], A.rows, out[member]);
+      }
+    });
+  }
+
+  void eigh(Stack<const T> A, double* values, Stack<T> rows, size_t threads) const override {
+    const size_t n = A.rows;
+    const double cycles = static_cast<double>(n * n * (4 * n + 100));
+    share_items(group_count<T>(A.count), cycles, threads,
+                [&](Workspace& workspace, size_t begin, size_t end) {
+                  LaneEigh<T> solver(workspace, n);
+                  for (size_t group = begin; group < end; ++group) {
+                    solver.decompose(A, values, rows, group);
+                  }
+                });
+  }
+
+  void assemble(const Eigensystem<T>& system, Stack<T> out, size_t threads) const override {
+    share_by_size(
+        system.rows, 1, threads, [&](size_t group) { assemble_group(system, out, group); },
+        [&](Workspace& workspace, size_t member) {
+          prefetch(system.rows, member + 1);
+          prefetch(out, member);
+          assemble_one(workspace, system, out, member);
+        });
+  }
+
+  void differentiate(const Eigensystem<T>& system, Stack<const T> direction, Stack<T> out,
+                     size_t threads) const override {
+    share_by_size(
+        direction, 4, threads,
+        [&](size_t group) { differentiate_group(system, direction, out, group); },
+        [&](Workspace& workspace, size_t member) {
+          prefetch(system.rows, member + 1);
+          prefetch(direction, member + 1);
+          prefetch(out, member);
+          differentiate_one(workspace, system, direction, out, member);
+        });
+  }
+
+  void execute(const Program& program, const std::vector<Stack<const T>>& inputs,
+               const std::vector<Stack<T>>& outputs, size_t threads) const override {
+    const Stack<const T>& first = inputs[0];
+    const double products = static_cast<double>(program.registers());
+    auto task = [&](Workspace& workspace, size_t begin, size_t end) {
+      Executor<T> executor(workspace, program);
+      for (size_t member = begin; member < end; ++member) {
+        for (size_t i = 0; i < inputs.size(); ++i) {
+          executor.input(i) = read<T>(workspace, inputs[i][member], inputs[i].rows, first.columns);
+        }
+        executor.run();
+        for (size_t i = 0; i < outputs.size(); ++i) {
+          const double weight = program.outputs()[i].weight;
+          write(workspace, scaled(workspace, executor.output(i), weight), outputs[i][member]);
+        }
+        executor.release_outputs();
+      }
+    };
+    share_matrices(first.count, first.columns,
+                   products * product_cycles<T>(first.rows, first.columns), threads, task);
+  }
+
+  void run(const Schedule& schedule, const Call<T>& call, size_t threads) const override {
+    if (schedule.in_double) return run_in<double>(schedule, call, threads);
+    run_in<T>(schedule, call, threads);
+  }
+};
+
+}  // namespace
+
+InstructionSet describe() {
+  static const Compiled<float> in_single;
+  static const Compiled<double> in_double;
+  return {MATRL_NAME(MATRL_SET), in_single, in_double};
+}
+
+}  // namespace matrl::MATRL_SET

@@ -1,0 +1,179 @@
+// f(A) and its derivative from eigenvectors, which are the rows of V^T.
+#pragma once
+
+#include "lanes.h"
+#include "powers.h"
+#include "products.h"
+
+namespace matrl::MATRL_SET {
+
+// Up to this size a matrix would be mostly padding, so each lane takes one instead.
+template <class T>
+constexpr size_t kMostInLanes = kLanes<T> * 3 / 4;
+
+// A vector of one member's eigenvalues, with zeros beyond the last.
+template <class T>
+MATRL_INLINE Doubles eigenvalues_from(const Eigensystem<T>& system, size_t member, size_t first) {
+  const size_t n = system.rows.rows;
+  const double* own = system.values + member * n;
+  if (first + kLanes<double> <= n) return load<double>(own + first);
+  Doubles values = {};
+  for (size_t j = first; j < n; ++j) values[j - first] = own[j];
+  return values;
+}
+
+// Eigenvalue k of the members in one part of a group.
+template <class T>
+MATRL_INLINE Doubles eigenvalues_across(const Eigensystem<T>& system, size_t group, size_t part,
+                                        size_t k) {
+  Doubles values = {};
+  MATRL_UNROLL
+  for (size_t lane = 0; lane < kLanes<double>; ++lane) {
+    const size_t member = group * kLanes<T> + part * kLanes<double> + lane;
+    values[lane] = system.values[std::min(member, system.rows.count - 1) * system.rows.rows + k];
+  }
+  return values;
+}
+
+template <class T>
+void assemble_one(Workspace& workspace, const Eigensystem<T>& system, const Stack<T>& out,
+                  size_t member) {
+  const size_t n = out.rows;
+  const Matrix<T> Vt = read<T>(workspace, system.rows[member], n, n), weighted(workspace, n, n);
+  for_blocks<T>(workspace, n, [&](size_t first) {
+    for (size_t k = first; k < first + kBlock<T>; k += kLanes<double>) {
+      const Doubles weights = raised(eigenvalues_from(system, member, k), system.power);
+      for (size_t i = 0; i < kLanes<double>; ++i) {
+        copy_row(Vt[k + i], Vt.padded_columns(), static_cast<T>(weights[i]), weighted[k + i]);
+      }
+    }
+  });
+  const Left<T> V = Left<T>::transpose_of(Vt);
+  write(workspace, product(workspace, V, weighted, Shape::kSymmetric), out[member]);
+}
+
+// The operators pass eigenvalues on in T. Rounding them here gives every caller the same bits.
+template <class T>
+MATRL_INLINE Points points_at(Doubles values, double power) {
+  const auto rounded = __builtin_convertvector(values, Vector<T, kLanes<double>>);
+  return Points::of(__builtin_convertvector(rounded, Doubles), power);
+}
+
+// Multiplies the symmetric M by the slopes between a member's eigenvalues, entry by entry.
+template <class T>
+void multiply_by_slopes(Workspace& workspace, const Matrix<T>& M, const Eigensystem<T>& system,
+                        size_t member) {
+  constexpr size_t W = kLanes<double>;
+  const size_t n = M.rows, count = M.padded_columns() / W;
+  const Scratch<Points> all(workspace, workspace.team.size * count);
+  Points* points = all.data() + workspace.team.rank * count;
+  for (size_t j = 0; j < count; ++j) {
+    points[j] = points_at<T>(eigenvalues_from(system, member, j * W), system.power);
+  }
+  for_blocks<T>(workspace, n, [&](size_t first) {
+    for (size_t i = first; i < std::min(n, first + kBlock<T>); ++i) {
+      const Points own = points[i / W].spread(i % W);
+      for (size_t j = 0; j < first + kBlock<T>; j += W) {
+        store<double>(M[i] + j, load<double>(M[i] + j) * slope(own, points[j / W], system.power));
+      }
+    }
+    mirror_block(M, first);
+  });
+}
+
+template <class T>
+void differentiate_one(Workspace& workspace, const Eigensystem<T>& system,
+                       const Stack<const T>& direction, const Stack<T>& out, size_t member) {
+  const size_t n = direction.rows;
+  const Matrix<T> Vt = read<T>(workspace, system.rows[member], n, n);
+  Matrix<T> M = read<T>(workspace, direction[member], n, n, 0.5);
+  fold(workspace, M, M, 1, 1);
+  M = product(workspace, Vt, M);
+  M = product(workspace, M, transposed(workspace, Vt), Shape::kSymmetric);
+  multiply_by_slopes(workspace, M, system, member);
+  M = product(workspace, M, Vt);
+  M = product(workspace, Left<T>::transpose_of(Vt), M, Shape::kSymmetric);
+  write(workspace, M, out[member]);
+}
+
+// A group of tiny matrices, one in each lane.
+template <class T>
+class Tiny {
+ public:
+  explicit Tiny(size_t size) : n(size) { std::fill_n(entries_, n * n, Vector<T>{}); }
+
+  Tiny(const Stack<const T>& stack, size_t group) : n(stack.rows) {
+    gather(Group<const T>(stack, group).members, n * n, entries_);
+  }
+
+  void write(const Stack<T>& stack, size_t group) const {
+    scatter(entries_, 1, n * n, Group<T>(stack, group).members);
+  }
+
+  Vector<T>& operator()(size_t i, size_t j) { return entries_[i * n + j]; }
+
+  // Entry (i, j) becomes the sum of term(i, j, k) over k.
+  template <class Summand>
+  MATRL_INLINE void set(Shape shape, Summand term) {
+    for (size_t i = 0; i < n; ++i) {
+      for (size_t j = shape == Shape::kSymmetric ? i : 0; j < n; ++j) {
+        Vector<T> total = {};
+        for (size_t k = 0; k < n; ++k) total += term(i, j, k);
+        (*this)(i, j) = total;
+        if (shape == Shape::kSymmetric) (*this)(j, i) = total;
+      }
+    }
+  }
+
+  const size_t n;
+
+ private:
+  Vector<T> entries_[kMostInLanes<T> * kMostInLanes<T>];
+};
+
+template <class T>
+void assemble_group(const Eigensystem<T>& system, const Stack<T>& out, size_t group) {
+  Tiny<T> Vt(system.rows, group), result(Vt.n);
+  Vector<T> weights[kMostInLanes<T>] = {};
+  for (size_t k = 0; k < Vt.n; ++k) {
+    for (size_t part = 0; part < kParts<T>; ++part) {
+      const Doubles values = eigenvalues_across(system, group, part, k);
+      store_part<T>(weights[k], part, raised(values, system.power));
+    }
+  }
+  result.set(Shape::kSymmetric,
+             [&](size_t i, size_t j, size_t k) { return Vt(k, i) * weights[k] * Vt(k, j); });
+  result.write(out, group);
+}
+
+template <class T>
+void multiply_by_slopes(Tiny<T>& M, const Eigensystem<T>& system, size_t group) {
+  for (size_t part = 0; part < kParts<T>; ++part) {
+    Points points[kMostInLanes<T>];
+    for (size_t k = 0; k < M.n; ++k) {
+      points[k] = points_at<T>(eigenvalues_across(system, group, part, k), system.power);
+      for (size_t j = 0; j <= k; ++j) {
+        const Doubles entry =
+            load_part<T>(M(j, k), part) * slope(points[j], points[k], system.power);
+        store_part<T>(M(j, k), part, entry);
+        store_part<T>(M(k, j), part, entry);
+      }
+    }
+  }
+}
+
+template <class T>
+void differentiate_group(const Eigensystem<T>& system, const Stack<const T>& direction,
+                         const Stack<T>& out, size_t group) {
+  Tiny<T> Vt(system.rows, group), M(direction, group), half(Vt.n);
+  half.set(Shape::kGeneral, [&](size_t i, size_t j, size_t k) {
+    return Vt(i, k) * (M(k, j) * T(0.5) + M(j, k) * T(0.5));
+  });
+  M.set(Shape::kSymmetric, [&](size_t i, size_t j, size_t k) { return half(i, k) * Vt(j, k); });
+  multiply_by_slopes(M, system, group);
+  half.set(Shape::kGeneral, [&](size_t i, size_t j, size_t k) { return M(i, k) * Vt(k, j); });
+  M.set(Shape::kSymmetric, [&](size_t i, size_t j, size_t k) { return Vt(k, i) * half(k, j); });
+  M.write(out, group);
+}
+
+}  // namespace matrl::MATRL_SET

@@ -1,0 +1,121 @@
+// Householder's reduction to tridiagonal form, with one matrix in each lane.
+#pragma once
+
+#include "simd.h"
+
+namespace matrl::MATRL_SET {
+
+// Squares below this count as zero. The matrices are scaled to a largest entry near 1.
+constexpr double kVanishing = 1e-280;
+
+// The upper triangle of a matrix, row after row.
+template <class Entry>
+struct Triangle {
+  Entry* data;
+  size_t n;
+
+  static size_t size(size_t n) { return n * (n + 1) / 2; }
+  // To be indexed by the column, from the diagonal on.
+  Entry* operator[](size_t row) const { return data + row * (2 * n - row - 1) / 2; }
+};
+
+// Each step owes the rest of the matrix the update A -= v w^T + w v^T. The next step makes it while
+// it forms p = A u for its own reflector u, so that the matrix is passed over once and not twice.
+struct Reduction {
+  Triangle<Doubles> A;
+  const Doubles* v;
+  const Doubles* w;
+  const Doubles* u;
+  Doubles* p;
+
+  template <size_t Rows>
+  MATRL_INLINE void update_and_multiply(size_t first) const {
+    Doubles* row[Rows];
+    Doubles own_v[Rows], own_w[Rows], own_u[Rows], total[Rows];
+    MATRL_UNROLL
+    for (size_t i = 0; i < Rows; ++i) {
+      row[i] = A[first + i];
+      own_v[i] = v[first + i], own_w[i] = w[first + i], own_u[i] = u[first + i];
+      total[i] = p[first + i];
+    }
+    MATRL_UNROLL
+    for (size_t i = 0; i < Rows; ++i) {
+      MATRL_UNROLL
+      for (size_t j = i; j < Rows; ++j) {
+        const Doubles entry = row[i][first + j] - own_v[i] * own_w[j] - own_w[i] * own_v[j];
+        row[i][first + j] = entry;
+        total[i] += entry * own_u[j];
+        if (j != i) total[j] += entry * own_u[i];
+      }
+    }
+    for (size_t j = first + Rows; j < A.n; ++j) {
+      const Doubles v_j = v[j], w_j = w[j], u_j = u[j];
+      Doubles p_j = p[j];
+      MATRL_UNROLL
+      for (size_t i = 0; i < Rows; ++i) {
+        const Doubles entry = row[i][j] - own_v[i] * w_j - own_w[i] * v_j;
+        row[i][j] = entry;
+        total[i] += entry * u_j;
+        p_j += entry * own_u[i];
+      }
+      p[j] = p_j;
+    }
+    MATRL_UNROLL
+    for (size_t i = 0; i < Rows; ++i) p[first + i] = total[i];
+  }
+};
+
+// Turns x into the u, with u[0] = 1, for which (I - tau u u^T) x is a multiple of the first axis.
+// Returns that multiple. Where x is one already, tau is 0, which keeps a diagonal matrix exact.
+inline Doubles make_reflector(Doubles* x, size_t length, Doubles& tau) {
+  const Doubles zero = {}, head = x[0];
+  Doubles tail = zero;
+  for (size_t j = 1; j < length; ++j) tail += x[j] * x[j];
+  const Mask needed = tail > kVanishing;
+  const Doubles image = -with_sign_of(square_root(head * head + tail), head);
+  const Doubles factor = needed ? 1 / (head - image) : zero;
+  tau = needed ? (image - head) / image : zero;
+  x[0] = zero + 1;
+  for (size_t j = 1; j < length; ++j) x[j] *= factor;
+  return needed ? image : head;
+}
+
+// Entry k of the diagonal and of the couplings below it is written at k * step. Row k of A is left
+// holding reflector k: its tau on the diagonal, and its u after that. `spare` has 3 n entries.
+inline void tridiagonalise(Triangle<Doubles> A, Doubles* diagonal, Doubles* couplings, size_t step,
+                           Doubles* spare) {
+  constexpr size_t kRows = kRegisters / 8;
+  const size_t n = A.n;
+  for (size_t j = 0; j < 2 * n; ++j) spare[j] = Doubles{};
+  const Doubles* v = spare;
+  Doubles *w = spare + n, *p = spare + 2 * n;
+  for (size_t k = 0; k < n; ++k) {
+    Doubles* u = A[k];
+    const Doubles v_k = v[k], w_k = w[k];
+    for (size_t j = k; j < n; ++j) {
+      u[j] = u[j] - v_k * w[j] - w_k * v[j];
+      p[j] = Doubles{};
+    }
+    diagonal[k * step] = u[k];
+    if (k + 2 >= n) {
+      couplings[k * step] = k + 1 < n ? u[k + 1] : Doubles{};
+      continue;
+    }
+    Doubles tau;
+    couplings[k * step] = make_reflector(u + k + 1, n - k - 1, tau);
+    u[k] = tau;
+
+    const Reduction reduction{A, v, w, u, p};
+    for (size_t first = k + 1; first < n; first += kRows) {
+      with_constant<kRows>(n - first,
+                           [&](auto rows) { reduction.update_and_multiply<rows()>(first); });
+    }
+    Doubles along = {};
+    for (size_t j = k + 1; j < n; ++j) along += p[j] * u[j];
+    along *= tau / 2;
+    for (size_t j = k + 1; j < n; ++j) w[j] = tau * (p[j] - along * u[j]);
+    v = u;
+  }
+}
+
+}  // namespace matrl::MATRL_SET

@@ -1,0 +1,297 @@
+// The Python module matrl_schedules._native. Tensors arrive as DLPack capsules, and every shape is
+// checked here, before a kernel sees a pointer.
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+#include <nanobind/stl/optional.h>
+#include <nanobind/stl/pair.h>
+#include <nanobind/stl/string.h>
+#include <nanobind/stl/tuple.h>
+#include <nanobind/stl/vector.h>
+
+#include <algorithm>
+#include <atomic>
+#include <cmath>
+#include <cstdlib>
+
+#include "kernels.h"
+#include "workspace.h"
+
+namespace nb = nanobind;
+
+namespace matrl {
+namespace {
+
+using Array = nb::ndarray<nb::device::cpu, nb::c_contig>;
+using Terms = std::vector<std::pair<double, size_t>>;
+using Line =
+    std::tuple<std::string, std::vector<size_t>, double, Terms, double, std::vector<double>>;
+
+// The highest root that a schedule computes.
+constexpr int kHighestOrder = 4;
+
+std::atomic<size_t> chosen_set{0};
+
+// Calls `work` with the kernels for the array's dtype.
+template <class Work>
+auto dispatch(const Array& array, Work work) {
+  const InstructionSet& set = instruction_sets()[chosen_set];
+  nb::gil_scoped_release unlocked;
+  return array.dtype() == nb::dtype<float>() ? work(set.in_single, float{})
+                                             : work(set.in_double, double{});
+}
+
+template <class T>
+Stack<T> stack(const Array& array) {
+  require(array.dtype() == nb::dtype<std::remove_const_t<T>>(),
+          "the tensors must all be float32 or all be float64");
+  require(array.ndim() == 3 && array.size() > 0 && array.data(), "expected a stack of matrices");
+  return {static_cast<T*>(array.data()), array.shape(0), array.shape(1), array.shape(2)};
+}
+
+template <class T>
+Stack<T> stack(const Array& array, size_t count, size_t rows, size_t columns) {
+  const Stack<T> found = stack<T>(array);
+  require(found.count == count && found.rows == rows && found.columns == columns,
+          "the tensors' shapes do not fit together");
+  return found;
+}
+
+template <class T>
+Stack<T> squares(const Array& array) {
+  const Stack<T> found = stack<T>(array);
+  return stack<T>(array, found.count, found.rows, found.rows);
+}
+
+double* doubles(const Array& array, size_t count) {
+  require(array.dtype() == nb::dtype<double>() && array.size() == count && array.data(),
+          "expected float64 values, as many as the matrices need");
+  return static_cast<double*>(array.data());
+}
+
+// The shape of a program's register, given its first input.
+template <class T, class Input>
+Stack<T> like_register(const Array& array, bool rectangle, const Stack<Input>& first) {
+  return stack<T>(array, first.count, rectangle ? first.rows : first.columns, first.columns);
+}
+
+template <class T>
+Eigensystem<T> eigensystem(const Array& rows, const Array& values, double power) {
+  const auto basis = squares<const T>(rows);
+  return {basis, doubles(values, basis.count * basis.rows), power};
+}
+
+template <class T, class Other>
+Stack<T> like(const Array& array, const Stack<Other>& other) {
+  return stack<T>(array, other.count, other.rows, other.columns);
+}
+
+std::tuple<double, double, double> extremes(const Array& A, size_t threads) {
+  return dispatch(A, [&](const auto& kernels, auto zero) {
+    const Extremes found = kernels.extremes(squares<const decltype(zero)>(A), threads);
+    return std::tuple{found.least_norm, found.greatest_norm, found.greatest_relative_skew};
+  });
+}
+
+std::pair<std::vector<double>, std::vector<double>> glance(const Array& A, size_t step) {
+  require(1 <= step && step <= A.size(), "the step must lie within the batch");
+  return dispatch(A, [&](const auto& kernels, auto zero) {
+    const auto matrices = squares<const decltype(zero)>(A);
+    std::vector<double> norms, traces;
+    for (size_t member = 0; member < matrices.count; member += step) {
+      const Survey found = kernels.survey(matrices[member], matrices.rows);
+      norms.push_back(found.norm);
+      traces.push_back(found.trace);
+    }
+    return std::pair{norms, traces};
+  });
+}
+
+void symmetrise(const Array& A, const Array& out, size_t threads) {
+  dispatch(A, [&](const auto& kernels, auto zero) {
+    using T = decltype(zero);
+    const auto matrices = squares<const T>(A);
+    kernels.symmetrise(matrices, like<T>(out, matrices), threads);
+  });
+}
+
+double eigh(const Array& A, const Array& values, const Array& rows, size_t threads) {
+  return dispatch(A, [&](const auto& kernels, auto zero) {
+    using T = decltype(zero);
+    const auto matrices = squares<const T>(A);
+    const size_t count = matrices.count, n = matrices.rows;
+    double* found = doubles(values, count * n);
+    kernels.eigh(matrices, found, like<T>(rows, matrices), threads);
+    double least = 1;
+    for (const double* row = found; row < found + count * n; row += n) {
+      const double lowest = row[0], highest = row[n - 1];
+      if (!std::isfinite(lowest) || !std::isfinite(highest)) return std::nan("");
+      least = std::min(least, lowest == 0 ? 0 : lowest / std::max(-lowest, highest));
+    }
+    return least;
+  });
+}
+
+std::vector<std::pair<double, size_t>> hardest(const Array& values, size_t wanted) {
+  require(values.ndim() == 2 && values.size() > 0, "expected a row of eigenvalues for each member");
+  const size_t count = values.shape(0), n = values.shape(1);
+  const double* row = doubles(values, count * n);
+  std::vector<std::pair<double, size_t>> ratios;
+  for (size_t member = 0; member < count; ++member, row += n) {
+    const auto [least, most] = std::minmax_element(
+        row, row + n, [](double a, double b) { return std::abs(a) < std::abs(b); });
+    const double ratio = std::abs(*least / *most);
+    ratios.emplace_back(std::isnan(ratio) ? 1 : ratio, member);
+  }
+  const auto end = ratios.begin() + static_cast<std::ptrdiff_t>(std::min(wanted, count));
+  std::partial_sort(ratios.begin(), end, ratios.end());
+  return {ratios.begin(), end};
+}
+
+void assemble(const Array& rows, const Array& values, double power, const Array& out,
+              size_t threads) {
+  dispatch(rows, [&](const auto& kernels, auto zero) {
+    using T = decltype(zero);
+    const auto system = eigensystem<T>(rows, values, power);
+    kernels.assemble(system, like<T>(out, system.rows), threads);
+  });
+}
+
+void differentiate(const Array& rows, const Array& values, double power, const Array& direction,
+                   const Array& out, size_t threads) {
+  dispatch(rows, [&](const auto& kernels, auto zero) {
+    using T = decltype(zero);
+    const auto system = eigensystem<T>(rows, values, power);
+    kernels.differentiate(system, like<const T>(direction, system.rows), like<T>(out, system.rows),
+                          threads);
+  });
+}
+
+void execute(const Program& program, const std::vector<Array>& inputs,
+             const std::vector<Array>& outputs, size_t threads) {
+  require(inputs.size() == program.inputs() && outputs.size() == program.outputs().size(),
+          "the program has another number of inputs or outputs");
+  dispatch(inputs[0], [&](const auto& kernels, auto zero) {
+    using T = decltype(zero);
+    const auto first = stack<const T>(inputs[0]);
+    std::vector<Stack<const T>> read;
+    std::vector<Stack<T>> written;
+    for (size_t i = 0; i < inputs.size(); ++i) {
+      read.push_back(like_register<const T>(inputs[i], program.is_rectangle(i), first));
+    }
+    for (size_t i = 0; i < outputs.size(); ++i) {
+      const bool rectangle = program.is_rectangle(program.outputs()[i].source);
+      written.push_back(like_register<T>(outputs[i], rectangle, first));
+    }
+    kernels.execute(program, read, written, threads);
+  });
+}
+
+bool run(const Schedule& schedule, const Array& A, double damping, double tol, double max_skew,
+         const std::optional<Array>& probes, double probe_margin, const std::vector<Array>& results,
+         const Array& errors, size_t threads) {
+  const bool polar = schedule.family == Family::kPolar;
+  require(results.size() <= (polar ? 2 : schedule.powers.size()), "too many results are asked for");
+  return dispatch(A, [&](const auto& kernels, auto zero) {
+    using T = decltype(zero);
+    const auto input = polar ? stack<const T>(A) : squares<const T>(A);
+    require(input.rows >= input.columns && (!polar || damping == 0),
+            "polar takes tall matrices, and no damping");
+    Call<T> call{input, damping, tol, max_skew, {}, probe_margin, {}, doubles(errors, input.count)};
+    if (probes) {
+      call.probes = stack<const T>(*probes);
+      require(call.probes.rows > 1 && call.probes.columns == input.columns,
+              "the probes do not fit the matrices");
+    }
+    for (size_t i = 0; i < results.size(); ++i) {
+      call.results.push_back(like_register<T>(results[i], i == 0, input));
+    }
+    kernels.run(schedule, call, threads);
+    return std::all_of(call.errors, call.errors + input.count, [&](double e) { return e <= tol; });
+  });
+}
+
+std::vector<Term> terms_of(const Terms& pairs) {
+  std::vector<Term> terms;
+  for (const auto& [weight, source] : pairs) terms.push_back({weight, source});
+  return terms;
+}
+
+void make_program(Program* self, size_t inputs, bool rectangular, const std::vector<Line>& lines,
+                  const Terms& outputs) {
+  std::vector<Instruction> instructions;
+  for (const auto& [kind, operands, scale, terms, shift, settings] : lines) {
+    instructions.push_back({kind_named(kind), operands, scale, terms_of(terms), shift, settings});
+  }
+  new (self) Program(inputs, rectangular, std::move(instructions), terms_of(outputs));
+}
+
+Family family_named(const std::string& name) {
+  if (name == "root") return Family::kRoot;
+  if (name == "inverse") return Family::kInverse;
+  if (name == "sign") return Family::kSign;
+  require(name == "polar", "the schedule is for an unknown family of functions");
+  return Family::kPolar;
+}
+
+void make_schedule(Schedule* self, const Program& program, const std::string& family_name, int p,
+                   const std::vector<double>& powers, size_t checked, bool keeps_sign,
+                   bool in_double) {
+  const Family family = family_named(family_name);
+  const bool polar = family == Family::kPolar;
+  require(program.inputs() == 1 && program.is_rectangle(0) == polar,
+          "a schedule has one input, which is a rectangle for polar alone");
+  require(powers.size() == program.outputs().size() && powers.size() <= 2 && 1 <= checked &&
+              checked <= powers.size(),
+          "a schedule has one or two outputs, each with its power");
+  require(family == Family::kInverse ? p == 1 : 2 <= p && p <= kHighestOrder,
+          "a schedule computes no root of this order");
+  for (size_t i = 0; i < powers.size(); ++i) {
+    require(program.is_rectangle(program.outputs()[i].source) == (polar && i == 0),
+            "an output has the wrong shape");
+  }
+  new (self) Schedule{program, family, p, powers, checked, keeps_sign, in_double};
+}
+
+std::vector<std::string> instruction_set_names() {
+  std::vector<std::string> names;
+  for (const InstructionSet& set : instruction_sets()) names.push_back(set.name);
+  return names;
+}
+
+void use_instruction_set(const std::string& name) {
+  const std::vector<std::string> names = instruction_set_names();
+  const size_t index =
+      static_cast<size_t>(std::find(names.begin(), names.end(), name) - names.begin());
+  require(index < names.size(), "this processor has no such instruction set");
+  chosen_set = index;
+}
+
+}  // namespace
+}  // namespace matrl
+
+NB_MODULE(_native, module) {
+  using namespace matrl;
+  // Programs are cached on schedules that live until the interpreter ends.
+  nb::set_leak_warnings(false);
+  nb::class_<Program>(module, "Program").def("__init__", make_program);
+  nb::class_<Schedule>(module, "Schedule").def("__init__", make_schedule);
+  module.def("instruction_sets", instruction_set_names);
+  module.def("use_instruction_set", use_instruction_set);
+  module.def("adopt_thread_pool", adopt_thread_pool);
+  // Asked several times in each call, for which os.environ is too slow.
+  module.def("read_switch", []() -> const char* {
+    const char* value = std::getenv("MATRL_FN_NATIVE");
+    return value ? value : "";
+  });
+  module.def("take_peak_scratch_bytes", take_peak_scratch_bytes);
+  module.def("extremes", extremes);
+  module.def("symmetrise", symmetrise);
+  module.def("glance", glance);
+  module.def("eigh", eigh);
+  module.def("hardest", hardest);
+  module.def("assemble", assemble);
+  module.def("differentiate", differentiate);
+  module.def("execute", execute);
+  module.def("run", run, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().none(),
+             nb::arg(), nb::arg(), nb::arg(), nb::arg());
+}

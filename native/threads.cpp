@@ -1,0 +1,78 @@
+#include "threads.h"
+
+#include <dlfcn.h>
+#include <pthread.h>
+
+#include <cfenv>
+#include <exception>
+#include <mutex>
+
+namespace matrl {
+namespace {
+
+// The entry points that GCC compiles OpenMP to. LLVM's and Intel's runtimes export them too.
+struct OpenMP {
+  void (*parallel)(void (*)(void*), void*, unsigned threads, unsigned flags) = nullptr;
+  void (*barrier)() = nullptr;
+  int (*rank)() = nullptr;
+  int (*size)() = nullptr;
+} openmp;
+
+template <class Function>
+bool find(void* library, const char* name, Function& function) {
+  function = reinterpret_cast<Function>(dlsym(library, name));
+  return function != nullptr;
+}
+
+struct Region {
+  const std::function<void(Team)>& work;
+  std::fenv_t environment{};
+  std::mutex mutex{};
+  std::exception_ptr error{};
+};
+
+void enter(void* data) {
+  Region& region = *static_cast<Region*>(data);
+  // The flushing of denormals is set for each thread, and must not depend on who gets a matrix.
+  std::fenv_t own;
+  std::fegetenv(&own);
+  std::fesetenv(&region.environment);
+  try {
+    region.work({static_cast<size_t>(openmp.rank()), static_cast<size_t>(openmp.size())});
+  } catch (...) {
+    std::lock_guard<std::mutex> lock(region.mutex);
+    if (!region.error) region.error = std::current_exception();
+  }
+  std::fesetenv(&own);
+}
+
+}  // namespace
+
+void Team::wait() const {
+  if (size > 1) openmp.barrier();
+}
+
+bool adopt_thread_pool(const char* library) {
+  void* handle = dlopen(library, RTLD_LAZY | RTLD_NOLOAD);
+  OpenMP found;
+  if (!handle || !find(handle, "GOMP_parallel", found.parallel) ||
+      !find(handle, "GOMP_barrier", found.barrier) ||
+      !find(handle, "omp_get_thread_num", found.rank) ||
+      !find(handle, "omp_get_num_threads", found.size)) {
+    return false;
+  }
+  openmp = found;
+  // A forked child has none of the pool's threads, and would wait for them for ever.
+  pthread_atfork(nullptr, nullptr, [] { openmp.parallel = nullptr; });
+  return true;
+}
+
+void in_parallel(size_t threads, const std::function<void(Team)>& work) {
+  if (threads < 2 || !openmp.parallel) return work(Team{});
+  Region region{work};
+  std::fegetenv(&region.environment);
+  openmp.parallel(enter, &region, static_cast<unsigned>(threads), 0);
+  if (region.error) std::rethrow_exception(region.error);
+}
+
+}  // namespace matrl

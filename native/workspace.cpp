@@ -1,0 +1,145 @@
+#include "workspace.h"
+
+#include <algorithm>
+#include <atomic>
+#include <memory>
+#include <mutex>
+#include <new>
+
+namespace matrl {
+namespace {
+
+constexpr size_t kAlignment = 64;
+// Fresh pages cost more than a small kernel, so each thread keeps this much between calls.
+// The address sanitizer sees the ends of a block only if it is an allocation of its own.
+#ifdef MATRL_SANITIZE
+constexpr size_t kMostKeptBytes = 0;
+#else
+constexpr size_t kMostKeptBytes = 8 << 20;
+#endif
+// Below this much work, waking the other threads costs more than they save.
+constexpr double kLeastParallelCycles = 6e4;
+// A thread claims at least this much work at a time, so that the shared counter is seldom
+// contended.
+constexpr double kLeastClaimCycles = 2e4;
+// It claims this fraction of its fair share of what is left, so that all finish together even if
+// one starts late.
+constexpr size_t kClaimsPerShare = 3;
+// From this size, a product is long enough for threads to meet after each one.
+constexpr size_t kLeastSharedSize = 96;
+// From this size, one matrix's values outgrow a core's own cache.
+constexpr size_t kAlwaysSharedSize = 400;
+
+struct Free {
+  void operator()(char* data) const { ::operator delete(data, std::align_val_t{kAlignment}); }
+};
+using Memory = std::unique_ptr<char, Free>;
+
+Memory allocate(size_t bytes) {
+  return Memory(static_cast<char*>(::operator new(bytes, std::align_val_t{kAlignment})));
+}
+
+struct Kept {
+  Memory memory;
+  size_t bytes = 0;
+  size_t wanted = 0;
+};
+thread_local Kept kept;
+
+std::atomic<size_t> bytes_in_use{0}, peak_bytes{0};
+
+}  // namespace
+
+// The memory of one call. It is cut from what the creating thread has kept, while that lasts.
+class Arena {
+ public:
+  Arena() : kept_(kept) {
+    if (kept_.wanted <= kept_.bytes) return;
+    const size_t wanted = kept_.wanted;
+    kept_ = Kept{};
+    kept_ = Kept{allocate(wanted), wanted, wanted};
+  }
+
+  ~Arena() {
+    if (used_ <= kMostKeptBytes) kept_.wanted = used_;
+    bytes_in_use -= used_;
+  }
+
+  // The first thread to ask for a block allocates it.
+  void* block(size_t index, size_t bytes) {
+    std::lock_guard<std::mutex> lock(mutex_);
+    if (index < blocks_.size()) return blocks_[index];
+    // Once one thread has failed here, all must, or the others would wait for it at a barrier.
+    if (failed_) throw std::bad_alloc();
+    failed_ = true;
+    // The gap keeps blocks of equal size from falling on the same cache sets.
+    const size_t span = (bytes / kAlignment + 3) * kAlignment;
+    if (used_ + span <= kept_.bytes) {
+      blocks_.push_back(kept_.memory.get() + used_);
+    } else {
+      extra_.push_back(allocate(bytes));
+      blocks_.push_back(extra_.back().get());
+    }
+    failed_ = false;
+    used_ += span;
+    const size_t now = bytes_in_use += span;
+    if (now > peak_bytes) peak_bytes = now;
+    return blocks_.back();
+  }
+
+ private:
+  Kept& kept_;
+  std::mutex mutex_;
+  std::vector<char*> blocks_;
+  std::vector<Memory> extra_;
+  size_t used_ = 0;
+  bool failed_ = false;
+};
+
+void* Workspace::take(size_t bytes) {
+  for (Block& block : blocks_) {
+    if (!block.taken && block.bytes == bytes) {
+      block.taken = true;
+      return block.data;
+    }
+  }
+  blocks_.push_back({arena_.block(blocks_.size(), bytes), bytes, true});
+  return blocks_.back().data;
+}
+
+void Workspace::give_back(const void* data) {
+  for (Block& block : blocks_) {
+    if (block.data == data) block.taken = false;
+  }
+}
+
+void share_items(size_t count, double cycles, size_t threads, const Task& task) {
+  const size_t least = static_cast<size_t>(kLeastClaimCycles / (cycles + 1)) + 1;
+  const bool alone = count < 2 || cycles * static_cast<double>(count) < kLeastParallelCycles;
+  std::atomic<size_t> next{0};
+  // All of the threads or one: OpenMP ends the threads that a smaller team leaves out.
+  in_parallel(alone ? 1 : threads, [&](Team team) {
+    Arena arena;
+    Workspace workspace(arena, Team{});
+    for (size_t begin = next; begin < count; begin = next) {
+      const size_t claim = std::max(least, (count - begin) / (kClaimsPerShare * team.size));
+      const size_t end = std::min(count, begin + claim);
+      if (next.compare_exchange_weak(begin, end)) task(workspace, begin, end);
+    }
+  });
+}
+
+void share_matrices(size_t count, size_t size, double cycles, size_t threads, const Task& task) {
+  if (size < (2 * count <= threads ? kLeastSharedSize : kAlwaysSharedSize)) {
+    return share_items(count, cycles, threads, task);
+  }
+  Arena arena;
+  in_parallel(threads, [&](Team team) {
+    Workspace workspace(arena, team);
+    task(workspace, 0, count);
+  });
+}
+
+size_t take_peak_scratch_bytes() { return peak_bytes.exchange(0); }
+
+}  // namespace matrl

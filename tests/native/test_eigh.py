@@ -1,0 +1,177 @@
+"""The eigh with one matrix in each lane, held to the ratios that LAPACK's own tests use."""
+
+import mpmath
+import pytest
+import torch
+
+import matrl_fn
+from matrl_fn import _decompose
+from matrl_schedules import native
+from matrl_schedules.functions import divided_difference, scalar
+from tests import truth
+from tests.native.common import SIZES, both_dtypes, every_instruction_set
+
+pytestmark = every_instruction_set
+# LAPACK's tests pass a ratio below 50.
+MAX_RATIO = 10
+
+
+def awkward(n):
+    """19 matrices, which is a multiple of no vector's lanes."""
+    index, noise = torch.arange(n).double(), torch.randn(n, n).double()
+    steep, full = truth.spread(n, 1e14), noise + noise.mT
+    spectra = [
+        steep,
+        steep * (-1) ** index,
+        torch.ones(n),
+        1 + 1e-9 * index,
+        4.0 ** -(index % 3) + 1e-13 * torch.rand(n),
+        (index == 0).double(),
+        (index < n / 2).double(),
+        torch.where(index == 0, 1e-10, 1.0),
+    ]
+    beside = torch.diag(torch.ones(n - 1).double(), 1)
+    beside = beside + beside.mT
+    half = (index[:, None] < n // 2) == (index < n // 2)
+    units = steep.sqrt()
+    others = [
+        full,
+        torch.zeros(n, n),
+        torch.ones(n, n),
+        torch.eye(n),
+        torch.diag(torch.randn(n)),
+        beside,
+        beside + torch.diag((index - n // 2).abs()),  # Wilkinson's, with close pairs
+        full * half,
+        *(full * torch.outer(u, u) for u in (units, units.flip(0), units[torch.randperm(n)])),
+    ]
+    rotated = truth.with_spectrum(torch.stack([s.double() for s in spectra]), torch.float64)
+    return torch.cat([rotated, torch.stack([A.double() for A in others])])
+
+
+def ratios(A, values, rows):
+    """The residual and the loss of orthogonality, in units of n eps."""
+    n, unit = A.shape[-1], A.shape[-1] * torch.finfo(A.dtype).eps
+    size = A.double().abs().amax((1, 2), keepdim=True).clamp(min=torch.finfo(torch.float64).tiny)
+    A, V = A.double() / size, rows.double().mT
+    residual = torch.linalg.matrix_norm(A - (V * (values[:, None] / size)) @ V.mT, 1)
+    skew = torch.linalg.matrix_norm(V.mT @ V - torch.eye(n), 1)
+    return residual / (unit * torch.linalg.matrix_norm(A, 1).clamp(min=1)), skew / unit
+
+
+@both_dtypes
+def test_every_size_on_awkward_spectra(dtype):
+    for n in SIZES:
+        A = awkward(n).to(dtype)
+        values, rows, least = native.eigh(A)
+        assert (values.diff() >= 0).all()
+        assert all(ratio.max() < MAX_RATIO for ratio in ratios(A, values, rows)), n
+        assert least == float((values[:, 0] / values.abs().amax(1)).nan_to_num().min())
+
+
+@both_dtypes
+@pytest.mark.parametrize("n", [1, 3, 7, 20])
+def test_a_member_does_not_depend_on_its_batch(n, dtype):
+    A = torch.cat([awkward(n), awkward(n)]).to(dtype)
+    values, rows, _ = native.eigh(A)
+    for count in range(1, len(A)):
+        part = native.eigh(A[-count:])
+        assert torch.equal(part[0], values[-count:]) and torch.equal(part[1], rows[-count:])
+
+
+@both_dtypes
+def test_every_scale_in_one_batch(dtype):
+    reach = 36 if dtype == torch.float32 else 300
+    scales = torch.logspace(-reach, reach, 21, dtype=torch.float64)[:, None, None]
+    A = (truth.sample("sign", 10, (21,), torch.float64) * scales).to(dtype)
+    assert all(ratio.max() < MAX_RATIO for ratio in ratios(A, *native.eigh(A)[:2]))
+
+
+@both_dtypes
+@pytest.mark.parametrize("bad", [torch.nan, torch.inf])
+@pytest.mark.parametrize("place", [(0, 0), (2, 4), (8, 8)])
+def test_a_broken_member_spoils_no_other_lane(place, bad, dtype):
+    A = awkward(9).to(dtype)
+    expected = native.eigh(A)
+    A[17][place] = bad
+    values, rows, least = native.eigh(A)
+    sound = torch.arange(len(A)) != 17
+    assert least != least and values[17].isnan().all()
+    assert torch.equal(values[sound], expected[0][sound])
+    assert torch.equal(rows[sound], expected[1][sound])
+
+
+@both_dtypes
+def test_assembly_and_derivative_at_every_size(dtype):
+    limit = 100 * torch.finfo(dtype).eps
+    for n in SIZES:
+        power = (0.5, -0.5, -0.25, 1 / 3, 0.0, -1.0, 1.0)[n % 7]
+        count = 19 if n < 20 else 3
+        # Equal, nearly equal, distinct and zero eigenvalues.
+        values = (1 + torch.randint(3, (count, n)) + 10 ** (-9 * torch.rand(count, n))).to(dtype)
+        values = (
+            values * (torch.arange(n) % 5 != 4) * (-1 if power == 0 else 1) ** (n % 2)
+        ).double()
+        if power == 0:
+            values[:, ::2] *= -1
+        V, G = truth.unitary(count, n, n), torch.randn(count, n, n).double()
+        rows = V.mT.to(dtype).contiguous()
+        expected = (V * scalar(values, power).masked_fill(values == 0, 0)[:, None]) @ V.mT
+        assert truth.error(native.assemble(rows, values, power, rows.clone()), expected) < limit
+        slopes = divided_difference(values[..., None], values[:, None], power)
+        expected = V @ (slopes * (V.mT @ (G + G.mT) @ V / 2)) @ V.mT
+        found = native.differentiate(rows, values, power, G.to(dtype))
+        assert (found - expected).norm() <= max(limit, 1e-11) * expected.norm(), n
+
+
+@pytest.mark.parametrize("n", [3, 24, 90])
+@pytest.mark.parametrize("name", ["sqrt", "inv_sqrt", "inv_root3", "sign"])
+def test_float32_meets_tol_where_torch_cannot(name, n, monkeypatch):
+    A = truth.sample(name, n, (20,), condition=1e5)
+    expected = truth.exact(A, truth.CALLS[name][2])
+    monkeypatch.setattr(torch.linalg, "eigh", None)
+    with matrl_fn.config(mode="direct"):
+        assert truth.error(truth.plain(name)(A), expected) <= 3e-6
+        assert truth.error(truth.plain(name)(A, tol=2e-7), expected) <= 2e-7
+
+
+def test_a_singular_float32_root_and_its_gradient():
+    X = torch.randn(40, 30, 12)
+    A, upstream = (X @ X.mT).requires_grad_(), torch.randn(40, 30, 30)
+    twin = A.detach().double().requires_grad_()
+    with matrl_fn.config(mode="direct"):
+        assert truth.error(matrl_fn.sqrt(A), truth.exact(A, 0.5)) <= 1e-5
+        matrl_fn.sqrt(A, damping=1e-3).backward(upstream)
+    values, V = torch.linalg.eigh(twin.detach())
+    roots = (values.clamp(min=0) + 1e-3).sqrt()
+    inside = (
+        V.mT @ (upstream + upstream.mT).double() @ V / (2 * (roots[:, None] + roots[..., None]))
+    )
+    assert truth.error(A.grad, V @ inside @ V.mT) <= 1e-5
+
+
+@pytest.mark.parametrize("order", ["rising", "falling", "shuffled"])
+def test_graded_float64_keeps_its_small_eigenvalues(order):
+    units = truth.spread(8, 1e5)
+    units = {"rising": units.flip(0), "falling": units, "shuffled": units[torch.randperm(8)]}[order]
+    A = truth.sample("sqrt", 8, (3,), torch.float64) * torch.outer(units, units)
+    for member, found in zip(A, native.eigh(A)[0], strict=True):
+        with mpmath.workdps(40):
+            expected = mpmath.eigsy(mpmath.matrix(member.tolist()), eigvals_only=True)
+        assert found.tolist() == pytest.approx(sorted(map(float, expected)), rel=1e-11, abs=0)
+
+
+def test_a_lone_hard_float64_member_is_no_worse_than_in_torch():
+    A = truth.sample("sqrt", 12, (20,), torch.float64)
+    A[7] = truth.sample("sqrt", 12, (), torch.float64, condition=1e9)
+    with matrl_fn.config(mode="direct"):
+        # Two solvers would differ by 1e-8 on it.
+        assert truth.error(matrl_fn.inv_sqrt(A), truth.by_eigh(A, -0.5)) <= 1e-11
+
+
+def test_torch_takes_over_if_a_lane_does_not_converge(monkeypatch):
+    A = truth.sample("sqrt")
+    monkeypatch.setattr(native, "eigh", lambda B: (B[:, 0] * torch.nan, B * torch.nan, torch.nan))
+    assert _decompose.is_native(A)
+    with matrl_fn.config(mode="direct"):
+        assert truth.error(matrl_fn.sqrt(A), truth.exact(A, 0.5)) <= 1e-5
