@@ -2,6 +2,7 @@
 
 import itertools
 import statistics
+from unittest import mock
 
 import torch
 from torch.profiler import ProfilerActivity, profile
@@ -11,22 +12,42 @@ from benchmarks import common, rivals
 from benchmarks.workloads import WORKLOADS, label, named
 from matrl_fn import _fingerprint, _inputs, _routing
 from matrl_fn._plan import request_for
-from matrl_schedules import checks, run
+from matrl_schedules import checks, native, run
 
 LARGE = ("photo covariance, n=2028", "Wishart, n=1800", "full spectrum, n=1800", "uniform, n=1800")
 
 
+class ShowingScratch:
+    """The native module, with each kernel's scratch memory shown to the profiler as a tensor."""
+
+    def __init__(self, module):
+        self._module = module
+
+    def __getattr__(self, name):
+        def kernel(*arguments):
+            result = getattr(self._module, name)(*arguments)
+            torch.empty(self._module.take_peak_scratch_bytes(), dtype=torch.uint8)
+            return result
+
+        return kernel
+
+
 def peak_bytes(work):
-    """Of tensor memory, above what was held before. LAPACK's workspaces are tensors too."""
+    """Above what was held before: tensors, LAPACK's workspaces among them, and native scratch."""
     if common.DEVICE.type == "cuda":
         torch.cuda.reset_peak_memory_stats()
         before = torch.cuda.memory_allocated()
         work()
         return torch.cuda.max_memory_allocated() - before
-    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
+    native.take_peak_scratch_bytes()
+    with (
+        mock.patch.object(native, "_module", native._module and ShowingScratch(native._module)),
+        profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler,
+    ):
         work()
     events = [e for e in profiler.profiler.kineto_results.events() if e.name() == "[memory]"]
-    return max(itertools.accumulate(e.nbytes() for e in sorted(events, key=lambda e: e.start_ns())))
+    changes = (e.nbytes() for e in sorted(events, key=lambda e: e.start_ns()))
+    return max(itertools.accumulate(changes))
 
 
 def checking_share(workload, A):

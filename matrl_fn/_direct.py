@@ -37,10 +37,14 @@ def _weighted_product(left: Tensor, weights: Tensor, right: Tensor) -> Tensor:
         if left.shape[0] == 1:
             return torch.mm(left[0] * weights, right[0].mH).unsqueeze(0)
         return torch.bmm(left * weights.unsqueeze(-2), right.mH)
-    kernels, weighted = Kernels.usual(left.shape[-1]), left * weights.unsqueeze(-2)
-    if left is right and kernels.block:
-        return kernels.hermitian_product(weighted, right)
-    return kernels.product(weighted, right.mH)
+    kernels, weights = Kernels.usual(left.shape[-1]), weights.unsqueeze(-2)
+    if left is not right or not kernels.block:
+        return kernels.product(left * weights, right.mH)
+    if (weights < 0).any():
+        return kernels.hermitian_product(left * weights, right)
+    # One factor serves for both sides, in the layout that the kernels want, which saves two copies.
+    half = torch.mul(left, weights.sqrt(), out=left.new_empty(left.shape))
+    return kernels.hermitian_product(half, half)
 
 
 def _assemble(values: Tensor, rows: Tensor, request: Request, zeros: bool = False) -> Answer:

@@ -31,7 +31,9 @@ def job_for(prepared: Prepared, request: Request, blank: Entry) -> Job:
             derivative(A, answer.results[0], answer.saved, direction, request, 0, adjoint=True)
 
     def run_direct() -> None:
-        backward(direct(A, request, prepared.dtype, prepared.name))
+        # The input tests count, since the native executor's time includes its own.
+        tested = Prepared(A, request).matrices if prepared.is_native else A
+        backward(direct(tested, request, prepared.dtype, prepared.name))
 
     def run_schedule(schedule: Schedule) -> Tensor:
         answer, outcome = scheduled(schedule, prepared, request, 0.9 * tol)

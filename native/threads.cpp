@@ -6,6 +6,7 @@
 #include <cfenv>
 #include <exception>
 #include <mutex>
+#include <thread>
 
 namespace matrl {
 namespace {
@@ -13,7 +14,6 @@ namespace {
 // The entry points that GCC compiles OpenMP to. LLVM's and Intel's runtimes export them too.
 struct OpenMP {
   void (*parallel)(void (*)(void*), void*, unsigned threads, unsigned flags) = nullptr;
-  void (*barrier)() = nullptr;
   int (*rank)() = nullptr;
   int (*size)() = nullptr;
 } openmp;
@@ -26,6 +26,7 @@ bool find(void* library, const char* name, Function& function) {
 
 struct Region {
   const std::function<void(Team)>& work;
+  Barrier barrier{};
   std::fenv_t environment{};
   std::mutex mutex{};
   std::exception_ptr error{};
@@ -38,7 +39,8 @@ void enter(void* data) {
   std::fegetenv(&own);
   std::fesetenv(&region.environment);
   try {
-    region.work({static_cast<size_t>(openmp.rank()), static_cast<size_t>(openmp.size())});
+    region.work(
+        {static_cast<size_t>(openmp.rank()), static_cast<size_t>(openmp.size()), &region.barrier});
   } catch (...) {
     std::lock_guard<std::mutex> lock(region.mutex);
     if (!region.error) region.error = std::current_exception();
@@ -48,15 +50,24 @@ void enter(void* data) {
 
 }  // namespace
 
-void Team::wait() const {
-  if (size > 1) openmp.barrier();
+void Barrier::wait(size_t size) {
+  // A few microseconds. OpenMP's own barrier spins for milliseconds, which is ruinous when two
+  // threads share a core, as they often do just after one has been woken.
+  constexpr int kSpinsBeforeYielding = 8192;
+  const size_t round = round_;
+  if (++arrived_ == size) {
+    arrived_ = 0;
+    ++round_;
+    return;
+  }
+  for (int spins = 0; spins < kSpinsBeforeYielding && round_ == round;) ++spins;
+  while (round_ == round) std::this_thread::yield();
 }
 
 bool adopt_thread_pool(const char* library) {
   void* handle = dlopen(library, RTLD_LAZY | RTLD_NOLOAD);
   OpenMP found;
   if (!handle || !find(handle, "GOMP_parallel", found.parallel) ||
-      !find(handle, "GOMP_barrier", found.barrier) ||
       !find(handle, "omp_get_thread_num", found.rank) ||
       !find(handle, "omp_get_num_threads", found.size)) {
     return false;

@@ -4,18 +4,31 @@
 // with them for the cores. The module links to no OpenMP runtime: it looks torch's up at run time.
 #pragma once
 
+#include <atomic>
 #include <cstddef>
 #include <functional>
 
 namespace matrl {
 
+class Barrier {
+ public:
+  // Returns once `size` threads have called it.
+  void wait(size_t size);
+
+ private:
+  std::atomic<size_t> arrived_{0}, round_{0};
+};
+
 // One thread's place among those that work together.
 struct Team {
   size_t rank = 0;
   size_t size = 1;
+  Barrier* barrier = nullptr;
 
   // Returns once every thread of the team has called it.
-  void wait() const;
+  void wait() const {
+    if (size > 1) barrier->wait(size);
+  }
 };
 
 // Uses the OpenMP runtime of an already loaded library. Without one, all work takes one thread.

@@ -114,14 +114,16 @@ void mirror_block(const Matrix<T>& M, size_t first) {
   }
 }
 
-// out = scale * left * right + sum. `out` may be among the addends, but is neither factor.
+// out = scale * left * diag(weights) * right + sum, where there may be no weights.
+// `out` may be among the addends, but is neither factor.
 template <class T>
 void multiply(Workspace& workspace, const Matrix<T>& out, const Left<T>& left,
-              const Matrix<T>& right, Shape shape, double scale, const Sum<T>& sum) {
+              const Matrix<T>& right, Shape shape, double scale, const Sum<T>& sum,
+              const T* weights = nullptr) {
   constexpr size_t W = kLanes<T>, kPanelWidth = kTileVectors * W;
   const Team team = workspace.team;
   const size_t depth = right.rows, width = out.padded_columns();
-  const bool packs = depth >= kLeastPackedDepth && out.rows > 4 * kTileRows;
+  const bool packs = weights || (depth >= kLeastPackedDepth && out.rows > 4 * kTileRows);
   Scratch<T> packed;
   if (packs) packed = Scratch<T>(workspace, team.size * depth * kPanelWidth);
 
@@ -131,8 +133,9 @@ void multiply(Workspace& workspace, const Matrix<T>& out, const Left<T>& left,
     if (packs) {
       T* own = packed.data() + team.rank * depth * kPanelWidth;
       for (size_t k = 0; k < depth; ++k) {
+        const T *source = right[k] + column, weight = weights ? weights[k] : 1;
         for (size_t j = 0; j < vectors * W; j += W) {
-          store<T>(own + k * kPanelWidth + j, load<T>(right[k] + column + j));
+          store<T>(own + k * kPanelWidth + j, weight * load<T>(source + j));
         }
       }
       panel = {own, kPanelWidth, 0, depth};

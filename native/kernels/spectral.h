@@ -39,17 +39,16 @@ template <class T>
 void assemble_one(Workspace& workspace, const Eigensystem<T>& system, const Stack<T>& out,
                   size_t member) {
   const size_t n = out.rows;
-  const Matrix<T> Vt = read<T>(workspace, system.rows[member], n, n), weighted(workspace, n, n);
+  const Scratch<T> weights(workspace, round_up(n, kBlock<T>));
   for_blocks<T>(workspace, n, [&](size_t first) {
     for (size_t k = first; k < first + kBlock<T>; k += kLanes<double>) {
-      const Doubles weights = raised(eigenvalues_from(system, member, k), system.power);
-      for (size_t i = 0; i < kLanes<double>; ++i) {
-        copy_row(Vt[k + i], Vt.padded_columns(), static_cast<T>(weights[i]), weighted[k + i]);
-      }
+      store<double>(&weights[k], raised(eigenvalues_from(system, member, k), system.power));
     }
   });
-  const Left<T> V = Left<T>::transpose_of(Vt);
-  write(workspace, product(workspace, V, weighted, Shape::kSymmetric), out[member]);
+  const Matrix<T> Vt = read<T>(workspace, system.rows[member], n, n), M(workspace, n, n);
+  multiply<T>(workspace, M, Left<T>::transpose_of(Vt), Vt, Shape::kSymmetric, 1, {},
+              weights.data());
+  write(workspace, M, out[member]);
 }
 
 // The operators pass eigenvalues on in T. Rounding them here gives every caller the same bits.

@@ -68,7 +68,8 @@ template <class T>
 MATRL_INLINE Survey survey(const T* A, size_t rows, size_t columns, bool symmetric, T unit = 1) {
   Survey found{std::sqrt(sum_of_squares(A, rows * columns, unit)), 0, 0};
   if (!symmetric) return found;
-  if (const double squares = asymmetry(A, rows, unit)) found.skew = std::sqrt(squares) / 2;
+  const double squares = asymmetry(A, rows, unit);
+  if (squares != 0) found.skew = std::sqrt(squares) / 2;
   for (size_t i = 0; i < rows; ++i) found.trace += A[i * columns + i] * unit;
   return found;
 }

@@ -26,11 +26,14 @@ from matrl_tuner.spectrum import Spectrum, widen
 ITERATIONS = 700
 _FINALISTS = 3
 _ROUNDS = 3
+_RACE_ROUNDS = 5
 # A schedule must win by this much, and pass its check with this share of the tolerance.
 _LEAD = 0.95
 _SPARE = 0.9
 # Predictions within this factor of each other are too close to call without a real run.
 _CLOSE = 1.4
+# Threads that have slept may share one core for some tens of milliseconds, so repeat short runs.
+_WARM_UP_SECONDS = 0.08
 
 log = logging.getLogger("matrl_fn")
 
@@ -98,7 +101,7 @@ def search_target(function: Function, tol: float, n: int) -> float:
 def tune(job: Job) -> Tuned:
     began, A = time.monotonic(), job.batch.matrices
     job.progress("timing the direct route")
-    direct = timing.least({0: job.direct}, A.device, 0.05, min_rounds=1)[0]
+    direct = timing.least({0: job.direct}, A.device, _WARM_UP_SECONDS, min_rounds=1)[0]
     # By default this leaves room for the answer itself within 4 s plus 10 direct calls.
     deadline = began + (2.3 + 6.5 * direct if job.budget is None else job.budget)
     tuned = Tuned(replace(job.blank, schedule_seconds=0.0, direct_seconds=direct))
@@ -173,7 +176,9 @@ def _fastest(
     left = deadline - time.monotonic() - sum(seconds[index] for index in close)
     if left > 0:
         again = timing.least(close, job.batch.matrices.device, min(left, 0.4), min_rounds=1)
-        seconds |= {index: min(value, seconds[index]) for index, value in again.items()}
+        # The machine's speed drifts, so a race of several rounds overrules the earlier timings.
+        several = min(left, 0.4) > _RACE_ROUNDS * sum(again.values())
+        seconds |= {i: value if several else min(value, seconds[i]) for i, value in again.items()}
 
     def demerit(index: int) -> float:
         # One timing is as uncertain as the prediction, and a narrow pass may fail the next draw.
@@ -248,8 +253,8 @@ class _Contest:
         if late and self.tuned.finalists and not self.job.insist:
             return math.inf
         outcome: list[Tensor] = []
-        device = self.members.device
-        seconds = timing.once(lambda: outcome.append(self.job.scheduled(schedule)), device)
+        work = {0: lambda: outcome.append(self.job.scheduled(schedule))}
+        seconds = timing.least(work, self.members.device, _WARM_UP_SECONDS, min_rounds=1)[0]
         error = float(outcome[0][self.members].nan_to_num(math.inf, math.inf).max())
         log.debug("finalist %s: error %.1e, %.3g s", schedule.lines(), error, seconds)
         self.tuned.finalists.append(Finalist(schedule, error, predicted, seconds))
