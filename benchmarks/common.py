@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 
 import matrl_fn
-from matrl_tuner import timing
+from matrl_tuner.costs import timing
 
 DEVICE = torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
 FIGURES = Path(__file__).parent.parent / "docs" / "figures"

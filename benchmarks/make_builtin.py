@@ -9,13 +9,18 @@ from pathlib import Path
 
 import torch
 
-from matrl_fn._jobs import job_for
-from matrl_fn._plan import blank_for, prepare_sample, request_for
-from matrl_fn._report import title
-from matrl_schedules import builtin, format
-from matrl_schedules.entry import Entry, Key, shape_classes
-from matrl_schedules.kernels import Kernels
-from matrl_tuner import cost, distributions, mcts, muon, problems, spectrum, tuning
+from matrl_fn._plan import prepare_sample, request_for_sample
+from matrl_fn._routing.jobs import job_for
+from matrl_fn._routing.methods import untuned_entry
+from matrl_fn._routing.report import title
+from matrl_schedules.backends.kernels import Kernels
+from matrl_schedules.storage import builtin, format
+from matrl_schedules.storage.entry import Entry, Key, shape_classes
+from matrl_tuner import muon, problems
+from matrl_tuner.costs import cost_model
+from matrl_tuner.job import PASS_MARK
+from matrl_tuner.paper import distributions
+from matrl_tuner.search import mcts, spectrum
 
 ROOTS = [("sqrt", None), ("inv_sqrt", None), ("sqrt_and_inv_sqrt", None), ("inv_root", 4)]
 # Shapes on which docs/performance.md shows a clear gain.
@@ -43,30 +48,31 @@ def cases():
 def spectral_entry(fn, p, dtype, draw):
     generator = torch.Generator().manual_seed(0)
     sample, fresh = draw(generator).to(dtype), draw(generator).to(dtype)
-    request = request_for(fn, sample, p, None, 0.0, False)
+    request = request_for_sample(fn, sample, p)
     prepared = prepare_sample(sample, request)
-    blank, n = blank_for(prepared, request), min(sample.shape[-2:])
-    values = tuning.eigenvalues(request.function, prepared.batch(0.0))
+    untuned, n = untuned_entry(prepared, request), min(sample.shape[-2:])
+    values = spectrum.eigenvalues(request.function, prepared.batch(0.0))
     # Nothing can widen a built-in schedule later, so it starts wider than a tuned one.
     widened = spectrum.widen(values, widenings=1)
-    target = tuning.search_target(request.function, request.tol, n)
-    model = cost.nominal(n)
+    target = problems.search_target(request.function, request.tol, n)
+    model = cost_model.nominal(n)
     if fn == "polar":
-        model = cost.CostModel({**model.prices, "gram": 2.6, "apply": 4.0}, n)
-    world = problems.full(request.function, widened, target, model, torch.finfo(dtype).eps / 2)
-    job = job_for(prepare_sample(fresh, request), request, blank)
+        model = cost_model.CostModel({**model.prices, "gram": 2.6, "apply": 4.0}, n)
+    env = problems.full(request.function, widened, target, model, torch.finfo(dtype).eps / 2)
+    job = job_for(prepare_sample(fresh, request), request, untuned)
     for caution in (1.5, 3.0, 5.0):
-        if best := mcts.search(replace(world, caution=caution), 500).best:
-            schedule = replace(world.schedule(best), kernels=Kernels.usual(n))
-            if job.scheduled(schedule).max() <= 0.9 * request.tol:
-                key = blank.key._replace(**ANY_MACHINE)
+        if best := mcts.search(replace(env, caution=caution), 500).best:
+            schedule = replace(env.schedule(best), kernels=Kernels.usual(n))
+            if job.scheduled(schedule).max() <= PASS_MARK * request.tol:
+                key = untuned.key._replace(**ANY_MACHINE)
                 return replace(
-                    blank, key=key, direct=False, schedule=schedule, envelope=widened.envelope
+                    untuned, key=key, direct=False, schedule=schedule, envelope=widened.envelope
                 )
     return None
 
 
 def muon_entries():
+    plain = {"grad": False, "reduced_matmul": False, **ANY_MACHINE}
     for precision in ("bfloat16", "native"):
         for quality, aspect in [
             (1.0, 1),
@@ -79,11 +85,11 @@ def muon_entries():
         ]:
             shape = (1, 512 * aspect, 512)
             classes = shape_classes(*shape)
-            key = Key("orthogonalize", 2, "float32", quality, *classes, False, False, **ANY_MACHINE)
+            key = Key("orthogonalize", 2, "float32", 0.0, *classes, **plain, quality=quality)
             prices = {"symmetric": 1.0, "gram": aspect, "apply": aspect, "pass": 0.05}
-            model = cost.CostModel({**prices, "spd_inverse": 8.0})
-            blank, iterations = Entry(key, shape, (0.0,)), 1500 if quality == 1 else 200
-            arguments = blank, torch.empty(shape), model, Kernels(0, True), precision
+            model = cost_model.CostModel({**prices, "spd_inverse": 8.0})
+            untuned, iterations = Entry(key, shape, (0.0,)), 1500 if quality == 1 else 200
+            arguments = untuned, torch.empty(shape), model, Kernels(onednn=True), precision
             ladder = muon.ladder(*arguments, iterations=iterations)
             if all(entry.schedule for entry in ladder):
                 yield from (replace(entry, schedule_seconds=0.0) for entry in ladder)
@@ -95,7 +101,13 @@ def main():
     entries = [*muon_entries(), *filter(None, (spectral_entry(*case) for case in cases()))]
     for entry in entries:
         steps = "; ".join(line.partition(" on ")[0] for line in entry.schedule.lines())
-        print(title(entry), entry.key.tol, entry.schedule.precision, entry.fingerprint, steps)
+        print(
+            title(entry),
+            entry.key.tol or entry.key.quality,
+            entry.schedule.precision,
+            entry.fingerprint,
+            steps,
+        )
     path.write_text(format.dump_export(entries))
 
 

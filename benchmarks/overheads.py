@@ -10,9 +10,13 @@ from torch.profiler import ProfilerActivity, profile
 import matrl_fn
 from benchmarks import common, rivals
 from benchmarks.workloads import WORKLOADS, label, named
-from matrl_fn import _fingerprint, _inputs, _routing
-from matrl_fn._plan import request_for
-from matrl_schedules import checks, native, run
+from matrl_fn._inputs.prepared import Prepared
+from matrl_fn._plan import request_for_sample
+from matrl_fn._routing import lookup
+from matrl_fn._routing.fingerprint import fingerprint_of
+from matrl_schedules.backends import native
+from matrl_schedules.checks import bounds
+from matrl_schedules.runners import on_torch
 
 LARGE = ("photo covariance, n=2028", "Wishart, n=1800", "full spectrum, n=1800", "uniform, n=1800")
 
@@ -52,23 +56,23 @@ def peak_bytes(work):
 
 def checking_share(workload, A):
     """Of a warm call: the input's tests, the fingerprint and the check, with all that it needs."""
-    options = workload.options
-    request = request_for(
-        workload.fn, A, options.get("p"), options.get("tol"), workload.damping, False
-    )
-    prepared = _inputs.Prepared(A, request)
+    options = dict(workload.options)
+    request = request_for_sample(workload.fn, A, options.pop("p", None), **options)
+    prepared = Prepared(A, request)
     schedule, batch = (
-        _routing.choose(prepared, request).entry.route,
-        prepared.batch(workload.damping),
+        lookup.choose(prepared, request)[0].entry.route,
+        prepared.batch(request.damping),
     )
     if schedule is None:
         return "-"
-    results = run.compute(schedule, batch)
+    results = on_torch.compute(schedule, batch)
 
     def checking():
-        _fingerprint.fingerprint_of(_inputs.Prepared(A, request), request)
-        for bounds in run.checks_of(schedule, batch, list(results)):
-            checks.settle(bounds, request.tol)
+        fresh = Prepared(A, request)
+        fingerprint_of(fresh, request)
+        fresh.batch(request.damping)
+        for each in on_torch.checks_of(schedule, batch, list(results)):
+            bounds.settle(each, request.tol)
 
     times = common.race({"checking": checking, "call": lambda: workload.ours(A)}, rounds=5)
     return f"{common.ratio(*times.values()):.0%}"

@@ -6,15 +6,12 @@ Tuning keeps its schedule even where the direct route is faster, so that schedul
 import logging
 import random
 import sys
-from dataclasses import replace
-from unittest import mock
 
 import torch
 
 import matrl_fn
 from benchmarks import common
-from matrl_tuner import tuning
-from tests import promise, truth
+from tests import promise, repeatable, truth
 
 SIZES = [(3, 200), (8, 64), (24, 32), (70, 6), (16, 1)]
 DTYPES = [torch.float32] * 3 + [torch.float64, torch.complex64, torch.bfloat16]
@@ -33,9 +30,8 @@ def main(calls=10_000):
     rng, broken, worst = random.Random(0), 0, 0.0
     torch.manual_seed(0)
     next_kind = kinds(rng)
-    tune = tuning.tune
-    insisting = mock.patch.object(tuning, "tune", lambda job: tune(replace(job, insist=True)))
-    with common.empty_cache(), matrl_fn.config(budget=0.5), insisting:
+    repeatable.let_schedules_win(setattr)
+    with common.empty_cache(), matrl_fn.config(budget=0.5):
         for number in range(calls):
             if number % CALLS_A_KIND == 0:
                 name, dtype, n, batch = next(next_kind)

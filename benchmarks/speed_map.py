@@ -8,31 +8,10 @@ import statistics
 import sys
 from unittest import mock
 
-import torch
-from torch.utils.flop_counter import FlopCounterMode
-
 import matrl_fn
 from benchmarks import common
 from benchmarks.workloads import LARGEST, WORKLOADS, label
-from matrl_schedules.kernels import Kernels
 from matrl_tuner import tuning
-
-
-def _linear_flops(left, right, *_, out_shape=None, **__):
-    return 2 * math.prod(left) * right[0]
-
-
-def _addmm_flops(_, left, right, *__, out_shape=None, **___):
-    return 2 * math.prod(left) * right[-1]
-
-
-def product_flops(work):
-    aten = torch.ops.aten
-    formulas = {aten.addmm_: _addmm_flops, aten.baddbmm_: _addmm_flops}
-    formulas[torch.ops.mkldnn._linear_pointwise] = _linear_flops
-    with FlopCounterMode(display=False, custom_mapping=formulas) as counter:
-        work()
-    return counter.get_total_flops()
 
 
 def measure(workload):
@@ -40,18 +19,16 @@ def measure(workload):
     first, A, tunings, tune = workload.input(0), workload.input(1), [], tuning.tune
     with mock.patch.object(tuning, "tune", lambda job: tunings.append(tune(job)) or tunings[-1]):
         cold = common.seconds(lambda: workload.call(workload.ours, first))
-    before, square = matrl_fn.stats(), A.new_ones(1, 768, 768)
+    before = matrl_fn.stats()
     times = common.race(
         {
             "direct": lambda: workload.call(workload.direct, A),
             "ours": lambda: workload.call(workload.ours, A),
-            "product": lambda: Kernels.usual(768).product(square, square),
         }
     )
     scheduled, fallbacks = (matrl_fn.stats()[k] > before[k] for k in ("scheduled", "fallbacks"))
-    direct, ours, product = (statistics.median(values) for values in times.values())
-    exact, pays = workload.exact(A), scheduled and direct > ours
-    rate = product_flops(lambda: workload.ours(A)) / ours / (2 * 768**3 / product)
+    direct, ours = (statistics.median(values) for values in times.values())
+    exact, pays = workload.exact(A), direct > ours
     common.row(
         workload.name,
         label(workload),
@@ -61,9 +38,8 @@ def measure(workload):
         *(f"{common.error(route(A), exact):.0e}" for route in (workload.ours, workload.direct)),
         f"{cold:.1f}",
         math.ceil((cold - ours) / (direct - ours)) if pays else "-",
-        f"{rate:.0%}" if scheduled and not workload.backward else "-",
     )
-    entry = tunings[0].entry
+    entry = tunings[0].entries[0]
     chosen = [f for f in tunings[0].finalists if f.schedule == entry.schedule]
     if chosen and not workload.backward:
         return chosen[0].predicted_seconds / entry.schedule_seconds
@@ -73,7 +49,7 @@ def measure(workload):
 def main(word=""):
     common.header(
         *("input", "call", "route", "speed-up", "direct ms", "error", "direct's error"),
-        *("first call s", "calls to pay back", "of matmul rate"),
+        *("first call s", "calls to pay back"),
     )
     predictions = []
     for workload in [LARGEST] if word == "largest" else WORKLOADS:

@@ -10,7 +10,7 @@ import matrl_fn
 from benchmarks import rivals
 from benchmarks.common import DEVICE
 from examples.photographs import patches
-from matrl_tuner import distributions
+from matrl_tuner.paper import distributions
 
 OTHER_PHOTOGRAPHS = ("hubble_deep_field", "immunohistochemistry", "retina", "chelsea")
 POWERS = {"sqrt": 1, "inv_sqrt": -1, "root": 1, "inv_root": -1, "sign": 0, "polar": 0}

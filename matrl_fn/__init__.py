@@ -1,5 +1,6 @@
 """Fast, checked matrix functions for PyTorch."""
 
+from matrl_fn import _pickles as _pickles
 from matrl_fn import distributed, nn, optim
 from matrl_fn._config import config
 from matrl_fn._functions import (

@@ -14,7 +14,7 @@ from typing import Any
 import platformdirs
 import torch
 
-from matrl_schedules.store import Store
+from matrl_schedules.storage.store import Store
 
 MODES = ("tune", "lookup", "direct")
 
@@ -49,7 +49,15 @@ def config(
 ) -> contextlib.AbstractContextManager[None]:
     """Change settings inside a `with` block, for this thread alone.
 
-    `mode` is "tune", "lookup" or "direct". `budget` is the seconds that one tuning may take.
+    Args:
+        mode: "tune" searches on a cache miss, "lookup" never searches, and "direct" runs no
+            schedules. The default is MATRL_FN_MODE, or else "tune".
+        cache_dir: where schedules are stored. The default is MATRL_FN_CACHE_DIR, or else the
+            user's cache folder.
+        budget: the seconds that one search may take.
+
+    Raises:
+        TypeError, ValueError: for an unknown mode, or a budget that is no time.
 
     >>> import matrl_fn
     >>> with matrl_fn.config(mode="direct"):

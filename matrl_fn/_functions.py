@@ -1,11 +1,14 @@
-"""The public functions. docs/api.md has the arguments that they share."""
+"""The public functions."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from matrl_fn import _arguments
-from matrl_fn._call import call
+from matrl_fn._inputs.arguments import order
+from matrl_fn._inputs.request import request_for
+from matrl_fn._torch.dispatch import call
+from matrl_schedules import functions
 
 
 class Polar(NamedTuple):
@@ -13,16 +16,34 @@ class Polar(NamedTuple):
     H: Tensor
 
 
+def packed(name: str, results: Sequence[Tensor]) -> Any:
+    """The results as the function of that name returns them."""
+    if functions.lookup(name).returns_positive_factor:
+        return Polar(results[0], results[1])
+    return results[0] if len(results) == 1 else (results[0], results[1])
+
+
 def sqrt(
     A: Tensor, *, tol: float | None = None, damping: float = 0.0, UPLO: str | None = None
 ) -> Tensor:
-    """(A + damping I)^(1/2), for positive semidefinite A of shape (*, n, n).
+    """(A + damping I)^(1/2), as `scipy.linalg.sqrtm` gives it.
+
+    Args:
+        A: symmetric or Hermitian, positive semidefinite matrices of shape (*, n, n).
+        tol: the relative Frobenius error allowed in each matrix. By default 1e-5 in float32, 1e-11
+            in float64 and 1e-2 in the half types.
+        damping: added to every eigenvalue.
+        UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
+
+    Raises:
+        TypeError, ValueError: for a wrong argument, or a matrix that is not symmetric.
+        torch.linalg.LinAlgError: for a clearly negative eigenvalue.
 
     >>> sqrt(torch.tensor([[5.0, 4.0], [4.0, 5.0]]))
     tensor([[2.0000, 1.0000],
             [1.0000, 2.0000]])
     """
-    return call("sqrt", A, tol, damping, False, UPLO)[0]
+    return call(A, request_for("sqrt", A, tol=tol, damping=damping), UPLO)[0]
 
 
 def inv_sqrt(
@@ -33,12 +54,25 @@ def inv_sqrt(
     pseudo: bool = False,
     UPLO: str | None = None,
 ) -> Tensor:
-    """(A + damping I)^(-1/2). A singular A needs `damping`, or `pseudo` to skip its null space.
+    """(A + damping I)^(-1/2), as `scipy.linalg.fractional_matrix_power(A, -0.5)` gives it.
+
+    Args:
+        A: symmetric or Hermitian, positive semidefinite matrices of shape (*, n, n).
+        tol: the relative Frobenius error allowed in each matrix. By default 1e-5 in float32, 1e-11
+            in float64 and 1e-2 in the half types.
+        damping: added to every eigenvalue.
+        pseudo: map zero eigenvalues to zero, as a pseudo-inverse does.
+        UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
+
+    Raises:
+        TypeError, ValueError: for a wrong argument, or a matrix that is not symmetric.
+        torch.linalg.LinAlgError: for a clearly negative eigenvalue, or for a singular matrix with
+            neither `damping` nor `pseudo`.
 
     >>> inv_sqrt(torch.diag(torch.tensor([4.0, 0.0])), pseudo=True).diagonal()
     tensor([0.5000, 0.0000])
     """
-    return call("inv_sqrt", A, tol, damping, pseudo, UPLO)[0]
+    return call(A, request_for("inv_sqrt", A, tol=tol, damping=damping, pseudo=pseudo), UPLO)[0]
 
 
 def sqrt_and_inv_sqrt(
@@ -49,20 +83,49 @@ def sqrt_and_inv_sqrt(
     pseudo: bool = False,
     UPLO: str | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """`sqrt` and `inv_sqrt` from one run."""
-    X, Z = call("sqrt_and_inv_sqrt", A, tol, damping, pseudo, UPLO)
-    return X, Z
+    """`sqrt` and `inv_sqrt` from one run, in place of `scipy.linalg.sqrtm` and an inverse.
+
+    Args:
+        A: symmetric or Hermitian, positive semidefinite matrices of shape (*, n, n).
+        tol: the relative Frobenius error allowed in each matrix. By default 1e-5 in float32, 1e-11
+            in float64 and 1e-2 in the half types.
+        damping: added to every eigenvalue.
+        pseudo: map zero eigenvalues to zero, as a pseudo-inverse does.
+        UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
+
+    Raises:
+        TypeError, ValueError: for a wrong argument, or a matrix that is not symmetric.
+        torch.linalg.LinAlgError: for a clearly negative eigenvalue, or for a singular matrix with
+            neither `damping` nor `pseudo`.
+
+    >>> sqrt_and_inv_sqrt(torch.tensor([[4.0]]))
+    (tensor([[2.]]), tensor([[0.5000]]))
+    """
+    request = request_for("sqrt_and_inv_sqrt", A, tol=tol, damping=damping, pseudo=pseudo)
+    return packed(request.name, call(A, request, UPLO))
 
 
 def root(
     A: Tensor, p: int, *, tol: float | None = None, damping: float = 0.0, UPLO: str | None = None
 ) -> Tensor:
-    """(A + damping I)^(1/p), for any integer p >= 1. Schedules serve p = 2, 3 and 4.
+    """(A + damping I)^(1/p), as `scipy.linalg.fractional_matrix_power(A, 1 / p)` gives it.
+
+    Args:
+        A: symmetric or Hermitian, positive semidefinite matrices of shape (*, n, n).
+        p: any integer from 1. Schedules serve 2, 3 and 4.
+        tol: the relative Frobenius error allowed in each matrix. By default 1e-5 in float32, 1e-11
+            in float64 and 1e-2 in the half types.
+        damping: added to every eigenvalue.
+        UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
+
+    Raises:
+        TypeError, ValueError: for a wrong argument, or a matrix that is not symmetric.
+        torch.linalg.LinAlgError: for a clearly negative eigenvalue.
 
     >>> root(torch.tensor([[27.0]]), 3)
     tensor([[3.]])
     """
-    return call("root", A, tol, damping, False, UPLO, _arguments.order(p))[0]
+    return call(A, request_for("root", A, p=order(p), tol=tol, damping=damping), UPLO)[0]
 
 
 def inv_root(
@@ -74,8 +137,27 @@ def inv_root(
     pseudo: bool = False,
     UPLO: str | None = None,
 ) -> Tensor:
-    """(A + damping I)^(-1/p), for any integer p >= 1. Schedules serve p = 2, 3 and 4."""
-    return call("inv_root", A, tol, damping, pseudo, UPLO, _arguments.order(p))[0]
+    """(A + damping I)^(-1/p), as `scipy.linalg.fractional_matrix_power(A, -1 / p)` gives it.
+
+    Args:
+        A: symmetric or Hermitian, positive semidefinite matrices of shape (*, n, n).
+        p: any integer from 1. Schedules serve 2, 3 and 4.
+        tol: the relative Frobenius error allowed in each matrix. By default 1e-5 in float32, 1e-11
+            in float64 and 1e-2 in the half types.
+        damping: added to every eigenvalue.
+        pseudo: map zero eigenvalues to zero, as a pseudo-inverse does.
+        UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
+
+    Raises:
+        TypeError, ValueError: for a wrong argument, or a matrix that is not symmetric.
+        torch.linalg.LinAlgError: for a clearly negative eigenvalue, or for a singular matrix with
+            neither `damping` nor `pseudo`.
+
+    >>> inv_root(torch.tensor([[16.0]]), 4)
+    tensor([[0.5000]])
+    """
+    request = request_for("inv_root", A, p=order(p), tol=tol, damping=damping, pseudo=pseudo)
+    return call(A, request, UPLO)[0]
 
 
 def inv(
@@ -86,36 +168,79 @@ def inv(
     pseudo: bool = False,
     UPLO: str | None = None,
 ) -> Tensor:
-    """(A + damping I)^-1, for symmetric or Hermitian A, definite or not."""
-    return call("inv", A, tol, damping, pseudo, UPLO)[0]
+    """(A + damping I)^-1, as `torch.linalg.inv` gives it.
+
+    Args:
+        A: symmetric or Hermitian matrices of shape (*, n, n), definite or not.
+        tol: the relative Frobenius error allowed in each matrix. By default 1e-5 in float32, 1e-11
+            in float64 and 1e-2 in the half types.
+        damping: added to every eigenvalue.
+        pseudo: map zero eigenvalues to zero, as a pseudo-inverse does.
+        UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
+
+    Raises:
+        TypeError, ValueError: for a wrong argument, or a matrix that is not symmetric.
+        torch.linalg.LinAlgError: for a singular matrix with neither `damping` nor `pseudo`.
+
+    >>> inv(torch.diag(torch.tensor([-2.0, 4.0]))).diagonal()
+    tensor([-0.5000,  0.2500])
+    """
+    return call(A, request_for("inv", A, tol=tol, damping=damping, pseudo=pseudo), UPLO)[0]
 
 
 def sign(A: Tensor, *, tol: float | None = None, UPLO: str | None = None) -> Tensor:
-    """A with each eigenvalue replaced by -1, 0 or 1.
+    """A with each eigenvalue replaced by -1, 0 or 1, as `scipy.linalg.signm` gives it.
+
+    Args:
+        A: symmetric or Hermitian matrices of shape (*, n, n).
+        tol: the relative Frobenius error allowed in each matrix. By default 1e-5 in float32, 1e-11
+            in float64 and 1e-2 in the half types.
+        UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
+
+    Raises:
+        TypeError, ValueError: for a wrong argument, or a matrix that is not symmetric.
 
     >>> sign(torch.diag(torch.tensor([-3.0, 0.0, 0.5]))).diagonal()
     tensor([-1.,  0.,  1.])
     """
-    return call("sign", A, tol, 0.0, False, UPLO)[0]
+    return call(A, request_for("sign", A, tol=tol), UPLO)[0]
 
 
 def polar(A: Tensor, *, tol: float | None = None) -> Polar:
-    """A = U H for A of shape (*, m, n), as `scipy.linalg.polar` gives it.
+    """The factors of A = U H, as `scipy.linalg.polar` gives them.
 
     U is (*, m, n) with orthonormal columns, or rows if it is wide. H is (*, n, n) and positive
     semidefinite.
 
+    Args:
+        A: any matrices, of shape (*, m, n).
+        tol: the relative Frobenius error allowed in each matrix. By default 1e-5 in float32, 1e-11
+            in float64 and 1e-2 in the half types.
+
+    Raises:
+        TypeError, ValueError: for a wrong argument.
+
     >>> polar(torch.tensor([[3.0], [4.0]])).H
     tensor([[5.]])
     """
-    U, H = call("polar", A, tol)
-    return Polar(U, H)
+    return packed("polar", call(A, request_for("polar", A, tol=tol)))
 
 
 def orthogonalize(G: Tensor, *, quality: float = 1.0) -> Tensor:
-    """Muon's approximate polar factor of (*, m, n), with spectral norm at most 1.25.
+    """An approximate polar factor, in place of the five steps inside `torch.optim.Muon`.
 
-    `quality` 1 matches or beats `torch.optim.Muon`'s five steps. Doubling it lifts singular values
-    half as large and halves their distance from 1; halving it saves time.
+    Its spectral norm is at most 1.25. It has no derivative.
+
+    Args:
+        G: any matrices, of shape (*, m, n).
+        quality: from 1/16 to 16. At 1 it matches or beats torch's steps. Doubling it lifts singular
+            values half as large and halves their distance from 1; halving it saves time.
+
+    Raises:
+        TypeError, ValueError: for a wrong argument.
+
+    >>> values = torch.linalg.svdvals(orthogonalize(torch.diag(torch.tensor([100.0, 1.0]))))
+    >>> values.round()
+    tensor([1., 1.])
     """
-    return call("orthogonalize", G, _arguments.quality(quality))[0]
+    return call(G, request_for("orthogonalize", G, quality=quality))[0]

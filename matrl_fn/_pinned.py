@@ -5,13 +5,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from matrl_fn import _arguments
-from matrl_fn._functions import Polar
-from matrl_fn._inputs import as_batch, as_stack, asymmetry_limit, safe_unit
-from matrl_fn._request import PRECISIONS, Answer, Request
-from matrl_fn._scheduled import allowed_error, on_native, on_torch, runs_natively
-from matrl_schedules.format import StoredPlan
-from matrl_schedules.hermitian import frobenius, hermitian_part
+from matrl_fn._answer import Answer
+from matrl_fn._functions import packed
+from matrl_fn._inputs import arguments
+from matrl_fn._inputs.devices import without_autocast
+from matrl_fn._inputs.dtypes import TRAITS
+from matrl_fn._inputs.prepared import as_batch, asymmetry_limit
+from matrl_fn._inputs.request import Request
+from matrl_fn._inputs.stacks import as_stack, safe_unit, shaped
+from matrl_fn._scheduled.to_tolerance import allowed_error, on_native, on_torch, runs_natively
+from matrl_schedules.backends.hermitian import frobenius, hermitian_part
+from matrl_schedules.schedule import Schedule
+from matrl_schedules.storage import format
+from matrl_schedules.storage.format import StoredPlan
 from matrl_tuner import untimed
 
 
@@ -25,6 +31,16 @@ class PinnedPlan:
 
     There is no tuning, disk access, host synchronisation, fallback or gradient. A result whose
     `ok` is False may be anything, so recompute it with the plan.
+
+    Raises:
+        TypeError, ValueError: if called on anything but a dense, non-empty tensor of matrices that
+            needs no gradient.
+
+    >>> import matrl_fn
+    >>> A = torch.diag(torch.tensor([1.0, 4.0]))
+    >>> result, ok = matrl_fn.plan("sqrt", A, schedule="newton_schulz").pin()(A)
+    >>> result.diagonal().round(), ok
+    (tensor([1., 2.]), tensor(True))
     """
 
     def __init__(self, _stored: StoredPlan) -> None:
@@ -35,20 +51,31 @@ class PinnedPlan:
                 raise ValueError(
                     "a singular sample has no schedule to pin; plan again with damping"
                 )
-            work = PRECISIONS[getattr(torch, entry.key.dtype)].work
+            work = TRAITS[getattr(torch, entry.key.dtype)].work
             schedule = untimed.covering(entry, entry.envelope, work)
         self._schedule = schedule
-        self._request = Request(schedule.function, entry.key.tol, _stored.damping)
+        self._request = Request(entry.key.function, entry.key.p, entry.key.tol, _stored.damping)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Plain data, so that a pickle names no private class.
+        return {"schedule": format.encode(self._schedule), "request": tuple(self._request)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_schedule" in state:  # from release 0.1
+            schedule, old = state["_schedule"], state["_request"]
+            request = old.function.name, old.function.p, old.tol, old.damping
+            state = {"schedule": format.encode(schedule), "request": request}
+        self._schedule = format.decode(Schedule, state["schedule"], "the pickled schedule")
+        self._request = Request(*state["request"])
 
     def __call__(self, A: Tensor) -> Checked:
         request = self._request
-        name = request.function.name
-        _arguments.check_matrix(name, A)
+        arguments.check_matrix(request.name, A, square=request.function.family != "polar")
         if A.requires_grad and torch.is_grad_enabled():
             raise ValueError("a pinned plan has no gradient; call the plan, or pass A.detach()")
         if not A.numel():
             raise ValueError(f"a pinned plan takes no empty input, but got shape {tuple(A.shape)}")
-        with torch._C._DisableAutocast():
+        with without_autocast(A):
             stack = as_stack(A.detach())
             if runs_natively(self._schedule, stack):
                 allowed = allowed_error(request, A.dtype)
@@ -56,18 +83,17 @@ class PinnedPlan:
                 ok = outcome.errors <= allowed
             else:
                 answer, ok = self._on_torch(stack, A.dtype)
-        results = [X.to(A.dtype).reshape(A.shape[:-2] + X.shape[1:]) for X in answer.results]
-        result = Polar(*results) if name == "polar" else tuple(results)
-        return Checked(result if len(results) > 1 else results[0], ok.reshape(A.shape[:-2]))
+        results = [shaped(X.to(A.dtype), A) for X in answer.results]
+        return Checked(packed(request.name, results), ok.reshape(A.shape[:-2]))
 
     def _on_torch(self, stack: Tensor, dtype: torch.dtype) -> tuple[Answer, Tensor]:
         request, wide = self._request, stack.shape[-2] < stack.shape[-1]
-        is_polar = request.function.name == "polar"
+        is_polar = request.function.family == "polar"
         unit = safe_unit(stack, request.damping)
         given = stack * unit[:, None, None]
         scaled = given if is_polar else hermitian_part(given)
         batch = as_batch(scaled, request.damping, unit, None)
-        answer, outcome = on_torch(self._schedule, batch, unit, wide, request, None)
+        answer, outcome = on_torch(self._schedule, batch, unit, request, None, wide=wide)
         ok = outcome.errors <= allowed_error(request, dtype)
         if not is_polar:
             ok &= frobenius(given - scaled) <= asymmetry_limit(dtype) * frobenius(scaled)

@@ -8,21 +8,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from matrl_fn import _arguments, _config, _routing
-from matrl_fn._call import call
-from matrl_fn._fingerprint import fingerprint_of, key_of
-from matrl_fn._functions import Polar
-from matrl_fn._inputs import Prepared
-from matrl_fn._jobs import job_for, max_condition
+from matrl_fn import _config
+from matrl_fn._functions import packed
+from matrl_fn._inputs import arguments
+from matrl_fn._inputs.devices import without_autocast
+from matrl_fn._inputs.prepared import Prepared
+from matrl_fn._inputs.request import Request, request_for
 from matrl_fn._pinned import PinnedPlan
-from matrl_fn._report import describe
-from matrl_fn._request import Request
+from matrl_fn._routing import lookup, methods
+from matrl_fn._routing.jobs import max_condition
+from matrl_fn._routing.report import describe
 from matrl_fn._stats import count
-from matrl_schedules import format, functions
-from matrl_schedules.entry import Entry
-from matrl_schedules.files import read_at_most, write_atomically
-from matrl_tuner import tuning, untimed
-from matrl_tuner.spectrum import Spectrum, widen
+from matrl_fn._torch.dispatch import call
+from matrl_schedules import functions
+from matrl_schedules.storage import format
+from matrl_schedules.storage.entry import Entry
+from matrl_schedules.storage.files import read_at_most, write_atomically
+from matrl_tuner import untimed
+from matrl_tuner.job import Effort
+from matrl_tuner.search.spectrum import Spectrum, eigenvalues, servable, widen
 
 __all__ = ["PinnedPlan", "Plan", "plan"]
 
@@ -39,34 +43,45 @@ class Plan:
         stored = format.decode(format.StoredPlan, data, "plan")
         self._text, self._stored = _text, stored
         key = stored.entry.key
-        self._name, self._p, self._tol = key.function, key.p, key.tol
-        self._damping, self._pseudo = stored.damping, stored.pseudo
-        self._entry_text = format.dump_entry(stored.entry)
+        self._name = key.function
+        self._options: dict[str, Any] = {
+            "p": key.p,
+            "tol": key.tol,
+            "damping": stored.damping,
+            "pseudo": stored.pseudo,
+            "plan": format.dump_entry(stored.entry),
+        }
 
     def __call__(self, A: Tensor, *, UPLO: str | None = None) -> Any:
-        options = self._tol, self._damping, self._pseudo, UPLO, self._p, self._entry_text
-        results = call(self._name, A, *options)
-        if self._name == "polar":
-            return Polar(results[0], results[1])
-        return results[0] if len(results) == 1 else (results[0], results[1])
+        """The function of A, whose shape may differ from the sample's. `UPLO` is as for `sqrt`."""
+        return packed(self._name, call(A, request_for(self._name, A, **self._options), UPLO))
 
     def __repr__(self) -> str:
-        return describe(self._stored.entry, self._damping)
+        return describe(self._stored.entry, self._stored.damping)
 
     def __reduce__(self) -> tuple[type["Plan"], tuple[str]]:
         return Plan, (self._text,)
 
     def pin(self) -> PinnedPlan:
-        """The form for hot loops and CUDA graphs, with no host synchronisation."""
+        """The form for hot loops and CUDA graphs, with no host synchronisation.
+
+        Raises:
+            ValueError: if no schedule can serve the sample, as when it was singular.
+        """
         return PinnedPlan(self._stored)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the plan as JSON."""
+        """Write the plan to `path` as JSON. On an OSError, an old file is left whole."""
         write_atomically(Path(path), self._text.encode())
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Plan":
-        """Read a saved plan. It works on any machine, though it was timed on one."""
+        """Read a saved plan. It works on any machine, though it was timed on one.
+
+        Raises:
+            OSError: if `path` cannot be read.
+            ValueError: if it holds no plan, or one from a later release.
+        """
         try:
             return Plan(read_at_most(Path(path), format.MAX_ENTRY_BYTES).decode("utf-8-sig"))
         except ValueError as error:
@@ -85,18 +100,28 @@ def plan(
 ) -> Plan:
     """Choose the route of the function named `fn` for inputs like `sample`.
 
-    By default this is the route that a plain call would take. `schedule="best"` searches and keeps
-    the best schedule even if the direct route is faster. Any other name is one of the paper's
-    baselines, such as "newton_schulz".
+    Args:
+        fn: the name of any of the functions but `orthogonalize`.
+        sample: matrices like the real ones. If it requires a gradient, the backward pass is timed.
+        p, tol, damping, pseudo: as for that function. `p` goes with "root" and "inv_root" alone.
+        schedule: by default, the route that a plain call would take. "best" searches and keeps the
+            best schedule, even if the direct route is faster. Any other name is one of the paper's
+            baselines, such as "newton_schulz".
+
+    Raises:
+        TypeError, ValueError: for a wrong argument or a sample that is empty or not finite, and
+            where the schedule asked for cannot serve the sample.
+
+    It is to the functions what an FFTW plan is to a transform. torch has no equivalent.
 
     >>> whiten = plan("inv_sqrt", torch.diag(torch.tensor([1.0, 4.0])), schedule="newton_schulz")
     >>> whiten(torch.diag(torch.tensor([2.0, 4.0]))).diagonal()
     tensor([0.7071, 0.5000])
     """
-    if fn == "orthogonalize":
-        raise ValueError("orthogonalize has no plans, since its route depends on the shape alone")
-    request = request_for(fn, sample, p, tol, damping, pseudo)
-    with torch.no_grad(), torch._C._DisableAutocast():
+    if functions.lookup(fn).approximate:
+        raise ValueError(f"{fn} has no plans, since its route depends on the shape alone")
+    request = request_for_sample(fn, sample, p, tol=tol, damping=damping, pseudo=pseudo)
+    with torch.no_grad(), without_autocast(sample):
         prepared = prepare_sample(sample, request)
         entry = _choose(prepared, request, schedule)
         if entry.envelope is None and (spectrum := _spectrum(prepared, request)):
@@ -104,20 +129,15 @@ def plan(
     return Plan(format.dumps("plan", format.StoredPlan(entry, request.damping, request.pseudo)))
 
 
-def request_for(
-    fn: str, sample: Tensor, p: int | None, tol: float | None, damping: float, pseudo: bool
-) -> Request:
+def request_for_sample(fn: str, sample: Tensor, p: int | None, **options: Any) -> Request:
+    """For callers that name the function, and so could give it options that it does not take."""
     if (p is None) == (fn in ("root", "inv_root")):
         raise ValueError(f"p goes with 'root' and 'inv_root' alone, but got fn={fn!r} and p={p!r}")
-    function = functions.lookup(fn, 2 if p is None else _arguments.order(p))
-    _arguments.check_matrix(fn, sample)
-    damping = _arguments.number("damping", damping, allow_zero=True)
-    if function.odd and damping:
+    request = request_for(fn, sample, p=2 if p is None else arguments.order(p), **options)
+    if request.function.odd and options.get("damping"):
         raise ValueError(f"{fn} takes no damping; leave it out")
-    grad = sample.requires_grad and torch.is_grad_enabled()
-    return Request(
-        function, _arguments.tolerance(tol, sample.dtype), damping, bool(pseudo), grad, grad
-    )
+    grad = sample.requires_grad and torch.is_grad_enabled() and not request.function.approximate
+    return request._replace(keep=grad, grad=grad)
 
 
 def prepare_sample(sample: Tensor, request: Request) -> Prepared:
@@ -130,23 +150,18 @@ def prepare_sample(sample: Tensor, request: Request) -> Prepared:
     return prepared
 
 
-def blank_for(prepared: Prepared, request: Request) -> Entry:
-    key, shape = key_of(prepared, request), tuple(prepared.matrices.shape)
-    return Entry(key, shape, fingerprint_of(prepared, request))
-
-
 def _spectrum(prepared: Prepared, request: Request) -> Spectrum | None:
-    values = tuning.eigenvalues(request.function, prepared.batch(request.damping))
+    values = eigenvalues(request.function, prepared.batch(request.damping))
     limit = max_condition(prepared.dtype, request)
-    served = tuning.served(request.function, values, limit)
+    served = servable(request.function, values, limit)
     return widen(values, floor=1 / limit) if served.all() else None
 
 
 def _choose(prepared: Prepared, request: Request, schedule: str | None) -> Entry:
-    blank, function = blank_for(prepared, request), request.function
+    untuned, function = methods.untuned_entry(prepared, request), request.function
     if schedule is None:
-        slot = _routing.choose(prepared, request)
-        return blank if slot is None else replace(slot.entry, key=blank.key)
+        slots = lookup.choose(prepared, request)
+        return replace(slots[0].entry, key=untuned.key) if slots else untuned
     if not function.schedulable:
         raise ValueError(f"schedules serve p = 2, 3 and 4, not {function.p}; leave schedule out")
     spectrum = _spectrum(prepared, request)
@@ -157,13 +172,13 @@ def _choose(prepared: Prepared, request: Request, schedule: str | None) -> Entry
     if schedule != "best":
         found = untimed.baseline(function, schedule, spectrum, request.tol)
     elif _config.is_reproducible():
-        found = untimed.covering(blank, spectrum.envelope, prepared.matrices.dtype)
+        found = untimed.covering(untuned, spectrum.envelope, prepared.matrices.dtype)
     else:
-        entry = tuning.tune(replace(job_for(prepared, request, blank), insist=True)).entry
+        (entry,) = methods.search(prepared, request, untuned, Effort(force_schedule=True)).entries
         count("tuned")
         if entry.schedule is None:
             raise ValueError(
                 f"no schedule reaches tol={request.tol:g} here; loosen it or add damping"
             )
         return entry
-    return replace(blank, direct=False, schedule=found, envelope=spectrum.envelope)
+    return replace(untuned, direct=False, schedule=found, envelope=spectrum.envelope)

@@ -6,10 +6,9 @@ _lock = threading.Lock()
 _counts = dict.fromkeys(["hits", "misses", "tuned", "scheduled", "direct", "fallbacks"], 0)
 
 
-def count(*names: str) -> None:
+def count(name: str) -> None:
     with _lock:
-        for name in names:
-            _counts[name] += 1
+        _counts[name] += 1
 
 
 def stats() -> dict[str, int]:
@@ -18,6 +17,9 @@ def stats() -> dict[str, int]:
     `hits` and `misses`: whether the cache had an entry. `tuned`: searches run.
     `scheduled` and `direct`: the route that answered. `fallbacks`: calls in which a schedule ran
     and at least one member was then recomputed directly.
+
+    >>> sorted(stats())
+    ['direct', 'fallbacks', 'hits', 'misses', 'scheduled', 'tuned']
     """
     with _lock:
         return dict(_counts)

@@ -9,7 +9,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from matrl_fn import _arguments, _dtensor
+from matrl_fn._inputs import arguments
+from matrl_fn._torch import dtensor
 
 __all__ = ["spread"]
 
@@ -17,21 +18,34 @@ __all__ = ["spread"]
 def spread(fn: Callable[..., Any], A: Tensor, *args: Any, group: Any = None, **kwargs: Any) -> Any:
     """`fn(A, *args, **kwargs)`, with each matrix computed by one rank and sent to the others.
 
-    This is a collective: every rank of `group` (by default, all) must call it with the same A.
-    All get the same bits, or all raise. A DTensor is gathered, shared over its own mesh and
-    returned with its placements. There is no gradient.
+    This is a collective: every rank must call it with the same A. All get the same bits, or all
+    raise. In a single process it is a plain call. torch has nothing like it.
+
+    Args:
+        fn: one of the functions, or a plan.
+        A: matrices that need no gradient. A DTensor is gathered, shared over its own mesh and
+            returned with its placements.
+        args, kwargs: passed on to `fn`.
+        group: the process group. By default, all ranks.
+
+    Raises:
+        ValueError: if A requires a gradient. Also whatever `fn` raises on any rank.
+
+    >>> import matrl_fn
+    >>> spread(matrl_fn.root, torch.tensor([[8.0]]), 3)
+    tensor([[2.]])
     """
-    _arguments.check_matrix("spread", A)
+    arguments.check_matrix("spread", A, square=False)
     if A.requires_grad and torch.is_grad_enabled():
         raise ValueError("spread has no gradient; call it under torch.no_grad(), or on A.detach()")
 
     def local(stack: Tensor) -> Any:
         return fn(stack, *args, **kwargs)
 
-    if _dtensor.is_dtensor(A):
-        results = _over(_dtensor.groups(A), local, _dtensor.whole(A))
-        return _each(functools.partial(_dtensor.shard_like, A), results)
-    return _over([group] if _dtensor.is_distributed() else [], local, A)
+    if dtensor.is_dtensor(A):
+        results = _over(dtensor.groups(A), local, dtensor.whole(A))
+        return _each(functools.partial(dtensor.shard_like, A), results)
+    return _over([group] if dtensor.is_distributed() else [], local, A)
 
 
 def _each(change: Callable[[Tensor], Tensor], results: Any) -> Any:

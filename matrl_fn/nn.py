@@ -5,11 +5,11 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from matrl_fn import _arguments
-from matrl_fn._decompose import doubled
-from matrl_fn._fingerprint import has_reduced_matmul
 from matrl_fn._functions import sqrt_and_inv_sqrt
-from matrl_schedules.kernels import Kernels
+from matrl_fn._inputs import arguments
+from matrl_fn._inputs.devices import has_reduced_matmul, without_autocast
+from matrl_schedules.backends.kernels import Kernels
+from matrl_schedules.precision import doubled, widest
 
 __all__ = ["ZCAWhitening"]
 
@@ -29,6 +29,18 @@ class _Moments(NamedTuple):
 class ZCAWhitening(torch.nn.Module):
     """x -> (x - mean) (covariance + eps I)^(-1/2), with samples along the first dimension.
 
+    Fit it with `fit` or `partial_fit`, then call it. The output has the input's shape. It stands
+    in for `kornia.enhance.ZCAWhitening`.
+
+    Args:
+        eps: added to each eigenvalue of the unbiased covariance. 0 needs one of full rank.
+
+    Raises:
+        TypeError, ValueError: for samples that are complex, not finite, fewer than two, or of
+            another shape than before.
+        torch.linalg.LinAlgError: if the covariance is singular and `eps` is 0.
+        RuntimeError: if it is called before it is fitted.
+
     >>> images = torch.randn(500, 3, 2, 2, generator=torch.Generator().manual_seed(0))
     >>> zca = ZCAWhitening(eps=0.1).fit(images)
     >>> torch.allclose(zca.inverse_transform(zca(images)), images, atol=1e-4)
@@ -43,21 +55,21 @@ class ZCAWhitening(torch.nn.Module):
 
     def __init__(self, eps: float = 1e-5) -> None:
         super().__init__()
-        self.eps = _arguments.number("eps", eps, allow_zero=True)
+        self.eps = arguments.number("eps", eps, allow_zero=True)
         for name in _BUFFERS:
             empty = torch.zeros((), dtype=torch.long) if name == "count" else torch.empty(0)
             self.register_buffer(name, empty)
 
     def fit(self, x: Tensor) -> Self:
         """Forget earlier data and fit to x. If that fails, the module is left as it was."""
-        with torch.inference_mode(False), torch.no_grad():
+        with torch.inference_mode(mode=False), torch.no_grad():
             moments = _moments(x, None)
             self._keep(moments, *self._roots(moments, _working_dtype(x)))
         return self
 
     def partial_fit(self, x: Tensor) -> Self:
         """Add x to the data seen so far. The matrices are computed on the next use."""
-        with torch.inference_mode(False), torch.no_grad():
+        with torch.inference_mode(mode=False), torch.no_grad():
             if self.count:
                 self._check_shape(x)
             earlier = _Moments(int(self.count), self.mean, self.scatter) if self.count else None
@@ -79,7 +91,7 @@ class ZCAWhitening(torch.nn.Module):
             raise RuntimeError("ZCAWhitening is not fitted; call fit(x) or load a state dict")
         self._check_shape(x)
         if not self.whitening.numel():
-            with torch.inference_mode(False), torch.no_grad():
+            with torch.inference_mode(mode=False), torch.no_grad():
                 moments = _Moments(int(self.count), self.mean, self.scatter)
                 self.coloring, self.whitening = self._roots(moments, _working_dtype(self.whitening))
         dtype = _working_dtype(x)
@@ -149,7 +161,7 @@ def _check_samples(x: Tensor) -> None:
 def _moments(x: Tensor, earlier: _Moments | None) -> _Moments:
     """Merges centred chunks (Chan, Golub and LeVeque), so that a large mean cancels nothing."""
     _check_samples(x)
-    total = torch.float32 if x.is_mps else torch.float64
+    total = widest(x)
     n = x.shape[1:].numel()
     if earlier is None:
         if not x.numel():
@@ -163,7 +175,7 @@ def _moments(x: Tensor, earlier: _Moments | None) -> _Moments:
         rounded = centre.to(rows.dtype)
         centred = (rows - rounded).mT[None]
         centred = doubled(centred) if has_reduced_matmul(centred) else centred
-        with torch._C._DisableAutocast():
+        with without_autocast(x):
             scatter += Kernels.usual(n).hermitian_product(centred, centred)[0]
         shift, share = centre - mean, len(rows) / (count + len(rows))
         scatter.addr_(centre - rounded, centre - rounded, alpha=-len(rows))

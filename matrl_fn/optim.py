@@ -10,27 +10,43 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from matrl_fn import _arguments, _config, _dtensor
+from matrl_fn import _config
 from matrl_fn._functions import orthogonalize
+from matrl_fn._inputs import arguments
+from matrl_fn._torch import dtensor
 from matrl_fn.distributed import spread
-from matrl_schedules.hermitian import frobenius
-from matrl_schedules.orthogonalize import REACH
+from matrl_schedules.backends.hermitian import frobenius
+from matrl_schedules.runners.orthogonalize import REACH
 
 __all__ = ["Muon"]
 
 # torch.optim.Muon's defaults, which are Keller Jordan's.
 _CLASSIC: dict[str, Any] = {"ns_coefficients": (3.4445, -4.775, 2.0315), "ns_steps": 5}
 _LR_RULES = (None, "original", "match_rms_adamw")
+# Stacking more than this in one call saves no time, and takes memory.
 _MAX_STACK_ELEMENTS = 1 << 22
 
 
 class Muon(torch.optim.Optimizer):
     """`torch.optim.Muon`, with the same arguments and state dict.
 
-    Giving `ns_coefficients` or `ns_steps` runs exactly that iteration, in place of
-    `orthogonalize` at `quality`. A 3-D parameter is a stack of matrices, and one with more
-    dimensions is a convolution, flattened to (out, -1); `flatten` overrides that, as Conv1d needs.
-    With `process_group`, its ranks share the matrices out. DTensors use their own mesh.
+    Args:
+        params: real parameters with at least 2 dimensions. A 3-D one is a stack of matrices, and
+            one with more is a convolution, flattened to (out, -1).
+        lr, weight_decay, momentum, nesterov, eps, adjust_lr_fn: as in torch.
+        ns_coefficients, ns_steps: if either is given, exactly that iteration runs, as in torch.
+            Otherwise `orthogonalize` does.
+        quality: passed to `orthogonalize`.
+        flatten: overrides the rule for 3 or more dimensions. Conv1d needs True.
+        process_group: its ranks share the matrices out. DTensors use their own mesh.
+
+    Raises:
+        ValueError: for a setting out of range, or a parameter that is complex or a vector.
+        RuntimeError: from `step`, for a sparse gradient.
+
+    >>> layer = torch.nn.Linear(4, 4, bias=False)
+    >>> layer(torch.ones(4)).sum().backward()
+    >>> Muon(layer.parameters(), lr=0.02).step()
     """
 
     def __init__(
@@ -39,7 +55,7 @@ class Muon(torch.optim.Optimizer):
         lr: float | Tensor = 1e-3,
         weight_decay: float = 0.1,
         momentum: float = 0.95,
-        nesterov: bool = True,
+        nesterov: bool = True,  # noqa: FBT001, FBT002 (positional in torch)
         ns_coefficients: tuple[float, float, float] | None = None,
         eps: float = 1e-7,
         ns_steps: int | None = None,
@@ -115,7 +131,7 @@ class Muon(torch.optim.Optimizer):
                 yield params[start : start + length]
 
     def _ranks(self, p: Any) -> int:
-        if _dtensor.is_dtensor(p):
+        if dtensor.is_dtensor(p):
             return p.device_mesh.size()
         return 1 if self._process_group is None else self._process_group.size()
 
@@ -129,24 +145,24 @@ class Muon(torch.optim.Optimizer):
 
     def _update(self, params: list[Tensor], group: dict[str, Any]) -> None:
         shape = _matrix_shape(params[0], group)
-        parts = [_dtensor.whole(self._direction(p, group)).reshape(-1, *shape) for p in params]
+        parts = [dtensor.whole(self._direction(p, group)).reshape(-1, *shape) for p in params]
         stack = parts[0] if len(parts) == 1 else torch.cat(parts)
         updates = self._shared(functools.partial(_orthogonalized, group=group), params[0])(stack)
         lr = float(group["lr"])
         rate = lr * _lr_factor(*shape, group["adjust_lr_fn"])
         for p, update in zip(params, updates.split([len(part) for part in parts]), strict=True):
             p.mul_(1 - lr * group["weight_decay"])
-            p.add_(_dtensor.shard_like(p, update.reshape(p.shape)), alpha=-rate)
+            p.add_(dtensor.shard_like(p, update.reshape(p.shape)), alpha=-rate)
 
     def _shared(self, fn: Callable[[Tensor], Tensor], p: Tensor) -> Callable[[Tensor], Tensor]:
         """`fn`, in a form that gives every replica the same bits."""
-        if _dtensor.is_dtensor(p):
-            for group in _dtensor.groups(p):
+        if dtensor.is_dtensor(p):
+            for group in dtensor.groups(p):
                 fn = functools.partial(spread, fn, group=group)
             return fn
         if self._process_group is not None:
             return functools.partial(spread, fn, group=self._process_group)
-        if not _dtensor.is_distributed():
+        if not dtensor.is_distributed():
             return fn
 
         # Ranks may hold different parameters, so no collective is safe without being asked for.
@@ -167,7 +183,7 @@ def _check_group(group: dict[str, Any]) -> None:
         raise ValueError(f"adjust_lr_fn must be one of {_LR_RULES}, not {group['adjust_lr_fn']!r}")
     if len(group["ns_coefficients"]) != 3 or group["ns_steps"] not in range(100):
         raise ValueError("ns_coefficients must be three numbers, and ns_steps from 0 to 99")
-    _arguments.quality(group["quality"])
+    arguments.quality(group["quality"])
     for p in group["params"]:
         if p.ndim < 2 or p.is_complex():
             raise ValueError(

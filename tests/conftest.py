@@ -15,8 +15,9 @@ settings.load_profile("quick")
 
 
 @pytest.fixture(autouse=True)
-def repeatable_tuning(monkeypatch):
-    repeatable.without_timings(monkeypatch.setattr)
+def repeatable_tuning(request, monkeypatch):
+    if not request.node.get_closest_marker("real_timings"):
+        repeatable.without_timings(monkeypatch.setattr)
 
 
 @pytest.fixture

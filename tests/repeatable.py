@@ -4,22 +4,17 @@ from dataclasses import replace
 
 import torch
 
-from matrl_schedules import native
-from matrl_schedules.kernels import Kernels
-from matrl_tuner import cost, prices, timing, tuning
-
-measure_prices, measure_native_prices, time_once = (
-    prices.measure,
-    prices.measure_native,
-    timing.once,
-)
+from matrl_schedules.backends import native
+from matrl_schedules.backends.kernels import Kernels
+from matrl_tuner import contest, tuning
+from matrl_tuner.costs import cost_model, native_prices, prices, timing
 
 
 def _nominal(sample, dtype):
     n = min(sample.shape[-2:])
     share = 0.5 if dtype == torch.bfloat16 else 1.0
-    listed = {kind: share * price for kind, price in cost.nominal(n).prices.items()}
-    return cost.CostModel(listed, n), Kernels.usual(n)
+    listed = {kind: share * price for kind, price in cost_model.nominal(n).prices.items()}
+    return cost_model.CostModel(listed, n), Kernels.usual(n)
 
 
 def _nominal_native(sample, dtype):
@@ -37,12 +32,16 @@ def _one_second(work, device):
 
 def without_timings(patch):
     """The direct route then always wins."""
-    patch(tuning, "ITERATIONS", 80)
+    patch(contest, "ITERATIONS", 80)
     patch(prices, "measure", _nominal)
-    patch(prices, "measure_native", _nominal_native)
+    patch(native_prices, "measure", _nominal_native)
     patch(timing, "once", _one_second)
+
+
+def forced(job):
+    return replace(job, effort=replace(job.effort, force_schedule=True))
 
 
 def let_schedules_win(patch):
     tune = tuning.tune
-    patch(tuning, "tune", lambda job: tune(replace(job, insist=True)))
+    patch(tuning, "tune", lambda job: tune(forced(job)))

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from matrl_fn.tune._cli import main
-from matrl_schedules import format, steps
+from matrl_schedules import steps
+from matrl_schedules.storage import format
 from tests import truth
 
 PAGES = [truth.ROOT / "README.md", *sorted((truth.ROOT / "docs").glob("*.md"))]

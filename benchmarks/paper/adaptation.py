@@ -6,10 +6,11 @@ import numpy as np
 
 from benchmarks import common
 from matrl_schedules import functions
-from matrl_schedules.paper_steps import SignNewton, SignSchulz
-from matrl_tuner import cost, mcts, problems
-from matrl_tuner.baselines import baselines
-from matrl_tuner.paper_actions import PaperAction
+from matrl_schedules.steps.paper import SignNewton, SignSchulz
+from matrl_tuner.paper import reproduction
+from matrl_tuner.paper.actions import PaperAction
+from matrl_tuner.paper.baselines import baselines
+from matrl_tuner.search import mcts
 
 SIGN = functions.lookup("sign")
 UNIFORM = np.concatenate([[1e-3], np.linspace(1e-3, 1, 499)])
@@ -31,20 +32,22 @@ LISTINGS = {
 
 def replay(steps, ratio):
     """The loss and the cost."""
-    world = problems.as_in_paper(SIGN, UNIFORM, 1.0, cost.paper_ratio(ratio))
-    position = world.start()
+    env = reproduction.as_in_paper(SIGN, UNIFORM, 1.0, reproduction.paper_prices(ratio))
+    position = env.start()
     for step in steps:
-        position = world.advance(position, step)
-    return position.loss, world.model.cost(SIGN, steps, None, True)
+        position = env.advance(position, step)
+    return position.loss, env.model.cost(SIGN, steps, None, done=True)
 
 
 def search(ratio, loss, newton_and_schulz_only=False):
-    world = problems.as_in_paper(SIGN, UNIFORM, max(loss, 1e-15), cost.paper_ratio(ratio))
+    env = reproduction.as_in_paper(
+        SIGN, UNIFORM, max(loss, 1e-15), reproduction.paper_prices(ratio)
+    )
     if newton_and_schulz_only:
         policies = [baselines(SIGN)[name] for name in ("scaled_newton", "scaled_newton_schulz")]
         moves = [PaperAction(SignNewton), PaperAction(SignSchulz)]
-        world = replace(world, moves=moves, policies=policies)
-    return mcts.search(world, 800, seed=0).best.steps
+        env = replace(env, moves=moves, policies=policies)
+    return mcts.search(env, 800, seed=0).best.steps
 
 
 def spelled(steps, ratio):
@@ -55,5 +58,5 @@ def main():
     common.header("listing", "Newton's cost", "loss", "paper's", "ours, N and S", "ours, all four")
     for name, (ratio, steps) in LISTINGS.items():
         loss = replay(steps, ratio)[0]
-        found = steps, search(ratio, loss, True), search(ratio, loss)
+        found = steps, search(ratio, loss, newton_and_schulz_only=True), search(ratio, loss)
         common.row(name, ratio, f"{loss:.0e}", *(spelled(each, ratio) for each in found))

@@ -16,10 +16,13 @@ from benchmarks import common, rivals
 from benchmarks.workloads import named
 from examples.photographs import patches
 from matrl_schedules import functions
-from matrl_schedules import state as states
-from matrl_schedules.run import Batch, compute
-from matrl_tuner import distributions, mcts, prices, problems, spectrum, tuning
-from matrl_tuner.baselines import baselines
+from matrl_schedules.runners.on_torch import Batch, compute
+from matrl_schedules.steps import state as states
+from matrl_tuner import problems
+from matrl_tuner.costs import prices
+from matrl_tuner.paper import distributions, reproduction
+from matrl_tuner.paper.baselines import baselines
+from matrl_tuner.search import mcts, spectrum
 
 SIZE = 768
 SQRT, CUBE = functions.lookup("sqrt"), functions.lookup("root", 3)
@@ -32,9 +35,8 @@ def residual(function, A, X):
     if function.family == "root":
         value = (torch.linalg.matrix_power(X, function.p) - A).norm() / A.norm()
     else:
-        value = ((X if function.odd else A) @ X - torch.eye(A.shape[-1])).norm() / A.shape[
-            -1
-        ] ** 0.5
+        n = A.shape[-1]
+        value = ((X if function.odd else A) @ X - torch.eye(n)).norm() / n**0.5
     return float(value.nan_to_num(math.inf))
 
 
@@ -51,7 +53,7 @@ class Stepwise:
     def combine(self, terms, shift=0.0):
         return sum((weight * X for weight, X in terms), shift * self.eye)
 
-    def symmetric(self, left, right, coarse=False):
+    def symmetric(self, left, right, *, coarse=False):
         return self.product(left, right)
 
     def gram(self, X):
@@ -70,36 +72,36 @@ class Experiment:
         self.A, self.tuned_on = draws[3:], Batch.of(draws[:1])
         self.batch = Batch.of(self.A)
         self.model, self.kernels = prices.measure(self.A, dtype)
-        self.values = tuning.eigenvalues(function, Batch.of(draws[:3]))
+        self.values = spectrum.eigenvalues(function, Batch.of(draws[:3]))
         self.spectrum = spectrum.widen(self.values)
 
     def schedules(self):
         """By name. A baseline gets this draw's true spectrum, and a few steps to spare."""
-        function, bare = self.function, replace(self.model, _known={}, max_buffers=99)
-        own = tuning.eigenvalues(function, self.batch)[0]
-        exact = problems.as_in_paper(function, own, self.target / 30, bare)
+        function, bare = self.function, replace(self.model, max_buffers=math.inf)
+        own = spectrum.eigenvalues(function, self.batch)[0]
+        exact = reproduction.as_in_paper(function, own, self.target / 30, bare)
         found = {
             name: exact.schedule(baseline.trajectory(exact, exact.start())[-1])
             for name, baseline in baselines(function).items()
         }
         envelope = self.spectrum.envelope
         edges = np.concatenate([self.values[0], [envelope.low, envelope.high]])
-        paper = problems.as_in_paper(function, edges, self.target / 3, bare)
+        paper = reproduction.as_in_paper(function, edges, self.target / 3, bare)
         epsilon = torch.finfo(self.A.dtype).eps / 2
         full = problems.full(function, self.spectrum, self.target / 3, bare, epsilon)
-        for name, world in {"found, paper's actions": paper, "found, all actions": full}.items():
-            found[name] = self._first_to_hold(world)
+        for name, env in {"found, paper's actions": paper, "found, all actions": full}.items():
+            found[name] = self._first_to_hold(env)
         return {name: replace(s, kernels=self.kernels) for name, s in found.items() if s}
 
-    def _first_to_hold(self, world):
+    def _first_to_hold(self, env):
         """The cheapest finalist that reaches the target in real arithmetic, or the closest."""
-        finished = sorted(mcts.search(world, 1500).finished, key=lambda pair: pair[0])
+        finished = sorted(mcts.search(env, 1500).finished, key=lambda pair: pair[0])
         distinct = {}
         for _, position in finished:
             distinct.setdefault(tuple(step.name for step in position.steps), position)
         tried = []
         for position in [*distinct.values()][:8] + [*distinct.values()][8::8][:4]:
-            schedule = replace(world.schedule(position), kernels=self.kernels)
+            schedule = replace(env.schedule(position), kernels=self.kernels)
             tried.append((self.error(schedule, self.tuned_on), len(tried), schedule))
             if tried[-1][0] <= self.target:
                 break
@@ -114,7 +116,7 @@ class Experiment:
             return [(1.0, self.error(schedule, self.batch), len(schedule.steps))]
         points = []
         for count, X in enumerate(self._iterates(schedule), 1):
-            cost = self.model.cost(self.function, schedule.steps[:count], None, False)
+            cost = self.model.cost(self.function, schedule.steps[:count], None, done=False)
             if X is not None and cost:
                 points.append((cost, residual(self.function, self.A, X), count))
                 if not self.target < points[-1][1] < 1e15 or count == MAX_PLOTTED_STEPS:

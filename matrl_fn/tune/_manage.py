@@ -5,13 +5,15 @@ from pathlib import Path
 
 import torch
 
-from matrl_fn import _config, _misses
-from matrl_fn._fingerprint import TORCH_VERSION, device_model, with_native_kernels
+from matrl_fn import _config
+from matrl_fn._inputs.devices import device_model
+from matrl_fn._routing import misses
+from matrl_fn._routing.key import TORCH_VERSION, with_native_kernels
 from matrl_fn.tune._errors import UserError, blaming
-from matrl_schedules import format
-from matrl_schedules.entry import Entry
-from matrl_schedules.files import read_at_most, write_atomically
-from matrl_schedules.store import read_entry
+from matrl_schedules.storage import format
+from matrl_schedules.storage.entry import Entry
+from matrl_schedules.storage.files import read_at_most, write_atomically
+from matrl_schedules.storage.store import read_entry
 
 _LOCK_WAIT = 5.0
 
@@ -76,7 +78,7 @@ def clear(name: str | None) -> int:
     """Only the library's own files are deleted, since the folder may be shared."""
     store = _config.store()
     paths = [
-        p for p in (*store.files(), *_misses.files(store.folder)) if p.stem.startswith(name or "")
+        p for p in (*store.files(), *misses.files(store.folder)) if p.stem.startswith(name or "")
     ]
     if name and not paths:
         raise UserError(f"no stored entry's ID starts with {name!r}; `list` shows the IDs")

@@ -10,6 +10,8 @@ from matrl_fn.tune._errors import UserError
 
 # The sample, its float64 reference with eigh's workspace, and a schedule's buffers.
 _BYTES_PER_ELEMENT = 64
+# Raw data as loaded, in float64, and centred.
+_BYTES_PER_DATUM = 24
 
 
 def _limit() -> float:
@@ -30,9 +32,11 @@ def require_bytes(subject: object, needed: float) -> None:
         )
 
 
-def require(subject: object, shape: Sequence[int], data_rows: bool = False) -> None:
+def require(subject: object, shape: Sequence[int], *, data_rows: bool = False) -> None:
     if data_rows:
-        needed = 24 * math.prod(shape) + _BYTES_PER_ELEMENT * math.prod(shape[1:]) ** 2
+        needed = (
+            _BYTES_PER_DATUM * math.prod(shape) + _BYTES_PER_ELEMENT * math.prod(shape[1:]) ** 2
+        )
     else:
         needed = _BYTES_PER_ELEMENT * math.prod(shape)
     require_bytes(subject, needed)

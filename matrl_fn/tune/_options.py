@@ -3,14 +3,17 @@
 import argparse
 import importlib.util
 import math
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import torch
 
-from matrl_schedules.entry import DTYPES
 from matrl_schedules.functions import NAMES
-from matrl_tuner.distributions import DISTRIBUTIONS
+from matrl_schedules.storage.entry import DTYPES
+from matrl_tuner.paper.distributions import DISTRIBUTIONS
 
+_Adder = Callable[..., object]
 _EXAMPLES = """\
 examples:
   python -m matrl_fn.tune --fn inv_sqrt --samples cov.npy
@@ -47,22 +50,40 @@ def _device(text: str) -> torch.device:
         raise argparse.ArgumentTypeError(f"torch cannot use {text!r} here; try cpu") from error
 
 
-def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="python -m matrl_fn.tune",
-        description="Tune matrix functions ahead of time, and manage the stored schedules.",
-        epilog=_EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        allow_abbrev=False,
-    )
-    add = parser.add_argument
-    commands = ["list", "show", "export", "import", "clear"]
-    add("command", nargs="?", choices=commands, help="leave it out to tune")
-    add("target", nargs="?", help="a file to export or import; the start of an ID to show or clear")
+def _add_commands(parser: argparse.ArgumentParser) -> None:
+    commands = parser.add_subparsers(dest="command", title="commands (give none to tune)")
+
+    def command(name: str, purpose: str, **target: Any) -> None:
+        own = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        own.add_argument("target", **target)
+
+        # With no defaults of its own, a command keeps the options that were given before it.
+        def add(*names: str, **settings: Any) -> None:
+            own.add_argument(*names, **settings | {"default": argparse.SUPPRESS})
+
+        def add_hidden(*names: str, **settings: Any) -> None:
+            add(*names, **settings | {"help": argparse.SUPPRESS})
+
+        _shared(add)
+        # Scripts may pass one set of options to every command.
+        for group in _TUNING_GROUPS.values():
+            group(add_hidden)
+
+    one_id = {"metavar": "ID", "help": "the start of an ID"}
+    command("list", "list the stored entries", nargs="?", **one_id)
+    command("show", "describe entries in full", **one_id)
+    command("export", "write all entries to a file", metavar="FILE", type=Path, help="to write")
+    command("import", "store a file's entries", metavar="FILE", type=Path, help="an export")
+    command("clear", "delete entries and recorded misses", nargs="?", **one_id)
+
+
+def _shared(add: _Adder) -> None:
     add("--cache-dir", metavar="DIR", help="default: MATRL_FN_CACHE_DIR, or the user's cache")
     add("--json", action="store_true", help="print JSON instead of a table")
+    add("--threads", type=_positive, help="default: torch's")
 
-    add = parser.add_argument_group("inputs").add_argument
+
+def _inputs(add: _Adder) -> None:
     add(
         "--samples", nargs="+", action="extend", type=Path, metavar="FILE", help=".npy, .npz or .pt"
     )
@@ -73,21 +94,43 @@ def build_parser() -> argparse.ArgumentParser:
     add("--cifar-dir", type=Path, metavar="DIR", help="the folder of CIFAR-10's binary version")
     add("--misses", action="store_true", help="what runs in lookup mode have recorded")
 
-    add = parser.add_argument_group("the call, as the program will make it").add_argument
+
+def _call(add: _Adder) -> None:
     add("--fn", choices=NAMES)
     add("--p", type=_positive, help="the order, for root and inv_root")
     add("--dtype", choices=DTYPES, help="default: the file's, or float32")
     add("--device", type=_device, default="cpu")
-    add("--threads", type=_positive, help="default: torch's")
     add("--tol", type=float)
     add("--damping", type=float, default=0.0)
     add("--quality", type=float, default=1.0, help="for orthogonalize")
     add("--grad", action="store_true", help="the input will require a gradient")
 
-    add = parser.add_argument_group("the search").add_argument
+
+def _search(add: _Adder) -> None:
     add("--seed", type=int, default=0)
     add("--budget", type=_seconds, metavar="SECONDS", help="for each input")
     add("--plot", type=Path, metavar="FILE", help="save the convergence plot (needs matplotlib)")
+
+
+_TUNING_GROUPS = {
+    "inputs": _inputs,
+    "the call, as the program will make it": _call,
+    "the search": _search,
+}
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="python -m matrl_fn.tune",
+        description="Tune matrix functions ahead of time, and manage the stored schedules.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    _shared(parser.add_argument)
+    for title, group in _TUNING_GROUPS.items():
+        group(parser.add_argument_group(title).add_argument)
+    _add_commands(parser)
     return parser
 
 
@@ -97,8 +140,6 @@ def complaint(options: argparse.Namespace) -> str | None:
     if options.command:
         if has_input or options.fn:
             return f"{options.command} does not tune; run it apart from --fn and the inputs"
-        if options.command in ("show", "export", "import") and not options.target:
-            return f"{options.command} needs {'an ID' if options.command == 'show' else 'a file'}"
         return None
     if not has_input:
         return "give --samples, --distribution or --misses"

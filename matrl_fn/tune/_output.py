@@ -10,11 +10,11 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from matrl_fn._report import direct_name, title
+from matrl_fn._routing.report import direct_name, title
 from matrl_fn.tune import _manage
 from matrl_fn.tune._run import Result
-from matrl_schedules import format
-from matrl_schedules.entry import Entry
+from matrl_schedules.storage import format
+from matrl_schedules.storage.entry import Entry
 
 
 def _route(entry: Entry) -> str:
@@ -52,7 +52,7 @@ def print_json(data: object) -> None:
     print(json.dumps(data, indent=1))
 
 
-def print_results(results: Sequence[Result], as_json: bool) -> None:
+def print_results(results: Sequence[Result], *, as_json: bool) -> None:
     if as_json:
         print_json(
             [
@@ -75,7 +75,7 @@ def print_results(results: Sequence[Result], as_json: bool) -> None:
         _print_table(["input", "call", "schedule", "speed-up", "error", "tuning"], rows)
 
 
-def print_entries(entries: dict[str, Entry], as_json: bool) -> None:
+def print_entries(entries: dict[str, Entry], *, as_json: bool) -> None:
     reasons = {id: _manage.mismatch(entry) for id, entry in entries.items()}
     if as_json:
         print_json(

@@ -8,17 +8,18 @@ from dataclasses import dataclass, replace
 import torch
 
 from matrl_fn import _config, _engine
-from matrl_fn._decompose import doubled
-from matrl_fn._direct import direct
-from matrl_fn._inputs import Prepared
-from matrl_fn._jobs import job_for
-from matrl_fn._plan import blank_for, prepare_sample
+from matrl_fn._direct.route import direct
+from matrl_fn._inputs.prepared import Prepared
+from matrl_fn._plan import prepare_sample
+from matrl_fn._routing import methods
 from matrl_fn.tune._errors import UserError, blaming
 from matrl_fn.tune._tasks import Task
-from matrl_schedules.entry import Entry
-from matrl_schedules.hermitian import frobenius
-from matrl_schedules.store import Slot, nearest
-from matrl_tuner import muon, tuning
+from matrl_schedules.backends.hermitian import frobenius
+from matrl_schedules.precision import doubled
+from matrl_schedules.storage import format
+from matrl_schedules.storage.entry import Entry
+from matrl_schedules.storage.store import Slot, nearest
+from matrl_tuner.job import Effort
 
 _LOCK_WAIT = 60.0
 
@@ -38,31 +39,27 @@ def run(task: Task, seed: int, earlier: list[Result], progress: Callable[[str], 
     began = time.monotonic()
     with blaming(task.source, ValueError, torch.linalg.LinAlgError), _as_recorded(task):
         prepared = prepare_sample(task.sample, task.request)
-        blank = blank_for(prepared, task.request)
-        if task.miss is not None:
-            blank = replace(blank, fingerprint=task.miss.fingerprint)
-        history: list[float] = []
-        if task.request.function.name == "orthogonalize":
-            progress("searching")
-            entries = muon.tune(blank, prepared.matrices, _config.budget(), seed)
-        elif not task.request.function.schedulable:
+        if not task.request.function.schedulable:
             raise UserError("schedules serve --p 2, 3 and 4; other roots need no tuning")
-        else:
-            # Samples of one run that share an entry must all be served by it.
-            twin = nearest(
-                [Slot(r.entry, 0) for r in earlier[::-1] if r.entry.key == blank.key],
-                blank.fingerprint,
-            )
-            blank = replace(blank, envelope=twin.entry.envelope if twin else None)
-            job = job_for(prepared, task.request, blank)
-            tuned = tuning.tune(replace(job, seed=seed, progress=progress))
-            entries, history = [tuned.entry], tuned.history
+        untuned = methods.untuned_entry(prepared, task.request)
+        if task.miss is not None:
+            untuned = replace(untuned, fingerprint=task.miss.fingerprint)
+        # Samples of one run that share an entry must all be served by it.
+        alike = [Slot(r.entry) for r in earlier[::-1] if r.entry.key == untuned.key]
+        if twin := nearest(alike, untuned.fingerprint):
+            untuned = replace(untuned, envelope=twin.entry.envelope)
+        tuned = methods.search(
+            prepared, task.request, untuned, Effort(seed=seed, progress=progress)
+        )
+        entries = tuned.entries
         seconds = time.monotonic() - began
         _store(entries)
         if task.miss_file is not None:
             task.miss_file.unlink(missing_ok=True)
         progress("comparing with float64")
-        return Result(task.source, entries[0], _error(task, prepared, entries[0]), seconds, history)
+        return Result(
+            task.source, entries[0], _error(task, prepared, entries), seconds, tuned.history
+        )
 
 
 @contextlib.contextmanager
@@ -84,8 +81,10 @@ def _store(entries: list[Entry]) -> None:
         store.put_all(entries, _LOCK_WAIT, replacing_nearby=True)
 
 
-def _error(task: Task, prepared: Prepared, entry: Entry) -> float:
-    request = task.request._replace(grad=False, plan=entry)
+def _error(task: Task, prepared: Prepared, entries: list[Entry]) -> float:
+    # A plan holds one entry. A ladder of them is found in the cache, under its key.
+    plan = format.dump_entry(entries[0]) if len(entries) == 1 else ""
+    request = task.request._replace(plan=plan)
     with _config.overriding(mode="lookup"):
         X = _engine.evaluate(task.sample, request).results[0].reshape(prepared.matrices.shape)
     exact = direct(doubled(prepared.matrices), request, prepared.dtype, prepared.name).results[0]

@@ -17,22 +17,22 @@ from matrl_fn.tune._errors import UserError, blaming
 _PICKLE_PROTOCOLS = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
 
 
-def read(path: Path, data_rows: bool) -> list[tuple[str, Tensor]]:
+def read(path: Path, *, data_rows: bool) -> list[tuple[str, Tensor]]:
     """Each array in the file that has two or more dimensions, with a name for messages."""
     # A damaged archive or pickle can raise nearly anything.
     with blaming(path, Exception):
-        found = [(name, X) for name, X in _arrays(path, data_rows) if X.ndim >= 2]
+        found = [(name, X) for name, X in _arrays(path, data_rows=data_rows) if X.ndim >= 2]
     if not found:
         raise UserError(f"{path}: it holds no array with 2 or more dimensions; save a matrix")
     return [(name, _covariance(name, X) if data_rows else X) for name, X in found]
 
 
-def _arrays(path: Path, data_rows: bool) -> Iterator[tuple[str, Tensor]]:
+def _arrays(path: Path, *, data_rows: bool) -> Iterator[tuple[str, Tensor]]:
     """The content tells the format, whatever the file is called."""
     with path.open("rb") as file:
         start = file.read(6)
         if start == npy.MAGIC_PREFIX:
-            yield str(path), _from_npy(str(path), file, data_rows)
+            yield str(path), _from_npy(str(path), file, data_rows=data_rows)
             return
     if start.startswith(b"PK"):
         with zipfile.ZipFile(path) as archive:
@@ -43,13 +43,13 @@ def _arrays(path: Path, data_rows: bool) -> Iterator[tuple[str, Tensor]]:
                     name = f"{path}[{member.filename.removesuffix('.npy')}]"
                     with archive.open(member) as stream:
                         if len(_header(stream)[0]) >= 2:
-                            yield name, _from_npy(name, stream, data_rows)
+                            yield name, _from_npy(name, stream, data_rows=data_rows)
                 return
     elif not start.startswith(_PICKLE_PROTOCOLS):
         cause = "it is not a .npy, .npz or .pt file" if start else "it is empty"
         raise ValueError(f"{cause}; write it with numpy.save or torch.save")
     for name, X in _tensors(str(path), _load_torch(path, mapped=start.startswith(b"PK"))):
-        _memory.require(name, X.shape, data_rows)
+        _memory.require(name, X.shape, data_rows=data_rows)
         yield name, X.detach()
 
 
@@ -60,11 +60,11 @@ def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
     return shape, dtype
 
 
-def _from_npy(name: str, file: IO[bytes], data_rows: bool) -> Tensor:
+def _from_npy(name: str, file: IO[bytes], *, data_rows: bool) -> Tensor:
     shape, dtype = _header(file)
     if dtype.kind not in "fciub":
         raise UserError(f"{name}: it holds {dtype} values, not numbers; save a float array")
-    _memory.require(name, shape, data_rows)
+    _memory.require(name, shape, data_rows=data_rows)
     file.seek(0)
     array = npy.read_array(file, allow_pickle=False)
     widest = {"f": np.dtype(np.float64), "c": np.dtype(np.complex128)}.get(dtype.kind, dtype)
@@ -72,7 +72,7 @@ def _from_npy(name: str, file: IO[bytes], data_rows: bool) -> Tensor:
     return torch.from_numpy(array.astype(native, order="C", copy=False))
 
 
-def _load_torch(path: Path, mapped: bool) -> Any:
+def _load_torch(path: Path, *, mapped: bool) -> Any:
     if not mapped:
         _memory.require_bytes(path, 2 * path.stat().st_size)
     try:

@@ -9,13 +9,14 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from matrl_fn import _arguments, _config, _misses
-from matrl_fn._plan import request_for
-from matrl_fn._request import Request
+from matrl_fn import _config
+from matrl_fn._inputs.request import Request
+from matrl_fn._plan import request_for_sample
+from matrl_fn._routing import misses
 from matrl_fn.tune import _memory, _samples
 from matrl_fn.tune._errors import UserError, blaming
 from matrl_schedules import functions
-from matrl_tuner import distributions
+from matrl_tuner.paper import distributions
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Task:
     source: str
     sample: Tensor
     request: Request
-    miss: _misses.Miss | None = None
+    miss: misses.Miss | None = None
     miss_file: Path | None = None
 
 
@@ -35,7 +36,7 @@ def tasks(options: Namespace) -> Iterator[Task]:
     if options.misses:
         yield from _from_misses(options, generator)
     for path in options.samples or []:
-        for name, sample in _samples.read(path, options.data_rows):
+        for name, sample in _samples.read(path, data_rows=options.data_rows):
             yield _task(name, sample, options)
     if options.distribution:
         for name, draw in _draws(options):
@@ -72,20 +73,19 @@ def _task(name: str, sample: Tensor, options: Namespace) -> Task:
             f"{name}: shape {tuple(sample.shape)} is not square; for raw data, give --data-rows"
         )
     with blaming(name, ValueError, TypeError):
-        request = request_for(options.fn, sample, options.p, options.tol, options.damping, False)
-        if options.fn == "orthogonalize":
-            request = request._replace(tol=_arguments.quality(options.quality))
+        given = {"tol": options.tol, "damping": options.damping, "quality": options.quality}
+        request = request_for_sample(options.fn, sample, options.p, **given)
     return Task(name, sample.to(options.device), request._replace(grad=options.grad))
 
 
 def _from_misses(options: Namespace, generator: torch.Generator) -> Iterator[Task]:
-    for path in _misses.files(_config.store().folder):
+    for path in misses.files(_config.store().folder):
         with blaming(path, ValueError, OSError):
-            miss = _misses.read(path)
+            miss = misses.read(path)
         key = miss.key
         if options.fn and functions.lookup(options.fn, options.p or 2).name != key.function:
             continue
         _memory.require(path, miss.shape)
         sample = miss.stand_in(generator).to(options.device, getattr(torch, key.dtype))
-        request = Request(functions.lookup(key.function, key.p), key.tol, grad=key.grad)
+        request = Request(key.function, key.p, key.tol, grad=key.grad, quality=key.quality)
         yield Task(path.stem, sample, request, miss, path)

@@ -12,15 +12,29 @@ Family = Literal["root", "inverse", "sign", "polar"]
 
 @dataclass(frozen=True)
 class Function:
-    """A matrix function. Its family fixes the start state, the steps and the check.
+    """A matrix function. Its family fixes the steps, the check and the direct route.
 
-    `powers` has one exponent for each result that a schedule computes; 0 stands for the sign.
+    `p` is the order of the root that the steps take: of A, or for sign and polar of A^H A. `powers`
+    has one exponent for each result that a schedule computes; 0 stands for the sign. `method` says
+    how schedules are found and run, and names a row of matrl_fn/_routing/methods.py.
     """
 
     name: str
     family: Family
     p: int
     powers: tuple[float, ...]
+    returns_positive_factor: bool = False
+    method: Literal["to_tolerance", "to_quality"] = "to_tolerance"
+
+    @property
+    def approximate(self) -> bool:
+        """Whether it has a quality and no tolerance. It then has no derivative and no plans."""
+        return self.method == "to_quality"
+
+    @property
+    def decomposition(self) -> str:
+        """The name of its direct route."""
+        return {"inverse": "LU", "polar": "SVD"}.get(self.family, "eigh")
 
     @functools.cached_property
     def odd(self) -> bool:
@@ -37,7 +51,7 @@ class Function:
 
     @functools.cached_property
     def result_count(self) -> int:
-        return 2 if self.name == "polar" else len(self.powers)
+        return len(self.powers) + self.returns_positive_factor
 
 
 _TABLE = {
@@ -48,8 +62,8 @@ _TABLE = {
         Function("sqrt_and_inv_sqrt", "root", 2, (0.5, -0.5)),
         Function("inv", "inverse", 1, (-1.0,)),
         Function("sign", "sign", 2, (0.0,)),
-        Function("polar", "polar", 2, (0.0,)),
-        Function("orthogonalize", "polar", 2, (0.0,)),
+        Function("polar", "polar", 2, (0.0,), returns_positive_factor=True),
+        Function("orthogonalize", "polar", 2, (0.0,), method="to_quality"),
     ]
 }
 NAMES = (*_TABLE, "root", "inv_root")
@@ -63,6 +77,11 @@ def lookup(name: str, p: int = 2) -> Function:
         raise ValueError(f"there is no function {name!r}; choose from {', '.join(NAMES)}")
     if p == 2:
         return _TABLE[name.replace("root", "sqrt")]
+    return _root(name, p)
+
+
+@functools.lru_cache(maxsize=256)
+def _root(name: str, p: int) -> Function:
     return Function(name, "root", p, (1 / p if name == "root" else -1 / p,))
 
 
@@ -87,6 +106,7 @@ def divided_difference(a: Tensor, b: Tensor, power: float) -> Tensor:
     slope = total.reciprocal_().nan_to_num_(torch.nan, 0.0)
     if power > 0:
         return slope
+    # 1/x - 1/y = -(x - y) / (x y), where neither is 0. Where one is, only the other's term remains.
     first, second = (torch.where(root == 0, 0.0, 1 / root) for root in (first, second))
     return slope * (first * (first * (b == 0) - second)).addcmul_(second, second * (a == 0))
 

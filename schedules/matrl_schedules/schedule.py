@@ -5,16 +5,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from matrl_schedules import native
-from matrl_schedules import paper_steps as paper_steps  # registers its steps
-from matrl_schedules.algebra import SPECTRA, Algebra, V
-from matrl_schedules.deflation import Deflation
+from matrl_schedules.backends import native
+from matrl_schedules.backends.deflation import Deflation
+from matrl_schedules.backends.kernels import Kernels
 from matrl_schedules.functions import Function
-from matrl_schedules.kernels import Kernels
-from matrl_schedules.program import IDENTITY, INPUT, Program, Recorder
-from matrl_schedules.state import State, result, start
 from matrl_schedules.steps import Restart, Step
-from matrl_schedules.unshifted import Unshifted
+from matrl_schedules.steps.algebra import SPECTRA, Algebra, V
+from matrl_schedules.steps.program import IDENTITY, INPUT, Program, Recorder
+from matrl_schedules.steps.state import State, result, start
+from matrl_schedules.steps.unshifted import Unshifted
 
 MAX_STEPS = 128
 PRECISIONS = ("native", "double", "bfloat16")
@@ -42,7 +41,10 @@ class Schedule:
     @functools.cached_property
     def powers(self) -> tuple[float, ...]:
         return computed_powers(
-            self.function, self.steps, self.keeps_sign, self.deflation is not None
+            self.function,
+            self.steps,
+            keeps_sign=self.keeps_sign,
+            deflated=self.deflation is not None,
         )
 
     @functools.cached_property
@@ -51,7 +53,7 @@ class Schedule:
 
     def prefers_native(self, rows: int, columns: int) -> bool:
         """Whether it runs on the native executor at this shape, where that is at hand."""
-        if self.deflation is not None or self.function.name == "orthogonalize":
+        if self.deflation is not None or self.function.approximate:
             return False
         if self.kernels.executor == "auto" and not native.multiplies_faster(min(rows, columns)):
             return False
@@ -67,7 +69,7 @@ class Schedule:
 
 
 def computed_powers(
-    function: Function, steps: Sequence[Step], keeps_sign: bool, deflated: bool
+    function: Function, steps: Sequence[Step], *, keeps_sign: bool, deflated: bool
 ) -> tuple[float, ...]:
     """The function's powers, then what comes cheaply and the check needs.
 
@@ -75,7 +77,7 @@ def computed_powers(
     """
     if keeps_sign and not deflated and not function.inverts:
         return (*function.powers, -1 / function.p)
-    if function.name == "polar" and not any(isinstance(step, Restart) for step in steps):
+    if function.returns_positive_factor and not any(isinstance(step, Restart) for step in steps):
         return 0.0, 1.0
     return function.powers
 
@@ -91,7 +93,7 @@ def walk(algebra: Algebra[V], function: Function, steps: Sequence[Step], a: V) -
 
 def record(function: Function, steps: Sequence[Step], powers: Sequence[float]) -> Program:
     recorder = Recorder()
-    if function.name == "orthogonalize":
+    if function.approximate:
         recorder.take_gram_as_given()
         x = walk(Unshifted(recorder), function, steps, ((1.0, INPUT), 0.0)).x
         return recorder.finish([x[0]])

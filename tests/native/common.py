@@ -3,7 +3,7 @@ import contextlib
 import pytest
 import torch
 
-from matrl_schedules import native
+from matrl_schedules.backends import native
 
 SIZES = range(1, 131)
 both_dtypes = pytest.mark.parametrize("dtype", native.DTYPES, ids=["float32", "float64"])
@@ -22,7 +22,7 @@ def threads(count):
 
 def execute(program, A, rectangular=False):
     """A program's first output, from the native executor."""
-    compiled = native.compile_program(program, rectangular)
+    compiled = native.compile_program(program, rectangular=rectangular)
     count, _, n = A.shape
     outputs = [A.new_empty((count, n, n) if i else A.shape) for i in range(len(program.outputs))]
     native.execute(compiled, [A.contiguous()], outputs)

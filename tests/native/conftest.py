@@ -1,6 +1,6 @@
 import pytest
 
-from matrl_schedules import native
+from matrl_schedules.backends import native
 
 
 @pytest.fixture(autouse=True)

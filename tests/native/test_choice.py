@@ -8,8 +8,9 @@ from torch.fx.experimental.proxy_tensor import make_fx
 
 import matrl_fn
 from matrl_fn import _config
-from matrl_schedules import native, store
-from matrl_tuner import cost, prices, timing
+from matrl_schedules.backends import native
+from matrl_schedules.storage import store
+from matrl_tuner.costs import cost_model, native_prices, prices, timing
 from tests import repeatable, truth
 from tests.truth import counting, error, exact, on_route, planned
 
@@ -92,7 +93,7 @@ def test_the_executors_race_where_their_prices_are_close(winner, calls, monkeypa
         work()
         return 1e3 if "eigh" in calls else 1.0 + (("run" in calls) != (winner == "native"))
 
-    monkeypatch.setattr(prices, "measure_native", lambda A, dtype: prices.measure(A, dtype)[0])
+    monkeypatch.setattr(native_prices, "measure", lambda A, dtype: prices.measure(A, dtype)[0])
     monkeypatch.setattr(timing, "once", by_executor)
     A = truth.sample("sqrt")
     matrl_fn.sqrt(A)
@@ -103,11 +104,11 @@ def test_the_executors_race_where_their_prices_are_close(winner, calls, monkeypa
     assert ("run" in calls) == (winner == "native")
 
 
+@pytest.mark.real_timings
 @pytest.mark.parametrize("shape", [(500, 8, 8), (1, 300, 300), (2, 40, 10)])
-def test_every_native_kernel_gets_a_price(shape, monkeypatch):
-    monkeypatch.setattr(timing, "once", repeatable.time_once)
-    model = repeatable.measure_native_prices(torch.zeros(shape), torch.float32)
-    assert model.prices.keys() >= cost.nominal().prices.keys() - {"qr"}
+def test_every_native_kernel_gets_a_price(shape):
+    model = native_prices.measure(torch.zeros(shape), torch.float32)
+    assert model.prices.keys() >= cost_model.nominal().prices.keys() - {"qr"}
     assert all(0 < price < float("inf") for price in model.prices.values())
 
 

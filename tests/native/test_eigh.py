@@ -5,8 +5,8 @@ import pytest
 import torch
 
 import matrl_fn
-from matrl_fn import _decompose
-from matrl_schedules import native
+from matrl_fn._direct import decompose
+from matrl_schedules.backends import native
 from matrl_schedules.functions import divided_difference, scalar
 from tests import truth
 from tests.native.common import SIZES, both_dtypes, every_instruction_set
@@ -172,6 +172,6 @@ def test_a_lone_hard_float64_member_is_no_worse_than_in_torch():
 def test_torch_takes_over_if_a_lane_does_not_converge(monkeypatch):
     A = truth.sample("sqrt")
     monkeypatch.setattr(native, "eigh", lambda B: (B[:, 0] * torch.nan, B * torch.nan, torch.nan))
-    assert _decompose.is_native(A)
+    assert decompose.is_native(A)
     with matrl_fn.config(mode="direct"):
         assert truth.error(matrl_fn.sqrt(A), truth.exact(A, 0.5)) <= 1e-5

@@ -8,16 +8,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import matrl_fn
-from matrl_schedules import functions, native, routines, steps
-from matrl_schedules.executor import Executor
-from matrl_schedules.kernels import Kernels
-from matrl_schedules.run import Batch, run
-from matrl_schedules.run_native import run_native
+from matrl_schedules import functions, steps
+from matrl_schedules.backends import native, routines
+from matrl_schedules.backends.executor import Executor
+from matrl_schedules.backends.kernels import Kernels
+from matrl_schedules.runners.on_native import run_native
+from matrl_schedules.runners.on_torch import Batch, run
 from matrl_schedules.schedule import Schedule
-from matrl_tuner import minimax
+from matrl_tuner.search import minimax
 from tests import truth
 from tests.native.common import SIZES, both_dtypes, every_instruction_set, execute
-from tests.test_steps import FORMULAS
+from tests.schedules.steps.test_steps import FORMULAS
 
 pytestmark = every_instruction_set
 NAMES = [*truth.CALLS, "sqrt_and_inv_sqrt", "polar"]
@@ -39,7 +40,9 @@ def test_every_step_at_every_size():
         for schedule in schedules:
             polar = schedule.function.family == "polar"
             A = tall if polar else square
-            scale, X = Executor(Kernels(), not polar).run(schedule.program, A.clone())[0]
+            scale, X = Executor(Kernels(), hermitian_input=not polar).run(
+                schedule.program, A.clone()
+            )[0]
             for dtype, limit in (torch.float64, 1e-11), (torch.float32, 2e-3):
                 found = execute(schedule.program, A.to(dtype), polar)
                 assert truth.error(found, scale * X) < limit, (n, schedule.lines())

@@ -8,8 +8,8 @@ import pytest
 import torch
 
 import matrl_fn
-from matrl_schedules import native
-from matrl_schedules.run_native import run_native
+from matrl_schedules.backends import native
+from matrl_schedules.runners.on_native import run_native
 from tests import truth
 from tests.native.common import both_dtypes, every_instruction_set, threads
 from tests.native.test_executor import one_polynomial, stack

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.utils.dlpack import to_dlpack
 
-from matrl_schedules import native
-from matrl_schedules.program import Instruction, Program
+from matrl_schedules.backends import native
+from matrl_schedules.steps.program import Instruction, Program
 
 ARITY = {"sum": 0, "product": 2, "symmetric": 2, "gram": 1, "apply": 2}
 FUSED = ("sum", "product", "symmetric", "gram")

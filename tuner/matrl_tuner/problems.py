@@ -1,25 +1,29 @@
-"""Assembles environments: the library's own, and the paper's."""
+"""Poses the problem that a search solves."""
 
 import math
 
-import numpy as np
-
-from matrl_schedules.entry import Envelope
+from matrl_schedules.checks.bounds import EXACT_UP_TO, PROBE_MARGIN
 from matrl_schedules.functions import Function
-from matrl_schedules.state import State
-from matrl_tuner import outliers
-from matrl_tuner.actions import DeflateAction, interval_actions
-from matrl_tuner.baselines import baselines
-from matrl_tuner.cost import CostModel
-from matrl_tuner.environment import Action, Environment, Rollout
-from matrl_tuner.minimax import Array
-from matrl_tuner.paper_actions import paper_actions
-from matrl_tuner.rollouts import interval_rollouts
-from matrl_tuner.spectrum import Spectrum
+from matrl_tuner.costs.cost_model import CostModel
+from matrl_tuner.paper.actions import paper_actions
+from matrl_tuner.search import outliers
+from matrl_tuner.search.actions import DeflateAction, interval_actions
+from matrl_tuner.search.environment import Action, Environment
+from matrl_tuner.search.rollouts import interval_rollouts
+from matrl_tuner.search.spectrum import Spectrum
+
+# The factor on the estimate of rounding where no real run will catch a fragile schedule.
+WARY = 3.0
+# The check's bound is typically this many times the error itself.
+_CHECK_SLACK = 1.5
+# The check also needs a residual whose norm is well below 1/2, whatever the tolerance.
+_MAX_RESIDUAL_NORM = 0.04
 
 
-def paper_rollouts(function: Function) -> list[Rollout]:
-    return [baseline for baseline in baselines(function).values() if baseline.is_rollout]
+def search_target(function: Function, tol: float, n: int) -> float:
+    """The error to aim for, so that the check passes with room to spare."""
+    margin = 1.0 if n <= EXACT_UP_TO else PROBE_MARGIN
+    return min(tol / (_CHECK_SLACK * margin), _MAX_RESIDUAL_NORM / (function.p * math.sqrt(n)))
 
 
 def full(
@@ -33,32 +37,5 @@ def full(
     moves: list[Action] = [*interval_actions(), *paper_actions(function)]
     if not function.odd:
         moves += [DeflateAction(*choice) for choice in outliers.ranks(spectrum)]
-    policies = interval_rollouts(function.family == "polar")
+    policies = interval_rollouts(gram_form=function.family == "polar")
     return Environment(function, spectrum, target, model, moves, policies, epsilon)
-
-
-def residual(function: Function, points: Array, state: State[Array]) -> float:
-    """The paper's losses, made independent of scale."""
-    if function.family == "root":
-        return float(np.linalg.norm(state.x**function.p - points) / np.linalg.norm(points))
-    assert state.m is not None
-    return float(np.linalg.norm(state.m - 1)) / math.sqrt(len(points))
-
-
-def as_in_paper(
-    function: Function, eigenvalues: Array, target: float, model: CostModel
-) -> Environment:
-    """The paper's actions, rollouts and loss, on exactly these eigenvalues."""
-    points = np.sort(np.abs(eigenvalues))
-    envelope = Envelope(float(points[0]), float(points[-1]), bool(eigenvalues.min() < 0))
-    return Environment(
-        function,
-        Spectrum(envelope, points[None]),
-        target,
-        model,
-        paper_actions(function),
-        paper_rollouts(function),
-        headroom=0.0,
-        loss=residual,
-        points=points,
-    )

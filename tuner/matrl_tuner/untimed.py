@@ -1,19 +1,24 @@
-"""Schedules made from an envelope alone, with no timing and no real run."""
+"""Routes chosen with no timing and no real run."""
 
 from dataclasses import replace
 
 import torch
 
-from matrl_schedules import functions, native
-from matrl_schedules.entry import Entry, Envelope
+from matrl_schedules import functions
+from matrl_schedules.backends import native
+from matrl_schedules.backends.kernels import Kernels
 from matrl_schedules.functions import Function
-from matrl_schedules.kernels import Kernels
 from matrl_schedules.schedule import MAX_STEPS, Schedule
-from matrl_tuner import cost, mcts, problems
-from matrl_tuner.baselines import baselines
-from matrl_tuner.spectrum import Spectrum, spanning
-from matrl_tuner.tuning import search_target
+from matrl_schedules.storage.entry import Entry, Envelope
+from matrl_tuner import problems
+from matrl_tuner.costs import cost_model
+from matrl_tuner.paper.baselines import baselines
+from matrl_tuner.problems import search_target
+from matrl_tuner.search import mcts
+from matrl_tuner.search.spectrum import Spectrum, spanning
 
+# With no deadline, so that the result is the same on every machine.
+_ITERATIONS = 200
 # From this batch class, 5 to 16 matrices, the native eigh has its lanes well filled.
 _FULL_LANES = 2
 # Up to this size it then beats even a short schedule. With a backward pass it does at any size.
@@ -23,8 +28,9 @@ _LANES_WIN_UP_TO = 48
 def lanes_win(entry: Entry) -> bool:
     """Whether the native eigh can be expected to beat any schedule on the key's calls."""
     key = entry.key
-    n, by_eigh = round(2 ** (key.size_class / 4)), key.function not in ("inv", "polar")
-    if not by_eigh or not native.decomposes_faster(4**key.batch_class // 4 + 1, n):
+    n, by_eigh = key.size, functions.lookup(key.function).decomposition == "eigh"
+    fewest_members = 4**key.batch_class // 4 + 1
+    if not by_eigh or not native.decomposes_faster(fewest_members, n):
         return False
     return key.grad or (key.batch_class >= _FULL_LANES and n <= _LANES_WIN_UP_TO)
 
@@ -48,14 +54,14 @@ def baseline(function: Function, name: str, spectrum: Spectrum, tol: float) -> S
         choices = ", ".join(map(repr, ["best", *known]))
         raise ValueError(f"{function.name} has no schedule {name!r}; choose from {choices}")
     target = search_target(function, tol, spectrum.size)
-    world = problems.full(function, spectrum, target, cost.nominal(), epsilon=0.0)
-    end = known[name](world, world.start())
+    env = problems.full(function, spectrum, target, cost_model.nominal(), epsilon=0.0)
+    end = known[name](env, env.start())
     if end is None:
         raise ValueError(
             f"{name!r} does not reach tol={tol:g} on this spectrum in {MAX_STEPS} steps; "
             "loosen tol, add damping or choose another schedule"
         )
-    return replace(world.schedule(end), kernels=Kernels.usual(spectrum.size))
+    return replace(env.schedule(end), kernels=Kernels.usual(spectrum.size))
 
 
 def covering(entry: Entry, envelope: Envelope, dtype: torch.dtype) -> Schedule:
@@ -70,8 +76,7 @@ def covering(entry: Entry, envelope: Envelope, dtype: torch.dtype) -> Schedule:
     target = search_target(function, key.tol - torch.finfo(getattr(torch, key.dtype)).eps / 2, n)
     for precision, kind in (("native", dtype), ("double", torch.float64)):
         epsilon = torch.finfo(kind).eps / 2
-        world = problems.full(function, spanning(envelope), target, cost.nominal(n), epsilon)
-        # With no real run to catch a fragile schedule, be wary of rounding.
-        if best := mcts.search(replace(world, caution=3.0), 200).best:
-            return replace(world.schedule(best), precision=precision, kernels=Kernels.usual(n))
+        env = problems.full(function, spanning(envelope), target, cost_model.nominal(n), epsilon)
+        if best := mcts.search(replace(env, caution=problems.WARY), _ITERATIONS).best:
+            return replace(env.schedule(best), precision=precision, kernels=Kernels.usual(n))
     raise ValueError(f"no schedule reaches tol={key.tol:g} here; loosen it or add damping")

@@ -1,0 +1,1 @@
+"""First derivatives, for results from either route."""

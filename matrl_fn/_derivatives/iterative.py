@@ -1,0 +1,67 @@
+"""The derivative of a scheduled result, which has no eigenvectors, by solving an equation."""
+
+import torch
+from torch import Tensor
+
+from matrl_fn._derivatives.spectral import polar_change
+from matrl_fn._inputs.dtypes import TRAITS
+from matrl_fn._inputs.request import Request
+from matrl_fn._inputs.stacks import in_safe_range, safe_unit
+from matrl_schedules.backends import routines
+from matrl_schedules.backends.hermitian import diagonal, frobenius, hermitian_part
+
+# The solver aims for the call's tolerance, but for no more than this, and no less than this many
+# units of rounding.
+_LOOSEST_TOL, _LEAST_EPSILONS = 1e-3, 16
+
+
+def by_iteration(
+    A: Tensor, result: Tensor, basis: Tensor, G: Tensor, request: Request, index: int
+) -> Tensor:
+    """NaN for the members on which the solver falls short."""
+    function = request.function
+    if function.family == "inverse":
+        return routines.inverse_derivative(result, G)
+    if G.shape[-2] < G.shape[-1]:
+        return by_iteration(A.mH, result.mH, basis, G.mH, request, index).mH
+
+    norms = torch.cat([frobenius(A), frobenius(G)]).tolist()
+    if in_safe_range(norms, request.damping):
+        return _in_range(A, result, basis, G, request, request.damping, index)
+    unit, weight = safe_unit(A, request.damping)[:, None, None], safe_unit(G, 0.0)[:, None, None]
+    first, power = function.powers[0], function.powers[index]
+    scaled = A * unit, result * unit.pow(first), basis * unit.pow(-first), G * weight
+    out = _in_range(*scaled, request, unit[:, 0] * request.damping, index)
+    half = unit.pow((1 - power) / 2)  # the whole factor could overflow where the answer does not
+    return out.mul_(half / weight).mul_(half)
+
+
+def _in_range(
+    A: Tensor,
+    result: Tensor,
+    basis: Tensor,
+    G: Tensor,
+    request: Request,
+    damping: float | Tensor,
+    index: int,
+) -> Tensor:
+    function = request.function
+    tol = max(min(request.tol, _LOOSEST_TOL), _LEAST_EPSILONS * TRAITS[A.dtype].epsilon)
+    if function.odd:
+        return _polar_factor(A, result, G if function.family == "polar" else hermitian_part(G), tol)
+    from_input = function.powers[0] < 0
+    X, Z = (A, result) if from_input else (result, basis)
+    if from_input and request.damping:
+        X = A.clone()
+        diagonal(X).add_(damping)
+    of_inverse = function.powers[index] < 0
+    routine = routines.root_derivative(
+        function.p, tol, of_inverse=of_inverse, from_input=from_input
+    )
+    return routine(X, Z, G)
+
+
+def _polar_factor(A: Tensor, U: Tensor, G: Tensor, tol: float) -> Tensor:
+    H = hermitian_part(U.mH @ A)
+    inverse, inside = routines.spd_inverse(H), U.mH @ G
+    return polar_change(U, G, inside, routines.polar_turn(tol)(H, inverse, inside), inverse)

@@ -1,0 +1,68 @@
+"""First derivatives. Each is self-adjoint, so one routine serves forward and reverse mode."""
+
+import torch
+from torch import Tensor
+
+from matrl_fn._answer import Saved
+from matrl_fn._derivatives.iterative import by_iteration
+from matrl_fn._derivatives.spectral import from_spectrum
+from matrl_fn._direct.route import direct
+from matrl_fn._inputs.devices import has_reduced_matmul
+from matrl_fn._inputs.request import Request
+from matrl_schedules.backends.hermitian import hermitian_part
+from matrl_schedules.precision import doubled
+
+
+def derivative(
+    A: Tensor,
+    result: Tensor,
+    saved: Saved,
+    direction: Tensor,
+    request: Request,
+    index: int,
+    *,
+    adjoint: bool,
+) -> Tensor:
+    """The derivative of result number `index` along `direction`, or its adjoint.
+
+    All are stacks in the working dtype, and `result` is always the first result.
+    """
+    if has_reduced_matmul(A):
+        exact = Saved(doubled(saved.basis), doubled(saved.values), saved.spectral)
+        arguments = doubled(A), doubled(result), exact, doubled(direction)
+        return derivative(*arguments, request, index, adjoint=adjoint).to(A)
+    if not request.function.returns_positive_factor or index == 0:
+        return _either_route(A, result, saved, direction, request, index)
+    # H is the Hermitian part of U^H A.
+    if adjoint:
+        weight = hermitian_part(direction)
+        return result @ weight + _either_route(A, result, saved, A @ weight, request, 0)
+    turn = _either_route(A, result, saved, direction, request, 0)
+    return hermitian_part(turn.mH @ A + result.mH @ direction)
+
+
+def _either_route(
+    A: Tensor, result: Tensor, saved: Saved, G: Tensor, request: Request, index: int
+) -> Tensor:
+    spectral = saved.spectral
+    if not isinstance(spectral, bool):
+        count = int(spectral.sum())  # a host synchronisation
+        if 0 < count < len(A):
+            out = torch.empty_like(G)
+            for members, kind in (spectral, True), (~spectral, False):
+                part = Saved(saved.basis[members], saved.values[members], kind)
+                tensors = A[members], result[members], part, G[members]
+                out[members] = _either_route(*tensors, request, index)
+            return out
+        spectral = count > 0
+    if spectral:
+        return from_spectrum(result, saved, G, request, index)
+    out = by_iteration(A, result, saved.basis, G, request, index)
+    unsettled = out[:, 0, 0].isnan()
+    # A NaN in the incoming gradient is passed on as it is.
+    if unsettled.any() and (again := unsettled & G.isfinite().flatten(1).all(1)).any():
+        B = A[again] if request.function.family == "polar" else hermitian_part(A[again])
+        exact = direct(B, request._replace(keep=True, pseudo=True), A.dtype, str)
+        assert exact.saved is not None
+        out[again] = from_spectrum(exact.results[0], exact.saved, G[again], request, index)
+    return out

@@ -1,0 +1,1 @@
+"""The direct route: a decomposition, and no schedule."""

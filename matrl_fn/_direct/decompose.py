@@ -1,0 +1,105 @@
+"""eigh and SVD that try again when they fail to converge."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from matrl_fn._inputs.stacks import safe_unit
+from matrl_schedules.backends import native
+from matrl_schedules.precision import doubled
+
+# The promise allows this factor over torch's error.
+_LUCK = 4
+# Over this many equally hard members, the worst errors of two sound solvers agree within that.
+_ENOUGH_TO_AVERAGE = 8
+
+
+class Eigen(NamedTuple):
+    """Ascending eigenvalues, perhaps in float64, and the eigenvectors as rows.
+
+    `least_ratio` is the least, over the members, of the lowest eigenvalue over the largest size.
+    """
+
+    values: Tensor
+    rows: Tensor
+    least_ratio: float
+
+
+def eigh(A: Tensor, hard_below: float = 0.0) -> Eigen:
+    """Rounding is expected to exceed the tolerance from a condition of 1 / `hard_below` on."""
+    if is_native(A):
+        found = Eigen(*native.eigh(A.contiguous()))
+        if hard_below and found.least_ratio < hard_below:
+            found = _redo_hardest(A, found, hard_below)
+        if not math.isnan(found.least_ratio):
+            return found
+    return _eigh_on_torch(A)
+
+
+def _redo_hardest(A: Tensor, found: Eigen, hard_below: float) -> Eigen:
+    """Leave to torch the members that decide a batch's worst error, if they are few.
+
+    The promise there is relative to torch's error. On so few, either solver could be unlucky.
+    """
+    ranked = native.hardest(found.values, _ENOUGH_TO_AVERAGE)
+    # Members that are singular to working precision are all equally hard.
+    like_worst = _LUCK * max(ranked[0][0], torch.finfo(torch.float64).eps)
+    if sum(ratio <= like_worst for ratio, _ in ranked) == _ENOUGH_TO_AVERAGE:
+        return found
+    for ratio, member in ranked:
+        if ratio <= like_worst and ratio < hard_below:
+            one = slice(member, member + 1)
+            found.values[one], found.rows[one], least = _eigh_on_torch(A[one])
+            found = found._replace(least_ratio=min(found.least_ratio, least))
+    return found
+
+
+def is_native(A: Tensor) -> bool:
+    return native.serves(A) and native.decomposes_faster(*A.shape[:2])
+
+
+def _eigh_on_torch(A: Tensor) -> Eigen:
+    (values, vectors), ends = _persist(torch.linalg.eigh, A, 0)
+    ratios = (row[0] and row[0] / max(-row[0], row[-1]) for row in ends)
+    return Eigen(values, vectors.mT, min(ratios))
+
+
+def svd(A: Tensor) -> Sequence[Tensor]:
+    return _persist(lambda B: torch.linalg.svd(B, full_matrices=False), A, 1)[0]
+
+
+def _ends(values: Tensor) -> list[list[float]]:
+    """Rows that begin and end as these do. A host synchronisation."""
+    return (values if values.numel() <= 128 else values[:, :: values.shape[1] - 1 or 1]).tolist()
+
+
+def _persist(
+    decompose: Callable[[Tensor], Any], A: Tensor, values_at: int
+) -> tuple[Sequence[Tensor], list[list[float]]]:
+    """As given, then rescaled, then in double precision, then on the CPU."""
+    try:
+        parts = decompose(A)
+        ends = _ends(parts[values_at])
+        # LAPACK can also fail by returning NaN.
+        if not math.isnan(sum(map(sum, ends))):
+            return parts, ends
+    except torch.linalg.LinAlgError:
+        pass
+    unit = safe_unit(A, 0.0)[:, None]
+    scaled = A * unit[..., None]
+    retries: list[Callable[[Tensor], Tensor]] = [lambda B: B, doubled, lambda B: doubled(B.cpu())]
+    for convert in retries:
+        try:
+            parts = list(decompose(convert(scaled)))
+        except torch.linalg.LinAlgError:
+            continue
+        if parts[values_at].isfinite().all():
+            values = parts[values_at].to(unit) / unit
+            parts = [values if i == values_at else part.to(A) for i, part in enumerate(parts)]
+            return parts, _ends(values)
+    raise torch.linalg.LinAlgError(
+        "the decomposition did not converge, even rescaled, in float64 and on the CPU; add damping"
+    )

@@ -1,0 +1,72 @@
+"""Checks that need no values from the tensor, and so also run under torch.compile."""
+
+import math
+from numbers import Integral, Real
+
+import torch
+from torch import Tensor
+
+from matrl_fn._inputs.dtypes import TRAITS
+
+
+def check_matrix(name: str, A: Tensor, *, square: bool) -> None:
+    if not isinstance(A, Tensor):
+        kind = f"{type(A).__module__}.{type(A).__name__}".removeprefix("builtins.")
+        raise TypeError(f"{name} takes a torch.Tensor, not a {kind}; use torch.as_tensor(A)")
+    if A.layout != torch.strided or A.is_nested:
+        kind = "nested" if A.is_nested else str(A.layout)
+        raise TypeError(f"{name} takes a dense tensor, not a {kind} one; use A.to_dense()")
+    if A.dtype not in TRAITS:
+        raise TypeError(f"{name} takes a floating or complex tensor, not {A.dtype}; use A.float()")
+    if A.ndim < 2:
+        raise ValueError(
+            f"{name} takes matrices, with at least 2 dimensions, but got shape {tuple(A.shape)}; "
+            "use torch.diag(A) for a vector of eigenvalues"
+        )
+    if square and A.shape[-1] != A.shape[-2]:
+        raise ValueError(
+            f"{name} takes square matrices, (*, n, n), but got shape {tuple(A.shape)}; pass the "
+            "covariance of data rows, or use polar or orthogonalize for a rectangle"
+        )
+
+
+def number(name: str, value: object, *, allow_zero: bool) -> float:
+    if type(value) is not float and (isinstance(value, bool) or not isinstance(value, Real)):
+        raise TypeError(f"{name} must be a Python number, not {value!r}; use float({name})")
+    result = float(value)
+    if not (0 < result < math.inf or (allow_zero and result == 0)):
+        bound = "at least 0" if allow_zero else "above 0"
+        raise ValueError(f"{name} must be finite and {bound}, not {value!r}")
+    return result
+
+
+def tolerance(tol: float | None, dtype: torch.dtype) -> float:
+    if tol is None:
+        return TRAITS[dtype].default_tol
+    tol = number("tol", tol, allow_zero=False)
+    if tol >= 1:
+        raise ValueError(f"tol is a relative error, so it must be below 1, not {tol!r}")
+    return tol
+
+
+def quality(value: float) -> float:
+    value = number("quality", value, allow_zero=False)
+    if not 1 / 16 <= value <= 16:
+        raise ValueError(f"quality must lie in [1/16, 16], not {value!r}; polar(A) is exact")
+    return value
+
+
+def order(p: object) -> int:
+    if isinstance(p, bool) or not isinstance(p, Integral):
+        raise TypeError(f"p must be an integer, not {p!r}; root(A, 4) is A^(1/4)")
+    if int(p) < 1:
+        raise ValueError(f"p must be at least 1, not {p}; inv_root(A, p) is A^(-1/p)")
+    return int(p)
+
+
+def from_triangle(A: Tensor, uplo: str) -> Tensor:
+    """The Hermitian matrix that one triangle stands for."""
+    if uplo not in ("L", "U"):
+        raise ValueError(f"UPLO must be 'L', 'U' or None, not {uplo!r}")
+    part = A.tril(-1) if uplo == "L" else A.triu(1)
+    return part + part.mH + torch.diag_embed(A.diagonal(0, -2, -1).real)

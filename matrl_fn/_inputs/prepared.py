@@ -1,0 +1,164 @@
+"""From the caller's tensor to a finite, exactly Hermitian stack."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from matrl_fn._inputs.dtypes import TRAITS
+from matrl_fn._inputs.request import Request
+from matrl_fn._inputs.stacks import as_stack, in_safe_range, safe_unit, to_host
+from matrl_schedules.backends import native
+from matrl_schedules.backends.hermitian import diagonal, frobenius, hermitian_part, is_hermitian
+from matrl_schedules.runners.on_torch import Batch
+
+# A skew part up to this share of the norm is taken for rounding, and dropped.
+_MAX_ASYMMETRY = 1e-3
+_MEMBERS_NAMED = 5
+
+
+class Tested(NamedTuple):
+    """`matrices` are finite and exactly Hermitian, and may alias the caller's tensor.
+
+    `unit` is a power of two for each member that brings it into a safe range, where any needs
+    one. `norms` are taken after that scaling, if the tests needed them. `broken` members had a NaN
+    or an infinity, and have been replaced by the identity.
+    """
+
+    matrices: Tensor
+    norms: Tensor | None = None
+    unit: Tensor | None = None
+    broken: Tensor | None = None
+
+    def scaled(self) -> Tensor:
+        return self.matrices if self.unit is None else self.matrices * self.unit[:, None, None]
+
+
+class Prepared:
+    """A call's input as a stack in the working dtype.
+
+    It is tested when something first asks for the tested form, which may then warn or raise. The
+    native executor does not ask: it tests each member while it has that member in cache.
+    """
+
+    def __init__(self, A: Tensor, request: Request, *, warn: bool = True) -> None:
+        self.stack, self.dtype, self.batch_shape = as_stack(A), A.dtype, A.shape[:-2]
+        self.is_native = native.serves(self.stack)
+        self._request, self._warn = request, warn
+        self._tested: Tested | None = None
+
+    @property
+    def is_tested(self) -> bool:
+        return self._tested is not None
+
+    @property
+    def tested(self) -> Tested:
+        if self._tested is None:
+            self._tested = self._test_natively() or self._test()
+        return self._tested
+
+    @property
+    def matrices(self) -> Tensor:
+        return self.tested.matrices
+
+    @property
+    def broken(self) -> Tensor | None:
+        return self.tested.broken
+
+    @property
+    def norms(self) -> Tensor:
+        tested = self.tested
+        return frobenius(tested.scaled()) if tested.norms is None else tested.norms
+
+    def name(self, member: int) -> str:
+        if not self.batch_shape:
+            return "the matrix"
+        index = tuple(int(i) for i in np.unravel_index(member, self.batch_shape))
+        return f"batch member {index[0] if len(index) == 1 else index}"
+
+    def batch(self, damping: float) -> Batch:
+        """What a schedule runs on with torch's kernels: in the safe range, and tall."""
+        tested = self.tested
+        return as_batch(tested.scaled(), damping, tested.unit, tested.norms)
+
+    def glance(self, step: int) -> tuple[list[float], list[float], list[float]]:
+        """The norms, traces and dampings of every `step`-th member, each in its own unit."""
+        damping = self._request.damping
+        if self.is_native:
+            norms, traces = native.glance(self.stack, step)
+            if in_safe_range(norms, damping):
+                return norms, traces, [damping] * len(norms)
+        sums, unit = diagonal(self.tested.scaled()[::step]).real.sum(-1), self.tested.unit
+        scales = torch.ones_like(sums) if unit is None else unit[::step]
+        norms, traces, units = torch.stack([self.norms[::step], sums, scales]).tolist()
+        return norms, traces, [damping * each for each in units]
+
+    def _test_natively(self) -> Tested | None:
+        """In one pass. Whatever is awkward is left to `_test`."""
+        if self._request.function.family == "polar" or not self.is_native:
+            return None
+        least, greatest, skew = native.extremes(self.stack)
+        if not in_safe_range([least, greatest], self._request.damping):
+            return None
+        if skew > asymmetry_limit(self.dtype):
+            return None
+        return Tested(native.symmetric_part(self.stack) if skew else self.stack)
+
+    def _test(self) -> Tested:
+        norms = frobenius(self.stack)
+        tested = Tested(self.stack, norms)
+        if not in_safe_range(norms.tolist(), self._request.damping):  # a host synchronisation
+            tested = self._tame()
+        if self._request.function.family == "polar" or is_hermitian(tested.matrices):
+            return tested
+        return self._symmetrise(tested)
+
+    def _tame(self) -> Tested:
+        tested = Tested(self.stack)
+        broken = ~self.stack.isfinite().flatten(1).all(1)
+        members = broken.nonzero()[:, 0].tolist()
+        if members:
+            eye = torch.eye(*self.stack.shape[-2:], dtype=self.stack.dtype, device=broken.device)
+            tested = Tested(torch.where(broken[:, None, None], eye, self.stack), broken=broken)
+        if members and self._warn:
+            function, names = (
+                self._request.function.name,
+                ", ".join(map(self.name, members[:_MEMBERS_NAMED])),
+            )
+            more = f" and {len(members) - _MEMBERS_NAMED} more" if members[_MEMBERS_NAMED:] else ""
+            message = f"{function}: NaN or inf in {names}{more}; that result is all NaN"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        tested = tested._replace(unit=safe_unit(tested.matrices, self._request.damping))
+        return tested._replace(norms=frobenius(tested.scaled()))
+
+    def _symmetrise(self, tested: Tested) -> Tested:
+        assert tested.norms is not None
+        symmetric = hermitian_part(tested.matrices)
+        skew = frobenius(tested._replace(matrices=tested.matrices - symmetric).scaled())
+        distances, norms = to_host(torch.stack([skew, tested.norms]))
+        beyond = distances > asymmetry_limit(self.dtype) * norms
+        if beyond.any():
+            member = int(beyond.argmax())
+            raise ValueError(
+                f"{self._request.function.name}: {self.name(member)} is not symmetric (or "
+                f"Hermitian): its skew part is {distances[member] / norms[member]:.2g} of its "
+                "norm. Pass UPLO='L' or 'U' to read one triangle. For a product of covariances, as "
+                "in the Fréchet (FID) distance, use R = sqrt(S1) and then sqrt(R @ S2 @ R): see "
+                "examples/frechet.py."
+            )
+        return tested._replace(matrices=symmetric)
+
+
+def as_batch(scaled: Tensor, damping: float, unit: Tensor | None, norms: Tensor | None) -> Batch:
+    if scaled.shape[-2] < scaled.shape[-1]:
+        scaled = scaled.mH.resolve_conj()
+    if not damping:
+        return Batch.of(scaled, None, norms)
+    ones = scaled.real.new_ones(len(scaled)) if unit is None else unit
+    return Batch.of(scaled, (ones * damping)[:, None], norms)
+
+
+def asymmetry_limit(dtype: torch.dtype) -> float:
+    return max(_MAX_ASYMMETRY, 4 * TRAITS[dtype].epsilon)

@@ -1,0 +1,66 @@
+"""A call's options, as one value."""
+
+import functools
+from typing import NamedTuple
+
+from torch import Tensor
+
+from matrl_fn._inputs import arguments
+from matrl_schedules import functions
+from matrl_schedules.storage import format
+from matrl_schedules.storage.entry import Entry
+
+
+class Request(NamedTuple):
+    """Everything about a call but its matrices.
+
+    The fields are also the arguments of the torch operators, and exported programs hold those by
+    position. So a new field goes last, with a default, and is a bool, int, float or str.
+
+    `keep` asks for what a derivative needs, and `grad` says that one will be taken. `plan` is an
+    entry in JSON, which replaces the cache. An approximate function has `quality` and no `tol`.
+    """
+
+    name: str
+    p: int = 2
+    tol: float = 0.0
+    damping: float = 0.0
+    pseudo: bool = False
+    keep: bool = False
+    grad: bool = False
+    plan: str = ""
+    quality: float = 0.0
+
+    @property
+    def function(self) -> functions.Function:
+        return functions.lookup(self.name, self.p)
+
+    @property
+    def planned_entry(self) -> Entry:
+        return _parsed(self.plan)
+
+
+@functools.lru_cache(maxsize=256)
+def _parsed(plan: str) -> Entry:
+    return format.load_entry(plan.encode())
+
+
+def request_for(
+    name: str,
+    A: Tensor,
+    *,
+    p: int = 2,
+    tol: float | None = None,
+    damping: float = 0.0,
+    pseudo: bool = False,
+    quality: float = 1.0,
+    plan: str = "",
+) -> Request:
+    """Checks a caller's arguments. It reads no values from A, and so runs under torch.compile."""
+    function = functions.lookup(name)
+    arguments.check_matrix(name, A, square=function.family != "polar")
+    if function.approximate:
+        return Request(name, quality=arguments.quality(quality))
+    tol = arguments.tolerance(tol, A.dtype)
+    damping = arguments.number("damping", damping, allow_zero=True)
+    return Request(name, p, tol, damping, pseudo=bool(pseudo), plan=plan)

@@ -1,0 +1,48 @@
+"""Stacks: contiguous (batch, rows, columns) tensors in the working dtype, and their range."""
+
+import math
+from typing import Any
+
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from matrl_fn._inputs.dtypes import TRAITS
+
+# Between these norms, no square that the checks form overflows or underflows in float32.
+_SMALLEST, _LARGEST = 2.0**-30, 2.0**30
+
+
+def as_stack(A: Tensor) -> Tensor:
+    stack = A if A.ndim == 3 else A.unsqueeze(0) if A.ndim == 2 else A.flatten(0, -3)
+    work = TRAITS[A.dtype].work
+    if stack.dtype != work:
+        stack = stack.to(work)
+    if stack.is_conj() or stack.is_neg():
+        stack = stack.resolve_conj().resolve_neg()
+    return stack.contiguous()
+
+
+def shaped(X: Tensor, A: Tensor) -> Tensor:
+    """A stack, with the batch dimensions of A."""
+    if A.ndim == 2:
+        return X.squeeze(0)
+    return X if A.ndim == 3 else X.reshape(A.shape[:-2] + X.shape[1:])
+
+
+def to_host(X: Tensor) -> NDArray[Any]:
+    """A host synchronisation."""
+    return X.numpy() if X.is_cpu else X.cpu().numpy()
+
+
+def in_safe_range(norms: list[float], damping: float) -> bool:
+    finite = math.isfinite(sum(norms))
+    return finite and min(norms) > _SMALLEST and max(*norms, damping) < _LARGEST
+
+
+def safe_unit(stack: Tensor, damping: float) -> Tensor:
+    """The power of two that brings each member's largest entry near 1."""
+    largest = stack.abs().amax((-2, -1)).clamp(min=damping)
+    limit = -math.log2(torch.finfo(largest.dtype).tiny)
+    exponent = torch.where(largest > 0, largest.log2().round(), 0.0)
+    return torch.exp2(-exponent.clamp(-limit, limit))

@@ -1,0 +1,1 @@
+"""Chooses between a schedule and the direct route: look up, search on a miss, adapt."""

@@ -1,0 +1,62 @@
+"""A scale-free guess at the spectrum, from one pass over a few members. It is never evidence."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+
+from matrl_fn._inputs.prepared import Prepared
+from matrl_fn._inputs.request import Request
+from matrl_schedules.backends.executor import short_side
+from matrl_schedules.backends.hermitian import frobenius
+from matrl_schedules.backends.kernels import Kernels
+from matrl_schedules.backends.probes import Stream, gaussian_rows
+from matrl_schedules.storage.entry import Fingerprint
+
+# Stored entries hold fingerprints, so none of these numbers can change.
+_MEMBERS_READ = 8
+_PROBES = 16
+_DIGITS = 3
+# Below this scatter one short schedule serves all. Probes cannot resolve much below their own.
+_LEAST_SCATTER, _LEAST_PROBED_SCATTER = 0.02, 0.5
+# A mean near zero, as of an indefinite matrix, says nothing more by being nearer.
+_LEAST_MEAN = 0.01
+# Relative to the eigenvalues, less damping is lost in rounding, and more hides them.
+_LEAST_DAMPING, _MOST_DAMPING = 1e-7, 1e3
+# A change of damping moves a schedule less than the same change of scatter.
+_DAMPING_WEIGHT = 1 / 4
+
+
+def fingerprint_of(prepared: Prepared, request: Request) -> Fingerprint:
+    """Logarithms of the spectrum's scatter (standard deviation over mean) and of the damping.
+
+    For sign and polar, the scatter is that of the squared singular values.
+    """
+    count, n = prepared.stack.shape[0], min(prepared.stack.shape[-2:])
+    step = math.ceil(count / _MEMBERS_READ)
+    if request.function.odd:
+        return (_log_scatter(_probed(prepared, step, n), _LEAST_PROBED_SCATTER),)
+    means_and_sizes, log_damping = [], 0.0
+    for norm, trace, damping in zip(*prepared.glance(step), strict=True):
+        size = norm / math.sqrt(n)
+        means_and_sizes.append((trace / n, size))
+        share = damping / size if size else _MOST_DAMPING * bool(damping)
+        log_damping += math.log(min(share, _MOST_DAMPING) + _LEAST_DAMPING)
+    scatter = _log_scatter(means_and_sizes, _LEAST_SCATTER)
+    return scatter, round(log_damping / len(means_and_sizes) * _DAMPING_WEIGHT, _DIGITS)
+
+
+def _probed(prepared: Prepared, step: int, n: int) -> list[list[float]]:
+    """The mean and the rms of the Gram matrix's eigenvalues, up to a common factor."""
+    wide, norms = short_side(prepared.tested.scaled()[::step]), prepared.norms[::step]
+    rows, times = gaussian_rows(_PROBES, wide.mH, Stream.FINGERPRINT), Kernels.usual(n).product
+    seen = frobenius(times(times(rows, wide) / norms[:, None, None], wide.mH))
+    return torch.stack([norms / math.sqrt(n), seen / math.sqrt(_PROBES)], 1).tolist()
+
+
+def _log_scatter(means_and_sizes: Sequence[Sequence[float]], least: float) -> float:
+    total = 0.0
+    for mean, size in means_and_sizes:
+        ratio = size / max(abs(mean), _LEAST_MEAN * size) if size > 0 else 1.0
+        total += math.log(max(ratio * ratio - 1, least * least)) / 2
+    return round(total / len(means_and_sizes), _DIGITS)

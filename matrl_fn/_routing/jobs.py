@@ -1,0 +1,56 @@
+"""Describes a call to the tuner, which knows neither the direct route nor the derivatives."""
+
+import torch
+from torch import Tensor
+
+from matrl_fn._answer import Answer
+from matrl_fn._derivatives.route import derivative
+from matrl_fn._direct import degenerate
+from matrl_fn._direct.route import direct
+from matrl_fn._inputs.dtypes import TRAITS
+from matrl_fn._inputs.prepared import Prepared
+from matrl_fn._inputs.request import Request
+from matrl_fn._scheduled.to_tolerance import allowed_error, scheduled
+from matrl_schedules.backends.probes import Stream, gaussian_rows
+from matrl_schedules.schedule import Schedule
+from matrl_schedules.storage.entry import Entry
+from matrl_tuner.job import PASS_MARK, Job
+
+_GRADIENT_RANK = 8
+
+
+def max_condition(dtype: torch.dtype, request: Request) -> float:
+    """Beyond this, the direct route may call a matrix singular, and no schedule should differ."""
+    return 1 / degenerate.doubtful(dtype if request.function.inverts else TRAITS[dtype].work)
+
+
+def job_for(prepared: Prepared, request: Request, untuned: Entry) -> Job:
+    A, batch = prepared.matrices, prepared.batch(request.damping)
+    tol = allowed_error(request, prepared.dtype)
+    request = request._replace(keep=request.grad)
+
+    def backward(answer: Answer) -> None:
+        if request.grad and answer.saved is not None:
+            direction = _direction(A)
+            derivative(A, answer.results[0], answer.saved, direction, request, 0, adjoint=True)
+
+    def run_direct() -> None:
+        # The input tests count, since the native executor's time includes its own.
+        tested = Prepared(A, request).matrices if prepared.is_native else A
+        backward(direct(tested, request, prepared.dtype, prepared.name))
+
+    def run_schedule(schedule: Schedule) -> Tensor:
+        answer, outcome = scheduled(schedule, prepared, request, PASS_MARK * tol)
+        # The backward pass of a failed run would only time the solver's failure.
+        if request.grad and (outcome.passed or (outcome.errors <= tol).float().mean() > 0.5):
+            backward(answer)
+        return outcome.errors
+
+    limit = max_condition(prepared.dtype, request)
+    return Job(untuned, request.function, batch, tol, limit, run_direct, run_schedule)
+
+
+def _direction(A: Tensor) -> Tensor:
+    """A generic gradient, without the cost of drawing one entry by entry."""
+    left = gaussian_rows(_GRADIENT_RANK, A.mT, Stream.GRADIENT_LEFT)
+    return left.mT @ gaussian_rows(_GRADIENT_RANK, A, Stream.GRADIENT_RIGHT)

@@ -1,0 +1,52 @@
+"""The cache key: everything but the spectrum that decides which route is fastest."""
+
+import functools
+
+import torch
+
+from matrl_fn._inputs import devices
+from matrl_fn._inputs.dtypes import TRAITS
+from matrl_fn._inputs.prepared import Prepared
+from matrl_fn._inputs.request import Request
+from matrl_schedules.backends import native
+from matrl_schedules.storage.entry import Key, shape_classes
+
+TORCH_VERSION = torch.__version__.split("+")[0]
+_NATIVE = ", native "
+
+_shape_classes = functools.lru_cache(maxsize=1024)(shape_classes)
+
+
+def key_of(prepared: Prepared, request: Request) -> Key:
+    A, function = prepared.stack, request.function
+    size_class, aspect_class, batch_class = _shape_classes(*A.shape)
+    device = devices.device_model(A.device)
+    # From the classes, so that all shapes of one class share a key.
+    fits = 2 ** ((size_class + aspect_class) / 2) <= native.MAX_ENTRIES
+    if fits and A.is_cpu and A.dtype in native.DTYPES and not function.approximate:
+        device = with_native_kernels(device)
+    return Key(
+        function.name,
+        function.p,
+        TRAITS[prepared.dtype].name,
+        request.tol,
+        size_class,
+        aspect_class,
+        batch_class,
+        request.grad,
+        devices.has_reduced_matmul(A),
+        device,
+        torch.get_num_threads() if A.is_cpu else 0,
+        TORCH_VERSION,
+        request.quality,
+    )
+
+
+def with_native_kernels(model: str) -> str:
+    """Timings hold only for the kernels that took part, so those count as part of the device."""
+    name = native.instruction_set()
+    return model if name is None else f"{model}{_NATIVE}{name}"
+
+
+def without_native_kernels(key: Key) -> Key:
+    return key._replace(device=key.device.partition(_NATIVE)[0])

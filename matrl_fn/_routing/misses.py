@@ -1,0 +1,113 @@
+"""Misses that lookup mode records: shapes and scale-free spectra, never the matrices."""
+
+import functools
+import logging
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from matrl_fn._inputs.prepared import Prepared
+from matrl_fn._inputs.request import Request
+from matrl_schedules import functions
+from matrl_schedules.storage import format
+from matrl_schedules.storage.entry import RADIUS, Entry, Fingerprint, Key
+from matrl_schedules.storage.files import digest, read_at_most, write_atomically
+from matrl_schedules.storage.store import Store
+from matrl_tuner.paper import distributions
+from matrl_tuner.search import spectrum
+
+_MISS_FILE = re.compile(r"miss-[0-9a-f]{16}\.json")
+_RANKS_FROM_EACH_END = 60
+
+log = logging.getLogger("matrl_fn")
+
+
+@dataclass(frozen=True)
+class Miss:
+    """`profiles` has, for a few members, the damped eigenvalues at `ranks`, scaled to rms 1."""
+
+    key: Key
+    shape: tuple[int, ...]
+    fingerprint: Fingerprint
+    ranks: tuple[int, ...]
+    profiles: tuple[tuple[float, ...], ...]
+
+    def __post_init__(self) -> None:
+        sound = self.ranks and self.profiles and len(self.shape) == 3 and min(self.shape) > 0
+        if not sound or any(len(profile) != len(self.ranks) for profile in self.profiles):
+            raise ValueError("a miss needs a shape of three numbers, and a value for each rank")
+
+    def stand_in(self, generator: torch.Generator) -> Tensor:
+        """Random float64 matrices of the recorded shape and spectrum."""
+        count, rows, columns = self.shape
+        n = min(rows, columns)
+        spectra = [np.interp(np.arange(n), self.ranks, profile) for profile in self.profiles]
+        values = torch.from_numpy(np.stack(spectra))[torch.arange(count) % len(spectra)]
+        A = distributions.with_spectrum(values, generator)
+        if functions.lookup(self.key.function).family != "polar":
+            return A
+        noise = torch.randn(count, max(rows, columns), n, generator=generator, dtype=A.dtype)
+        tall = torch.linalg.qr(noise).Q @ A
+        return tall if rows >= columns else tall.mT
+
+
+@functools.cache
+def _seen(store: Store) -> set[str]:
+    return set()
+
+
+def record(store: Store, untuned: Entry, prepared: Prepared, request: Request) -> None:
+    """Once for each kind of miss; it then costs one eigenvalue computation."""
+    name = digest(
+        [
+            list(format.encode(untuned.key).values()),
+            [round(value / RADIUS) for value in untuned.fingerprint],
+        ]
+    )
+    if name in _seen(store):
+        return
+    _seen(store).add(name)
+    log.info("miss in lookup mode: %s on shape %s", untuned.key.function, untuned.shape)
+    if store.folder is None:
+        store.warn_unwritable("there is no home folder")
+        return
+    path = store.folder / f"miss-{name}.json"
+    try:
+        store.folder.mkdir(parents=True, exist_ok=True)
+        if not path.exists():
+            write_atomically(
+                path, format.dumps("miss", _describe(untuned, prepared, request)).encode()
+            )
+    except OSError as error:
+        store.warn_unwritable(error)
+    except torch.linalg.LinAlgError:
+        log.info("the miss was not recorded: its eigenvalues did not converge")
+
+
+def _describe(untuned: Entry, prepared: Prepared, request: Request) -> Miss:
+    n = min(untuned.shape[1:])
+    if request.function.approximate:
+        return Miss(untuned.key, untuned.shape, untuned.fingerprint, (0,), ((1.0,),))
+    values = spectrum.eigenvalues(request.function, prepared.batch(request.damping))
+    near = np.geomspace(1, (n + 1) // 2, _RANKS_FROM_EACH_END).round().astype(int) - 1
+    profiles = spectrum.extreme_members(values)
+    # The eigenvalues on either side of zero decide an indefinite matrix's schedule.
+    zero = int(np.abs(profiles[0]).argmin()) + np.arange(-2, 3)
+    ranks = np.unique(np.concatenate([near, n - 1 - near, zero]).clip(0, n - 1))
+    kept = tuple(tuple(float(f"{value:.5g}") for value in row) for row in profiles[:, ranks])
+    return Miss(untuned.key, untuned.shape, untuned.fingerprint, tuple(ranks.tolist()), kept)
+
+
+def files(folder: Path | None) -> list[Path]:
+    if folder is None or not folder.is_dir():
+        return []
+    return sorted(path for path in folder.iterdir() if _MISS_FILE.fullmatch(path.name))
+
+
+def read(path: Path) -> Miss:
+    raw = read_at_most(path, format.MAX_ENTRY_BYTES)
+    return format.decode(Miss, format.loads(raw, "miss", format.MAX_ENTRY_BYTES), "miss")

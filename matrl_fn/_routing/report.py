@@ -1,0 +1,59 @@
+"""An entry in words."""
+
+import torch
+
+from matrl_fn._inputs.dtypes import TRAITS
+from matrl_schedules import functions
+from matrl_schedules.backends import native
+from matrl_schedules.storage.entry import Entry
+
+
+def direct_name(entry: Entry) -> str:
+    return functions.lookup(entry.key.function).decomposition
+
+
+def title(entry: Entry) -> str:
+    key = entry.key
+    name = f"{key.function} p={key.p}" if key.function.endswith("root") else key.function
+    shape = "x".join(map(str, entry.shape[entry.shape[0] == 1 :]))
+    return f"{name} on {shape} {key.dtype}{', with gradient' if key.grad else ''}"
+
+
+def kernels(entry: Entry) -> str:
+    """The kernels that the entry's route takes in this process, at the entry's own shape."""
+    (count, rows, columns), route = entry.shape, entry.route
+    work = TRAITS[getattr(torch, entry.key.dtype)].work
+    name = native.instruction_set()
+    if name is None or work not in native.DTYPES or not entry.key.device.startswith("cpu"):
+        return "torch"
+    if route is not None:
+        return f"native executor ({name})" if route.prefers_native(rows, columns) else "torch"
+    if direct_name(entry) != "eigh":
+        return "torch"
+    if native.decomposes_faster(count, rows):
+        return f"native eigh ({name})"
+    return f"torch's eigh, native products ({name})" if native.multiplies_faster(rows) else "torch"
+
+
+def describe(entry: Entry, damping: float = 0.0) -> str:
+    key, route, direct = entry.key, entry.route, direct_name(entry)
+    accuracy = f"quality {key.quality:g}" if key.quality else f"tol {key.tol:g}"
+    lines = [f"{title(entry)}, {accuracy}" + (f", damping {damping:g}" * bool(damping))]
+    if route is None:
+        lines.append(f"  route     direct ({direct})")
+    else:
+        precision = "" if route.precision == "native" else f", in {route.precision}"
+        lines.append(f"  route     schedule{precision}")
+        lines += [f"  step {number:<4} {step}" for number, step in enumerate(route.lines(), 1)]
+    lines.append(f"  kernels   {kernels(entry)}")
+    if entry.envelope is not None:
+        lines.append(f"  spectrum  {entry.envelope}")
+    if entry.speedup is not None:
+        lines.append(
+            f"  time      schedule {entry.schedule_seconds * 1e3:.3g} ms, "
+            f"{direct} {entry.direct_seconds * 1e3:.4g} ms ({entry.speedup:.2f}x) on {key.device}"
+        )
+        lines.append(f"  error     at most {entry.error:.1e} on the sample")
+    elif entry.direct_seconds:
+        lines.append(f"  time      {direct} {entry.direct_seconds * 1e3:.4g} ms on {key.device}")
+    return "\n".join(lines)

@@ -1,0 +1,121 @@
+"""Runs a schedule whose error is held to a tolerance, on whichever executor suits it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from matrl_fn._answer import Answer, Saved
+from matrl_fn._inputs.devices import has_reduced_matmul
+from matrl_fn._inputs.dtypes import TRAITS
+from matrl_fn._inputs.prepared import Prepared, asymmetry_limit
+from matrl_fn._inputs.request import Request
+from matrl_fn._inputs.stacks import to_host
+from matrl_fn._scheduled.attempt import Attempt
+from matrl_schedules.backends import native, routines
+from matrl_schedules.backends.hermitian import hermitian_part
+from matrl_schedules.precision import doubled
+from matrl_schedules.runners.on_native import run_native
+from matrl_schedules.runners.on_torch import Batch, Outcome, run
+from matrl_schedules.schedule import Schedule
+
+
+def allowed_error(request: Request, dtype: torch.dtype) -> float:
+    """What is left of the tolerance once the result is rounded to the caller's dtype."""
+    return request.tol - TRAITS[dtype].epsilon / 2
+
+
+def attempt(schedules: Sequence[Schedule], prepared: Prepared, request: Request) -> Attempt:
+    (schedule,), tol = schedules, allowed_error(request, prepared.dtype)
+    try:
+        answer, outcome = scheduled(schedule, prepared, request, tol)
+    except torch.linalg.LinAlgError:
+        return Attempt(None, range(len(prepared.stack)))
+    if outcome.passed:
+        return Attempt(answer)
+    # A host synchronisation. NaN fails.
+    return Attempt(answer, np.flatnonzero(~(to_host(outcome.errors) <= tol)).tolist())
+
+
+def scheduled(
+    schedule: Schedule, prepared: Prepared, request: Request, tol: float
+) -> tuple[Answer, Outcome]:
+    """The answer, and the outcome of its check. A bound within `tol` is not sharpened."""
+    A = prepared.stack
+    if runs_natively(schedule, A):
+        return on_native(schedule, A, prepared.dtype, request, tol)
+    batch, wide = prepared.batch(request.damping), A.shape[-2] < A.shape[-1]
+    return on_torch(schedule, batch, prepared.tested.unit, request, tol, wide=wide)
+
+
+def runs_natively(schedule: Schedule, A: Tensor) -> bool:
+    return native.serves(A) and schedule.prefers_native(*A.shape[-2:])
+
+
+def on_native(
+    schedule: Schedule, A: Tensor, dtype: torch.dtype, request: Request, tol: float | None
+) -> tuple[Answer, Outcome]:
+    """A is a stack that need not have been tested, and `dtype` is the caller's."""
+    function, wide = request.function, A.shape[-2] < A.shape[-1]
+    wanted = function.result_count
+    if request.keep and function.family == "root":
+        wanted = len(schedule.powers)
+    tall = A.mT.contiguous() if wide else A
+    outcome = run_native(schedule, tall, request.damping, tol, asymmetry_limit(dtype), wanted)
+    results = outcome.results
+    if wide:
+        results = _widened(
+            results[0], doubled(tall) if has_reduced_matmul(tall) else tall, schedule
+        )
+    return _answer(schedule, results, A.dtype, request), outcome
+
+
+def on_torch(
+    schedule: Schedule,
+    batch: Batch,
+    unit: Tensor | None,
+    request: Request,
+    tol: float | None,
+    *,
+    wide: bool,
+) -> tuple[Answer, Outcome]:
+    """`batch` is `unit` times the input, transposed if that is `wide`. `run` explains `tol`."""
+    dtype = batch.matrices.dtype
+    # The check is no better than its products.
+    if has_reduced_matmul(batch.matrices):
+        batch = batch.doubled()
+    outcome = run(schedule, batch, tol)
+    results = outcome.results
+    if wide:
+        results = _widened(results[0], batch.matrices, schedule)
+    if unit is not None:
+        powers = (0.0, 1.0) if request.function.returns_positive_factor else schedule.powers
+        for X, power in zip(results, powers, strict=False):
+            X.mul_(unit.pow(-power)[:, None, None])
+    return _answer(schedule, results, dtype, request), outcome
+
+
+def _widened(U: Tensor, tall: Tensor, schedule: Schedule) -> list[Tensor]:
+    """A wide matrix's polar factors, from the first of its adjoint's."""
+    dtype = torch.promote_types(U.dtype, tall.dtype)
+    H = schedule.kernels.product(U.to(dtype), tall.mH.to(dtype))
+    return [U.mH.resolve_conj().contiguous(), hermitian_part(H)]
+
+
+def _answer(
+    schedule: Schedule, results: list[Tensor], dtype: torch.dtype, request: Request
+) -> Answer:
+    results = [X if X.dtype == dtype else X.to(dtype) for X in results]
+    saved = Saved.of_iteration(_partner(schedule, results)) if request.keep else None
+    return Answer(results[: request.function.result_count], saved)
+
+
+def _partner(schedule: Schedule, results: list[Tensor]) -> Tensor:
+    function, X = schedule.function, results[0]
+    if function.family != "root" or function.powers[0] < 0:
+        n = min(X.shape[-2:])
+        return X.new_zeros(len(X), n, n)
+    if len(results) > 1:
+        return results[1].clone() if function.inverts else results[1]
+    return routines.spd_inverse(doubled(X) if has_reduced_matmul(X) else X).to(X)

@@ -1,0 +1,1 @@
+"""How a call meets autograd, torch.func, torch.compile and DTensor."""

@@ -1,0 +1,56 @@
+"""Sends a call to the engine: straight, through autograd, or through the operators."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from matrl_fn import _config, _engine
+from matrl_fn._inputs import arguments
+from matrl_fn._inputs.request import Request
+from matrl_fn._torch import autograd
+from matrl_fn._torch.dtensor import is_dtensor
+from matrl_schedules import functions
+from matrl_schedules.torch_internals import is_plain
+
+
+def call(A: Tensor, request: Request, uplo: str | None = None) -> Any:
+    """A sequence of the function's results."""
+    if type(A) is not Tensor and is_dtensor(A):
+        return _on_whole_matrices(A, request, uplo)
+    if uplo is not None:
+        A = arguments.from_triangle(A, uplo)
+
+    grad = A.requires_grad and torch.is_grad_enabled()
+    compiling = torch.compiler.is_compiling()
+    transformed = compiling or autograd.is_transformed(A)
+    unwatched = not transformed and is_plain(A)
+    if unwatched and not grad:
+        return _engine.evaluate(A.detach() if A.requires_grad else A, request).results
+    if (grad or transformed) and not functions.lookup(request.name).approximate:
+        request = request._replace(keep=True, grad=grad)
+    if compiling:
+        from matrl_fn._torch import compiled
+
+        return compiled.apply(A, *request)
+    if unwatched and request.keep:
+        return autograd.apply_eagerly(A, request)
+    return autograd.apply(A, *request)
+
+
+def _on_whole_matrices(A: Any, request: Request, uplo: str | None) -> list[Tensor]:
+    """A DTensor whose ranks each hold whole matrices needs no communication."""
+    if not all(p.is_replicate() or (p.is_shard() and p.dim < A.ndim - 2) for p in A.placements):
+        raise ValueError(
+            f"{request.name} needs whole matrices, but this DTensor's are split over ranks "
+            f"({A.placements}), and the plain functions never communicate. Call "
+            f"matrl_fn.distributed.spread(matrl_fn.{request.name}, A) on every rank."
+        )
+    with _config.overriding(reproducible=True):
+        results = call(A.to_local(), request, uplo)
+    wrapped = []
+    for X in results:
+        whole = torch.empty(*A.shape[:-2], *X.shape[-2:], device="meta")
+        layout = {"shape": whole.shape, "stride": whole.stride(), "run_check": False}
+        wrapped.append(type(A).from_local(X, A.device_mesh, A.placements, **layout))
+    return wrapped

@@ -1,0 +1,103 @@
+"""The engine and its derivative as torch operators, opaque to tracing and open to vmap."""
+
+import functools
+import json
+import typing
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from matrl_fn import _engine
+from matrl_fn._answer import Saved
+from matrl_fn._inputs.request import Request
+from matrl_fn._inputs.stacks import as_stack, shaped
+
+
+def _schema_of_request() -> str:
+    """Its fields as arguments. Their defaults let programs exported by earlier releases load."""
+    parts = []
+    for name, kind in typing.get_type_hints(Request).items():
+        default = Request._field_defaults.get(name)
+        text = json.dumps(default) if kind is str else default
+        parts.append(f"{kind.__name__} {name}" + ("" if default is None else f"={text}"))
+    return ", ".join(parts)
+
+
+# The low-level interface, because `custom_op` imports the whole compiler on its first call.
+_library = torch.library.Library("matrl_fn", "DEF")
+_library.define(f"evaluate(Tensor A, {_schema_of_request()}) -> Tensor[]")
+_library.define(
+    "derivative(Tensor A, Tensor result, Tensor basis, Tensor values, Tensor spectral, "
+    f"Tensor direction, int index, bool adjoint, {_schema_of_request()}) -> Tensor"
+)
+
+
+def _request(options: Sequence[Any]) -> Request:
+    request = Request(*options)
+    if request.function.approximate and not request.quality:
+        # A program exported by release 0.1 has the quality in the place of tol.
+        return request._replace(quality=request.tol, tol=0.0)
+    return request
+
+
+def as_outputs(tensors: Iterable[Tensor]) -> list[Tensor]:
+    """Detached, since autograd forbids writing to a view that a Function returns."""
+    return [X.contiguous().detach() for X in tensors]
+
+
+def saved_tensors(A: Tensor, saved: Saved | None) -> list[Tensor]:
+    """As the operators pass them on: with the batch dimensions of A."""
+    return as_outputs(shaped(X, A) for X in saved.tensors()) if saved else []
+
+
+def _evaluate(A: Tensor, *options: Any) -> list[Tensor]:
+    with torch.no_grad():
+        answer = _engine.evaluate(A.detach(), _request(options))
+    return as_outputs(answer.results) + saved_tensors(A, answer.saved)
+
+
+def _evaluate_shapes(A: Tensor, *options: Any) -> list[Tensor]:
+    answer = _engine.zero_answer(A, _request(options))
+    return [*answer.results, *(X.clone() for X in saved_tensors(A, answer.saved))]
+
+
+def _derivative_shape(A: Tensor, *arguments: Any) -> Tensor:
+    index, adjoint = arguments[5:7]
+    is_square_factor = index == 1 and not adjoint
+    return A.new_zeros(*A.shape[:-2], A.shape[-1 if is_square_factor else -2], A.shape[-1])
+
+
+def _derivative(A: Tensor, *arguments: Any) -> Tensor:
+    if not A.numel():
+        return _derivative_shape(A, *arguments)
+    result, basis, values, spectral, direction, index, adjoint, *options = arguments
+    with torch.no_grad():
+        saved = Saved(as_stack(basis), values.reshape(-1, values.shape[-1]), spectral.reshape(-1))
+        tensors = A, result, saved, direction
+        return _engine.differentiate(*tensors, _request(options), index, adjoint=adjoint).detach()
+
+
+def _batched(operator: Any, info: Any, dims: Any, *arguments: Any) -> tuple[Any, Any]:
+    """Leading dimensions already mean batch, so vmap's dimension just goes first."""
+
+    def leading(argument: Any, dim: int | None) -> Any:
+        if not isinstance(argument, Tensor):
+            return argument
+        if dim is None:
+            return argument.expand(info.batch_size, *argument.shape)
+        return argument.movedim(dim, 0)
+
+    out = operator(*map(leading, arguments, dims))
+    return out, [0] * len(out) if isinstance(out, list) else 0
+
+
+for _name, _kernel, _shapes in [
+    ("evaluate", _evaluate, _evaluate_shapes),
+    ("derivative", _derivative, _derivative_shape),
+]:
+    _library.impl(_name, _kernel, "CompositeExplicitAutograd")
+    torch.library.register_fake(f"matrl_fn::{_name}", _shapes, lib=_library)
+    _rule = functools.partial(_batched, getattr(torch.ops.matrl_fn, _name))
+    torch.library.register_vmap(f"matrl_fn::{_name}", _rule, lib=_library)

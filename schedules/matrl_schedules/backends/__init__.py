@@ -1,0 +1,1 @@
+"""What carries out a program: torch operations, or the native CPU kernels."""

@@ -1,0 +1,206 @@
+"""The compiled CPU kernels: whether they can be used, where they pay, and the calls into them.
+
+Every tensor is a contiguous (batch, rows, columns) stack for which `serves` holds.
+"""
+
+import importlib
+import logging
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.dlpack import to_dlpack
+
+from matrl_schedules.steps.program import INPUT, Program
+from matrl_schedules.torch_internals import EXTENSION_FILE, is_plain
+
+DTYPES = (torch.float32, torch.float64)
+# The executor keeps its own copies of its values. Beyond this they would take too much memory.
+MAX_ENTRIES = 1024 * 1024
+
+log = logging.getLogger("matrl_fn")
+
+
+class Reach(NamedTuple):
+    """The largest sizes at which an instruction set's kernels were measured to beat torch's.
+
+    The eigh takes as long for one matrix as for a full group of lanes. That is worth it for a lone
+    matrix up to twice `size_per_member`, and each further member allows that much more.
+    """
+
+    products: int
+    eigh: int
+    size_per_member: int
+
+
+_REACH = {
+    "avx512": Reach(products=512, eigh=256, size_per_member=16),
+    "avx2": Reach(products=512, eigh=256, size_per_member=24),
+    "portable": Reach(products=32, eigh=96, size_per_member=20),
+}
+
+
+def _load() -> Any:
+    try:
+        module = importlib.import_module("matrl_schedules._native")
+    except ImportError as error:
+        log.info("the native kernels are not installed, so everything runs on torch: %s", error)
+        return None
+    if not module.adopt_thread_pool(EXTENSION_FILE):
+        log.info("this torch has no OpenMP threads to share, so the native kernels use one thread")
+    return module
+
+
+_module = _load()
+INSTRUCTION_SETS: tuple[str, ...] = tuple(_module.instruction_sets()) if _module else ()
+_chosen = INSTRUCTION_SETS[0] if INSTRUCTION_SETS else None
+
+
+def use_instruction_set(name: str) -> None:
+    """For tests and benchmarks. The widest is the default."""
+    global _chosen
+    _module.use_instruction_set(name)
+    _chosen = name
+
+
+def instruction_set() -> str | None:
+    """None where the kernels are not built, or are switched off."""
+    switch = _module.read_switch() if _module else "0"
+    if switch not in ("", "0", "1"):
+        raise ValueError(f"MATRL_FN_NATIVE is {switch!r}; set it to 0 for off, or 1 for on")
+    return None if switch == "0" else _chosen
+
+
+def serves(A: Tensor) -> bool:
+    """Whether the kernels may work on this tensor. They use its memory behind torch's back."""
+    return is_plain(A) and A.is_cpu and A.dtype in DTYPES and instruction_set() is not None
+
+
+def multiplies_faster(n: int) -> bool:
+    return _chosen is not None and n <= _REACH[_chosen].products
+
+
+def decomposes_faster(count: int, n: int) -> bool:
+    """It does not depend on the thread count, so that the results do not."""
+    assert _chosen is not None
+    reach = _REACH[_chosen]
+    return n <= min(reach.eigh, (count + 1) * reach.size_per_member)
+
+
+def extremes(A: Tensor) -> tuple[float, float, float]:
+    """The least and greatest norm, and the greatest share that a skew part has of one.
+
+    A NaN counts as infinite.
+    """
+    return _module.extremes(to_dlpack(A), torch.get_num_threads())
+
+
+def glance(A: Tensor, step: int) -> tuple[list[float], list[float]]:
+    """The norms and the traces of every `step`-th member."""
+    return _module.glance(to_dlpack(A), step)
+
+
+def symmetric_part(A: Tensor) -> Tensor:
+    out = torch.empty_like(A)
+    _module.symmetrise(to_dlpack(A), to_dlpack(out), torch.get_num_threads())
+    return out
+
+
+def eigh(A: Tensor) -> tuple[Tensor, Tensor, float]:
+    """Ascending float64 eigenvalues, eigenvectors as rows, and the least of the members' ratios.
+
+    A ratio is the lowest eigenvalue over the largest magnitude. It is NaN if any member failed.
+    """
+    values, rows = A.new_empty(A.shape[:2], dtype=torch.float64), torch.empty_like(A)
+    return (
+        values,
+        rows,
+        _module.eigh(to_dlpack(A), to_dlpack(values), to_dlpack(rows), torch.get_num_threads()),
+    )
+
+
+def hardest(values: Tensor, wanted: int) -> list[tuple[float, int]]:
+    """The worst conditioned members, worst first, each with the inverse of its condition."""
+    return _module.hardest(to_dlpack(values), wanted)
+
+
+def assemble(rows: Tensor, values: Tensor, power: float, out: Tensor) -> Tensor:
+    """A^power from its eigensystem. Power 0 is the sign, and 0 stays 0. `out` may be `rows`."""
+    _module.assemble(*_eigensystem(rows, values), power, to_dlpack(out), torch.get_num_threads())
+    return out
+
+
+def differentiate(rows: Tensor, values: Tensor, power: float, direction: Tensor) -> Tensor:
+    """The derivative of `assemble` along the direction's symmetric part."""
+    out = torch.empty_like(rows)
+    tensors = to_dlpack(direction), to_dlpack(out)
+    _module.differentiate(*_eigensystem(rows, values), power, *tensors, torch.get_num_threads())
+    return out
+
+
+def _eigensystem(rows: Tensor, values: Tensor) -> tuple[Any, Any]:
+    return to_dlpack(rows), to_dlpack(values.double().contiguous())
+
+
+def compile_program(program: Program, *, rectangular: bool = False) -> Any:
+    """Raises ValueError unless the program is safe to run."""
+    given = [i.target for i in program.instructions if i.kind == "given"]
+    steps = [i for i in program.instructions if i.kind != "given"]
+    written = [INPUT, *given, *(step.target for step in steps)]
+    places = {register: place for place, register in enumerate(written)}
+
+    def place(register: int) -> int:
+        # An unknown register gets a place that the validation refuses.
+        return places.get(register, len(written))
+
+    lines = [
+        (
+            "symmetric" if step.kind == "coarse" else step.kind,  # in full precision
+            [place(register) for register in step.operands],
+            1.0 if step.kind == "sum" else step.scale,
+            [(weight, place(register)) for weight, register in step.terms],
+            step.shift,
+            step.settings,
+        )
+        for step in steps
+    ]
+    outputs = [(scale, place(register)) for scale, register in program.outputs]
+    return _module.Program(1 + len(given), rectangular, lines, outputs)
+
+
+def compile_schedule(*fields: Any) -> Any:
+    """From the fields of Schedule in native/kernels.h."""
+    return _module.Schedule(*fields)
+
+
+def execute(compiled: Any, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
+    """Run a compiled program alone, with no scaling and no check."""
+    read, written = list(map(to_dlpack, inputs)), list(map(to_dlpack, outputs))
+    _module.execute(compiled, read, written, torch.get_num_threads())
+
+
+def run(
+    compiled: Any,
+    A: Tensor,
+    results: Sequence[Tensor],
+    *,
+    damping: float,
+    tol: float,
+    max_skew: float,
+    probes: Tensor | None,
+    probe_margin: float,
+) -> tuple[Tensor, bool]:
+    """Fill `results` by a compiled schedule. Returns the error bounds, and whether all pass."""
+    errors = A.new_empty(A.shape[0], dtype=torch.float64)
+    check = max_skew, None if probes is None else to_dlpack(probes), probe_margin
+    written = list(map(to_dlpack, results)), to_dlpack(errors)
+    passed = _module.run(
+        compiled, to_dlpack(A), damping, tol, *check, *written, torch.get_num_threads()
+    )
+    return errors, passed
+
+
+def take_peak_scratch_bytes() -> int:
+    """The most memory outside tensors that the kernels held at once, since the last call."""
+    return _module.take_peak_scratch_bytes() if _module else 0

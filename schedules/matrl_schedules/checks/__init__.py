@@ -1,0 +1,1 @@
+"""How a scheduled result is checked against that call's input."""

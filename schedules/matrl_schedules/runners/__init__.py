@@ -1,0 +1,1 @@
+"""Takes a batch through a whole schedule: scaling, steps and check."""

@@ -1,0 +1,75 @@
+"""Runs Muon's approximate polar factor."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from matrl_schedules.backends.executor import Executor, short_side
+from matrl_schedules.backends.hermitian import frobenius
+from matrl_schedules.schedule import Schedule
+
+# Lifting singular values from this share of the Frobenius norm brings them as near to 1, on the
+# whole, as torch's five steps do.
+REACH = 0.00195
+# Dividing by ||(X^H X)^2||_F^(1/4) instead of ||X||_F lifts them by a factor, the gain, at no cost:
+# the first step needs that square anyway. The higher the gain, the fewer steps are needed. So gains
+# are split into ranges, the rungs, which begin at these values. A ladder is a schedule for each.
+RUNGS = (1.0, 1.4, 1.9, 2.5, 3.6, 6.5)
+
+# This many entries stay in a processor's cache between being divided and being rounded.
+_PIECE = 1 << 18
+# In a smaller matrix bfloat16's errors do not average out, and it saves no time.
+_BFLOAT16_FROM = 64
+
+
+@dataclass(frozen=True)
+class Scaled:
+    """Matrices with spectral norm at most 1, Gram matrices, their squares, and the least gain."""
+
+    matrices: Tensor
+    grams: Tensor
+    squares: Tensor
+    gain: Tensor
+
+
+def may_be_coarse(n: int, *, is_complex: bool) -> bool:
+    """Whether a schedule may run in bfloat16."""
+    return n >= _BFLOAT16_FROM and not is_complex
+
+
+def rung(gain: float) -> int:
+    return max(0, sum(gain >= least for least in RUNGS) - 1)
+
+
+def scale(G: Tensor, norms: Tensor, schedule: Schedule) -> Scaled:
+    """Only the schedule's precision and kernels matter, which all rungs share."""
+    dtype = torch.bfloat16 if schedule.precision == "bfloat16" and not G.is_complex() else G.dtype
+    tiny = torch.finfo(norms.dtype).tiny
+    X, divisor = torch.empty_like(G, dtype=dtype), norms.clamp(min=tiny).view(-1, 1, 1)
+    pieces = math.ceil(G.numel() / _PIECE) if G.is_cpu else 1
+    for source, target in zip(G.chunk(pieces, -2), X.chunk(pieces, -2), strict=True):
+        torch.div(source, divisor, out=target)
+    side = short_side(X)
+    grams = schedule.kernels.hermitian_product(side, side)
+    squares = schedule.kernels.hermitian_product(grams, grams)
+    size = frobenius(squares.to(G.dtype))
+    gain = torch.where(size > 0, size.pow(-0.25), RUNGS[-1])
+    # Rounded first, so that all three are scaled by powers of the same number.
+    factor = gain.to(X.real.dtype).view(-1, 1, 1)
+    square = factor.to(gain.dtype).square()
+    X, grams, squares = X.mul_(factor), _times(grams, square), _times(squares, square.square())
+    return Scaled(X, grams, squares, gain.min())
+
+
+def _times(X: Tensor, factors: Tensor) -> Tensor:
+    """In place. As a scalar, a lone float32 factor spares bfloat16 a conversion and back."""
+    return X.mul_(factors.squeeze() if len(X) == 1 else factors)
+
+
+def compute(schedule: Schedule, scaled: Scaled) -> Tensor:
+    """Consumes `scaled`."""
+    executor = Executor(schedule.kernels, hermitian_input=False)
+    ((factor, X),) = executor.run(schedule.program, scaled.matrices, scaled.grams, scaled.squares)
+    return X if factor == 1 else X.mul_(factor)

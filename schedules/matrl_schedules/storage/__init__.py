@@ -1,0 +1,1 @@
+"""Cache entries, their file format, and the folder that holds them."""

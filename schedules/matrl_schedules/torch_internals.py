@@ -1,0 +1,52 @@
+"""The only file that uses names private to torch. Each has a slower fallback."""
+
+import functools
+import platform
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+_PLAIN = (Tensor, torch.nn.Parameter)
+_EXTENSION = getattr(torch, "_C", None)
+
+EXTENSION_FILE: str = getattr(_EXTENSION, "__file__", None) or ""
+"""The library through which torch's OpenMP runtime is found. Without it, there is one thread."""
+
+# Where torch no longer says, assume that something is watching. Calls then take the operators.
+is_transforming: Callable[[], bool] = getattr(
+    _EXTENSION, "_are_functorch_transforms_active", lambda: True
+)
+"""Whether one of torch.func's transforms is active."""
+
+_dispatch_modes: Callable[[], int] = getattr(_EXTENSION, "_len_torch_dispatch_stack", lambda: 1)
+
+
+def is_plain(A: Tensor) -> bool:
+    """Whether the tensor holds values of its own, and nothing traces or wraps its operations."""
+    if torch.compiler.is_compiling() or type(A) not in _PLAIN:
+        return False
+    try:
+        return A.data_ptr() != 0 and not _dispatch_modes() and not torch.jit.is_tracing()
+    except RuntimeError:  # a wrapper, such as vmap's, has no memory
+        return False
+
+
+def onednn_product(left: Tensor, right: Tensor) -> Tensor:
+    """Of two float32 matrices. Ask `onednn_works` first."""
+    # Any other layout drops oneDNN to a reference kernel that is a thousand times slower.
+    if not (right.is_contiguous() or right.mT.is_contiguous()):
+        right = right.contiguous()
+    return torch.ops.mkldnn._linear_pointwise(left, right.mT, None, "none", [], "")
+
+
+@functools.cache
+def onednn_works() -> bool:
+    """Where it does not, products use torch's usual library."""
+    if platform.machine().lower() not in ("x86_64", "amd64"):
+        return False
+    sample = torch.arange(4, dtype=torch.float32, device="cpu").view(2, 2)
+    try:
+        return onednn_product(sample, sample).tolist() == [[2, 3], [6, 11]]
+    except (AttributeError, RuntimeError, TypeError):
+        return False

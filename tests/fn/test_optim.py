@@ -1,0 +1,101 @@
+import copy
+
+import pytest
+import torch
+
+from matrl_fn.optim import Muon
+from tests import truth
+from tests.truth import counting, on_route
+
+
+def parameters(*shapes):
+    return [torch.nn.Parameter(torch.randn(shape)) for shape in shapes]
+
+
+def step(optimizer, seed):
+    generator = torch.Generator().manual_seed(seed)
+    for p in optimizer.param_groups[0]["params"]:
+        p.grad = torch.randn(p.shape, generator=generator)
+    optimizer.step()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ns_steps": 5},
+        {"ns_steps": 2, "nesterov": False, "adjust_lr_fn": "match_rms_adamw"},
+        {"ns_coefficients": (1.5, -0.5, 0.0), "weight_decay": 0.5, "momentum": 0.5},
+    ],
+)
+def test_explicit_iterations_follow_torch(options):
+    start = parameters((24, 8), (24, 8), (8, 16))
+    ours, theirs = copy.deepcopy(start), copy.deepcopy(start)
+    optimizers = Muon(ours, 0.1, **options), torch.optim.Muon(theirs, 0.1, **options)
+    with counting() as grown:
+        for seed in range(3):
+            for optimizer in optimizers:
+                step(optimizer, seed)
+    assert not any(grown.values())
+    assert all(torch.allclose(p, q, atol=3e-3) for p, q in zip(ours, theirs, strict=True))
+
+
+def test_state_dicts_go_both_ways(built_in):
+    params = parameters((24, 8))
+    theirs, ours = torch.optim.Muon(params, lr=0.3, momentum=0.8), Muon(params)
+    step(theirs, 0)
+    ours.load_state_dict(copy.deepcopy(theirs.state_dict()))
+    with on_route("scheduled"):
+        step(ours, 1)
+    step(theirs, 1)
+    assert ours.param_groups[0]["lr"] == 0.3
+    assert torch.equal(*(o.state[params[0]]["momentum_buffer"] for o in (ours, theirs)))
+    theirs.load_state_dict(ours.state_dict())
+    step(theirs, 2)
+    step(copy.deepcopy(ours), 2)
+
+
+def test_a_loaded_step_count_is_honoured():
+    params = parameters((8, 8))
+    ours = Muon(params)
+    ours.load_state_dict(torch.optim.Muon(params, ns_steps=3).state_dict())
+    with counting() as grown:
+        step(ours, 0)
+    assert not any(grown.values())
+
+
+@pytest.mark.parametrize(
+    ("shape", "flatten", "matrices"),
+    [
+        ((32, 2, 2, 2), None, (1, 32, 8)),
+        ((3, 16, 4), None, (3, 16, 4)),
+        ((32, 2, 4), True, (1, 32, 8)),
+    ],
+)
+def test_convolutions_and_stacks(shape, flatten, matrices, built_in):
+    (p,) = params = parameters(shape)
+    before = p.detach().clone()
+    step(Muon(params, lr=1.0, weight_decay=0, momentum=0, flatten=flatten), 0)
+    expected = 2 * truth.exact_polar(p.grad.view(matrices))[0]
+    assert truth.error((before - p).view(matrices), expected) < 0.22
+
+
+def test_parameters_of_one_shape_share_a_call(built_in):
+    with counting() as grown:
+        step(Muon(parameters((8, 4), (4, 8), (8, 4), (8, 2, 2, 1))), 0)
+    assert grown["scheduled"] == 2
+
+
+def test_an_update_far_below_eps_fades(built_in):
+    p = torch.nn.Parameter(torch.zeros(8, 8))
+    p.grad = 1e-14 * torch.randn(8, 8)
+    Muon([p], lr=1.0, momentum=0).step()
+    assert 0 < p.norm() < 1e-2
+
+
+@pytest.mark.parametrize(
+    ("shape", "options", "words"),
+    [((4,), {}, "AdamW"), ((4, 4), {"lr": -1}, "lr"), ((4, 4), {"adjust_lr_fn": "x"}, "original")],
+)
+def test_wrong_arguments(shape, options, words):
+    with pytest.raises(ValueError, match=words):
+        Muon(parameters(shape), **options)

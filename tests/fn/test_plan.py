@@ -1,0 +1,97 @@
+import copy
+import pickle
+
+import pytest
+import torch
+
+import matrl_fn
+from matrl_schedules import functions
+from matrl_tuner.paper.baselines import baselines
+from tests import truth
+from tests.fn.torch.test_training_loop import Synchronisations
+from tests.truth import CALLS, ROUTES, counting, error, exact, on_route, planned
+
+BASELINES = [
+    (name, baseline)
+    for name in ("inv", "sign", "sqrt", "inv_sqrt", "root3")
+    for baseline in baselines(functions.lookup(CALLS[name][0], CALLS[name][1] or 2))
+]
+
+
+@pytest.mark.parametrize(("name", "baseline"), BASELINES)
+def test_every_baseline_runs_by_name(name, baseline):
+    fn, p, power = CALLS[name]
+    A = truth.sample(name, dtype=torch.float64, condition=3)
+    plan = matrl_fn.plan(fn, A, p=p, tol=1e-8, schedule=baseline)
+    with on_route("scheduled"):
+        assert error(plan(A), exact(A, power)) <= 1e-8
+
+
+def test_printing():
+    text = str(planned("inv_sqrt", "scheduled", truth.sample("sqrt")))
+    assert all(part in text for part in ("step 1", "spectrum", "condition up to", "ms, eigh"))
+
+
+def test_saving_copying_and_pickling(tmp_path):
+    A = truth.sample("sqrt")
+    plan = planned("inv_root4", "scheduled", A, damping=0.25)
+    plan.save(tmp_path / "plan.json")
+    loaded = matrl_fn.Plan.load(tmp_path / "plan.json")
+    for twin in (loaded, copy.deepcopy(plan), pickle.loads(pickle.dumps(plan))):
+        with on_route("scheduled"):
+            assert torch.equal(twin(A), plan(A))
+    (tmp_path / "plan.json").write_text("{}")
+    with pytest.raises(ValueError, match=r"plan\.json is not a plan"):
+        matrl_fn.Plan.load(tmp_path / "plan.json")
+
+
+def test_a_plan_shares_the_cache_with_plain_calls(schedules_win):
+    A = truth.sample("sqrt")
+    with counting() as grown:
+        assert torch.equal(matrl_fn.plan("sqrt", A)(A), matrl_fn.sqrt(A))
+    assert (grown["tuned"], grown["scheduled"]) == (1, 2)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"fn": "log"}, "no function 'log'"),
+        ({"fn": "root"}, "p goes with"),
+        ({"fn": "sign", "damping": 1.0}, "no damping"),
+        ({"fn": "sqrt", "schedule": "quick"}, "choose from 'best', 'newton'"),
+        ({"fn": "sqrt", "schedule": "best", "tol": 1e-20}, "loosen"),
+    ],
+)
+def test_wrong_arguments(arguments, words):
+    with pytest.raises(ValueError, match=words):
+        matrl_fn.plan(sample=truth.sample("sqrt"), **arguments)
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("name", ["sqrt", "inv_root4", "inv", "sign"])
+def test_pinned_plan_reports_each_member(name, route, cache):
+    A = truth.sample(name, batch=(5,))
+    pinned = planned(name, route, A).pin()
+    A[0] *= 1e20
+    A[2] = truth.sample(name, batch=(), condition=1e5)
+    A[3, 0, 1] += 1
+    A[4, 0, 0] = torch.nan
+    with Synchronisations() as waits, counting() as grown:
+        X, ok = pinned(A)
+    assert ok.tolist() == [True, True, False, False, False]
+    assert error(X[:2], exact(A[:2], CALLS[name][2])) <= 1e-5
+    assert not waits.count and not any(grown.values()) and not cache.exists()
+
+
+@pytest.mark.parametrize("fn", ["sqrt_and_inv_sqrt", "polar"])
+def test_pinned_plan_needs_no_values(fn):
+    """A meta tensor has none, so any synchronisation would raise."""
+    A = truth.sample("sqrt", 100)
+    (first, second), ok = planned(fn, "scheduled", A).pin()(A.to("meta"))
+    assert first.shape == second.shape == A.shape and ok.shape == (3,)
+
+
+def test_pinned_plan_refuses_to_drop_a_gradient():
+    A = truth.sample("sqrt")
+    with pytest.raises(ValueError, match="no gradient"):
+        planned("sqrt", "scheduled", A).pin()(A.requires_grad_())

@@ -1,0 +1,108 @@
+"""What each of test_distributed.py's two processes runs."""
+
+import copy
+import datetime
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.distributed.tensor import Shard, distribute_tensor
+from torch.nn.parallel import DistributedDataParallel
+
+import matrl_fn
+from matrl_fn.distributed import spread
+from matrl_fn.optim import Muon
+from matrl_tuner.costs import prices
+from tests import truth
+
+
+def assert_same_bits(X):
+    copies = [None, None]
+    dist.all_gather_object(copies, X.detach().flatten().view(torch.uint8))
+    assert torch.equal(*copies)
+
+
+def spreading():
+    for batch, dtype in [((5,), torch.float32), ((), torch.bfloat16), ((2, 2), torch.complex64)]:
+        A = truth.sample("sqrt", batch=batch, dtype=dtype)
+        X = spread(matrl_fn.inv_root, A, 4, damping=0.1)
+        assert truth.error(X, truth.exact(A, -0.25, 0.1)) <= truth.TOL[dtype]
+        assert_same_bits(X)
+    A, seen = torch.randn(3, 6, 4), []
+    result = spread(lambda part: seen.append(len(part)) or matrl_fn.polar(part), A)
+    assert torch.allclose(result.U @ result.H, A, atol=1e-4)
+    assert seen == [2 - dist.get_rank()]
+    with pytest.raises(torch.linalg.LinAlgError, match=r"singular.*on rank 1"):
+        spread(matrl_fn.inv_sqrt, torch.stack([torch.eye(3), torch.zeros(3, 3)]))
+
+
+def dtensors():
+    mesh, A = init_device_mesh("cpu", (2,)), truth.sample("sqrt", 7)
+    split = distribute_tensor(A, mesh, [Shard(1)])
+    with pytest.raises(ValueError, match="spread"):
+        matrl_fn.sqrt(split)
+    X = spread(matrl_fn.sqrt, split)
+    assert X.placements == split.placements
+    for found in (X, matrl_fn.sqrt(distribute_tensor(A, mesh, [Shard(0)]))):
+        assert truth.error(found.full_tensor(), truth.exact(A, 0.5)) <= 1e-5
+
+
+def plain_calls_start_no_collective():
+    if dist.get_rank() == 0:
+        matrl_fn.sqrt(torch.eye(3))
+        p = torch.nn.Parameter(torch.eye(3))
+        p.grad = torch.eye(3)
+        Muon([p]).step()
+    assert_same_bits(torch.ones(1))
+
+
+def network():
+    sizes = [(9, 17), (17, 17), (17, 17), (17, 17)]
+    return torch.nn.Sequential(*(torch.nn.Linear(*size, bias=False) for size in sizes))
+
+
+def train(model, same_data=False, **options):
+    optimizer = Muon(model.parameters(), lr=0.02, **options)
+    generator = torch.Generator().manual_seed(0 if same_data else dist.get_rank())
+    for _ in range(3):
+        optimizer.zero_grad()
+        model(torch.randn(64, 9, generator=generator)).sin().sum().backward()
+        optimizer.step()
+
+
+def ddp():
+    for options in ({}, {"process_group": dist.group.WORLD}):
+        model = network()
+        before = copy.deepcopy(model)
+        with truth.counting() as grown:
+            train(DistributedDataParallel(model), **options)
+        # The lone 17x9 matrix is rank 0's when they share.
+        assert grown["scheduled"] == (3 if options and dist.get_rank() else 6)
+        for p, old in zip(model.parameters(), before.parameters(), strict=True):
+            assert not torch.equal(p, old)
+            assert_same_bits(p)
+
+
+def fsdp():
+    start = network()
+    for options in ({"ns_steps": 5}, {}):
+        whole, sharded = copy.deepcopy(start), copy.deepcopy(start)
+        train(whole, same_data=True, process_group=dist.group.WORLD, **options)
+        train(fully_shard(sharded, mesh=init_device_mesh("cpu", (2,))), same_data=True, **options)
+        for p, expected in zip(sharded.parameters(), whole.parameters(), strict=True):
+            assert torch.allclose(p.full_tensor(), expected, atol=1e-6)
+
+
+def main(rank, rendezvous):
+    timeout = datetime.timedelta(seconds=200)
+    dist.init_process_group("gloo", f"file://{rendezvous}", timeout, world_size=2, rank=rank)
+    # As if their timings differed: the ranks tune to different precisions.
+    prices.bfloat16_pays = lambda device: rank == 0
+    with matrl_fn.config(budget=0.5):
+        for case in (spreading, dtensors, plain_calls_start_no_collective, ddp, fsdp):
+            case()
+            print(case.__name__)
+    dist.barrier()
+    dist.destroy_process_group()

@@ -1,0 +1,139 @@
+"""The check sees what a residual alone would miss, and its bounds are bounds."""
+
+import json
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import matrl_fn
+from matrl_fn import _config
+from matrl_schedules import functions
+from matrl_schedules.backends.kernels import Kernels
+from matrl_schedules.checks.bounds import Checker, settle
+from matrl_schedules.runners.on_torch import Batch, run
+from matrl_schedules.schedule import Schedule
+from matrl_schedules.steps import Polynomial
+from matrl_schedules.steps.paper import SignNewton, SignSchulz
+from tests import truth
+from tests.truth import CALLS, counting, error, exact, planned
+
+SIZES = [12, 150]
+
+
+def bound(name, A, X):
+    checker, (_, _, power) = Checker(A[None], None, Kernels()), CALLS[name]
+    if name == "sign":
+        H = X @ A
+        bounds = checker.polar(X[None], (H + H.mT)[None] / 2, is_sign=True)
+    elif power < 0:
+        bounds = checker.inverse_root(X[None], round(-1 / power), positive=name == "inv")
+    else:
+        bounds = checker.root(X[None], round(1 / power), None)
+    return float(settle(bounds, None).nan_to_num(torch.inf))
+
+
+def built(name, n, condition):
+    """A, its eigenvectors, and the function's values on its eigenvalues."""
+    Q, values = truth.unitary(n, n), truth.spread(n, condition)
+    if name == "sign":
+        values[::2] *= -1
+    mapped = values.sign() if name == "sign" else values ** CALLS[name][2]
+    return (Q * values) @ Q.mT, Q, mapped
+
+
+@pytest.mark.parametrize("n", SIZES)
+@pytest.mark.parametrize("which", [0, -1])
+@pytest.mark.parametrize("name", ["sqrt", "inv_sqrt", "inv_root4", "sign"])
+def test_one_flipped_eigenvalue(name, which, n):
+    A, Q, mapped = built(name, n, 100)
+    assert bound(name, A, (Q * mapped) @ Q.mT) < 1e-11
+    mapped[which] *= -1
+    assert bound(name, A, (Q * mapped) @ Q.mT) > 1
+
+
+@given(
+    name=st.sampled_from(list(CALLS)),
+    n=st.sampled_from(SIZES),
+    condition=st.sampled_from([2, 1e2, 1e4]),
+    kind=st.sampled_from(["noise", "largest", "smallest", "across", "among small"]),
+    size=st.sampled_from([1e-9, 1e-6, 1e-3]),
+    seed=st.integers(0, 999),
+)
+def test_the_bound_is_never_below_the_error(name, n, condition, kind, size, seed):
+    torch.manual_seed(seed)
+    A, Q, mapped = built(name, n, condition)
+    right = (Q * mapped) @ Q.mT
+    pairs = {"largest": (0, 0), "smallest": (-1, -1), "across": (0, -1), "among small": (-2, -1)}
+    E = torch.randn_like(A) if kind == "noise" else torch.outer(*Q.mT[list(pairs[kind])])
+    E = E + E.mT
+    assert bound(name, A, right + E * (size * right.norm() / E.norm())) >= 0.99 * size
+
+
+def test_the_papers_listing_that_flips_signs_is_caught():
+    """Its listing for n = 3000 sends some positive eigenvalues to -1, where x^2 = 1 still."""
+    cubics = zip(
+        [0.975, 0.5, 0.5, 0.5, 0.5, 0.5], [0.086, 1.471, 1.411, 1.162, 1.021, 1], strict=True
+    )
+    steps = (SignNewton(27.685), *(SignSchulz(a, b) for a, b in cubics), *[SignSchulz(0.5, 1)] * 6)
+    sign, grid = functions.lookup("sign"), torch.logspace(-3, 0, 4000).double()
+    (reached,) = Schedule(sign, steps).simulate(grid)
+    values = torch.cat(
+        [grid[(reached + 1).abs() < 1e-12][:1], grid[(reached - 1).abs() < 1e-12][::400]]
+    )
+    A = truth.with_spectrum(values, torch.float64)[None]
+    batch = Batch.of(A)
+    outcome = run(Schedule(sign, (Polynomial(0, 1, (float(batch.size),)), *steps)), batch, None)
+    X = outcome.results[0]
+    assert error(X @ X, torch.eye(len(values)).double()) < 1e-8 < 0.1 < error(X, exact(A, 0))
+    assert not outcome.errors <= 0.1
+
+
+@pytest.mark.parametrize("factor", [1.001, -1.0, 1e6])
+@pytest.mark.parametrize("name", ["sqrt", "inv_sqrt", "sign"])
+def test_a_wrong_stored_schedule(name, factor, cache, schedules_win):
+    A = truth.sample(name)
+    truth.plain(name)(A)
+    (path,) = cache.glob("*.json")
+    data = json.loads(path.read_text())
+    wrong = {"step": "polynomial", "low": 0, "high": 1, "coefficients": [factor], "coarse": 0}
+    steps = data["entry"]["schedule"]["steps"]
+    if steps[-1]["step"] == "root_polynomial":
+        steps[-1]["coefficients"] = [factor * c for c in steps[-1]["coefficients"]]
+    else:
+        steps.append(wrong)
+    path.write_text(json.dumps(data))
+    _config.store().forget()
+    with counting() as grown:
+        assert error(truth.plain(name)(A), exact(A, CALLS[name][2])) <= 1e-5
+    assert grown["hits"] == grown["fallbacks"] == 1
+
+
+@pytest.mark.parametrize("n", SIZES)
+@pytest.mark.parametrize("outlier", [1e-4, 0.03, 1.6, 3.0, 50.0])
+@pytest.mark.parametrize("name", ["sqrt", "inv_sqrt", "sign"])
+def test_one_hard_member_with_one_outlying_eigenvalue(name, outlier, n):
+    values = truth.spread(n, batch=(4,))
+    fn = planned(name, "scheduled", truth.with_spectrum(values, torch.float64), tol=1e-8)
+    values[2, 1] = outlier
+    A = truth.with_spectrum(values, torch.float64)
+    with counting() as grown:
+        assert error(fn(A), exact(A, CALLS[name][2])) <= 1e-8
+    assert grown["scheduled"] == 1
+    assert grown["fallbacks"] == 1 or outlier > 1e-4
+
+
+def test_polar_factor_that_leaves_the_range():
+    Q = truth.unitary(40, 11)
+    A, H = Q[None, :, :10] * truth.spread(10), torch.diag(truth.spread(10))[None]
+    U = Q[None, :, :10].clone()
+    U[0, :, -1] += 1e-6 * Q[:, 10]
+    assert settle(Checker(A, None, Kernels()).polar(U, H, is_sign=False), None) >= 0.99e-6 / 10**0.5
+
+
+def test_direct_mode_runs_no_schedule():
+    A = truth.sample("sqrt")
+    fn = planned("sqrt", "scheduled", A)
+    with matrl_fn.config(mode="direct"), truth.on_route("direct"):
+        fn(A)

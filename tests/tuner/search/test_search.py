@@ -1,0 +1,62 @@
+"""The search, on spectra alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+
+from matrl_schedules import functions
+from matrl_tuner import problems
+from matrl_tuner.costs import cost_model
+from matrl_tuner.paper import reproduction
+from matrl_tuner.search import mcts, spectrum
+
+
+def spiked_environment():
+    values = np.sort(1 + 1e3 * np.arange(1, 2001.0) ** -2.5)
+    widened = spectrum.widen(values[None] / np.sqrt(np.mean(values**2)))
+    return problems.full(
+        functions.lookup("inv_sqrt"), widened, 3e-6, cost_model.nominal(2000), 6e-8
+    )
+
+
+@pytest.mark.parametrize("settings", [reproduction.HYPERPARAMETERS, mcts.TUNED])
+def test_the_search_is_seeded_and_finds_deflation(settings):
+    env = spiked_environment()
+    first, second = (mcts.search(env, 200, 3, settings) for _ in range(2))
+    assert env.schedule(first.best) == env.schedule(second.best)
+    assert first.best.deflation is not None
+    assert first.cost < 0.6 * mcts.search(env, 0).cost
+    assert first.history == sorted(first.history, reverse=True)
+
+
+@dataclass(frozen=True)
+class Dial:
+    def parameters(self):
+        return (3, mcts.CONTINUOUS)
+
+
+class Safe:
+    """One move, best at option 2 and value 0.9."""
+
+    def start(self):
+        return ()
+
+    def actions(self, state):
+        return [Dial()]
+
+    def apply(self, state, action, values):
+        return values
+
+    def is_done(self, state):
+        return bool(state)
+
+    def rollouts(self, state):
+        return []
+
+    def cost(self, state):
+        return 3 - state[0] + abs(state[1] - 0.9)
+
+
+def test_the_search_knows_nothing_of_matrices():
+    assert mcts.search(Safe(), 300).best == pytest.approx((2, 0.9), abs=0.02)

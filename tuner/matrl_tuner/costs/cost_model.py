@@ -1,0 +1,161 @@
+"""The cost of a schedule, from prices for the kernels that its program runs."""
+
+import functools
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from matrl_schedules.backends.deflation import Deflation
+from matrl_schedules.checks.bounds import EXACT_UP_TO
+from matrl_schedules.functions import Function
+from matrl_schedules.schedule import computed_powers, record
+from matrl_schedules.steps import Polynomial, Rational, Step
+
+# The fewest and the most products with probes that a check takes: an inverse's, and polar's.
+_FEWEST_PROBES, _POLAR_PROBES = 3, 10
+# Fitted to timings: an n x k QR costs 2.5 (k/n)^1.7 times a square one, and a k x k eigh costs
+# 8 (k/n)^2.5 times that square QR.
+_THIN_QR, _THIN_QR_EXPONENT = 2.5, 1.7
+_SMALL_EIGH, _SMALL_EIGH_EXPONENT = 8, 2.5
+# Taking outliers out of a matrix, or putting them back, passes over it this often.
+_PASSES_AN_UPDATE = 6
+
+# Typical prices in products. Factorisations are far dearer on matrices too small to be blocked.
+_LARGE_FROM = 512
+_WHEN_LARGE = {
+    "symmetric": 0.6,
+    "inverse": 4,
+    "spd_inverse": 1,
+    "cholesky": 0.5,
+    "qr": 2.5,
+    "pass": 0.02,
+}
+_WHEN_SMALL = {
+    "symmetric": 1,
+    "inverse": 25,
+    "spd_inverse": 18,
+    "cholesky": 8,
+    "qr": 30,
+    "pass": 0.1,
+}
+# A product with the check's probes takes as long as this many rows of a full one.
+_PROBE_ROWS = 48
+
+
+@dataclass(frozen=True)
+class CostModel:
+    """Prices in any one unit. A kernel with no price is free; `coarse` is then not offered.
+
+    Besides the program's kernels: `cholesky`, `probe` (one product of the check), `qr` (of a
+    square matrix) and `call` (what every call pays). `native` has the prices of the native
+    executor, where it can serve. A schedule then costs what it does on the cheaper of the two.
+    """
+
+    prices: Mapping[str, float]
+    size: int = 1024
+    max_buffers: float = math.inf
+    native: "CostModel | None" = None
+    # The native check of a root needs only a Cholesky factor, and so no inverse beside the root.
+    has_shifted_check: bool = False
+    _known: dict[Hashable, float] = field(
+        default_factory=dict, init=False, compare=False, repr=False
+    )
+
+    def price(self, kind: str) -> float:
+        return self.prices.get(kind, 0.0)
+
+    def least_price(self, kind: str) -> float:
+        return min(self.price(kind), (self.native or self).price(kind))
+
+    def floor(self) -> float:
+        """What the shortest schedule and its check would cost."""
+        own = self.price("call") + _FEWEST_PROBES * self.price("probe") + self.price("symmetric")
+        return own if self.native is None else min(own, self.native.floor())
+
+    def cost(
+        self, function: Function, steps: Sequence[Step], deflation: Deflation | None, *, done: bool
+    ) -> float:
+        """Once the steps are `done`, this includes the check and what every call pays."""
+        return min(self.by_executor(function, steps, deflation, done=done).values())
+
+    def by_executor(
+        self, function: Function, steps: Sequence[Step], deflation: Deflation | None, *, done: bool
+    ) -> dict[str, float]:
+        own = self._steps(function, steps, deflated=deflation is not None, done=done)
+        if deflation is not None:
+            return {"auto": own + self._deflation(deflation, len(function.powers))}
+        if self.native is None:
+            return {"auto": own}
+        return {"torch": own, "native": self.native._steps(function, steps, done=done)}
+
+    def _steps(
+        self, function: Function, steps: Sequence[Step], *, deflated: bool = False, done: bool
+    ) -> float:
+        key = (function, tuple(step.structure() for step in steps), deflated, done)
+        if key not in self._known:
+            self._known[key] = self._recorded(function, steps, deflated=deflated, done=done)
+        return self._known[key]
+
+    def _recorded(
+        self, function: Function, steps: Sequence[Step], *, deflated: bool, done: bool
+    ) -> float:
+        keeps_sign = function.family == "root" and all(map(_should_keep_sign, steps))
+        powers = function.powers
+        if done and not (self.has_shifted_check and function.family == "root"):
+            powers = computed_powers(function, steps, keeps_sign=keeps_sign, deflated=deflated)
+        try:
+            program = record(function, steps, powers)
+        except ValueError:
+            return math.inf if done else 0.0
+        if done and program.peak_buffers() > self.max_buffers:
+            return math.inf
+        total = sum(count * self.price(kind) for kind, count in program.counts().items())
+        if not done:
+            return total
+        check = self._check(function, keeps_sign=keeps_sign, has_partner=len(powers) > 1)
+        return total + self.price("call") + check
+
+    def _check(self, function: Function, *, keeps_sign: bool, has_partner: bool) -> float:
+        """Counts the products in matrl_schedules/checks/bounds.py."""
+        if function.approximate:
+            return 0.0
+        probe, cholesky = self.price("probe"), self.price("cholesky")
+        if function.odd:
+            return (0 if has_partner else self.price("gram")) + cholesky + _POLAR_PROBES * probe
+        # An exact check starts each chain of products from the identity, which saves the first.
+        saved = self.size <= EXACT_UP_TO
+        total = 0.0
+        for power in function.powers:
+            if power < 0:
+                proved = keeps_sign or function.family == "inverse"
+                total += (function.p + 2 - saved) * probe + (0 if proved else cholesky)
+            elif has_partner:
+                total += (2 * function.p + 2 - 3 * saved) * probe
+            elif self.has_shifted_check:
+                total += (function.p + 1 - 2 * saved) * probe + cholesky
+            else:
+                total += (3 * function.p + 1) * probe + cholesky
+        return total
+
+    def _deflation(self, deflation: Deflation, results: int) -> float:
+        """Counts the products in matrl_schedules/backends/deflation.py."""
+        share, product, qr = deflation.rank / self.size, self.price("product"), self.price("qr")
+        sweeps = (deflation.passes + 2) * max(share * product, self.price("probe"))
+        factors = deflation.passes * _THIN_QR * share**_THIN_QR_EXPONENT * qr
+        small = (3 + results) * share**2 * product + _SMALL_EIGH * share**_SMALL_EIGH_EXPONENT * qr
+        updates = (1 + 2 * results) * share * self.price("symmetric")
+        memory = (1 + results) * _PASSES_AN_UPDATE * self.price("pass")
+        return sweeps + factors + small + updates + memory
+
+
+def _should_keep_sign(step: Step) -> bool:
+    """A guess from the structure alone. The proof is left to the finalists."""
+    return isinstance(step, Rational) or (isinstance(step, Polynomial) and step.degree % 2 == 0)
+
+
+@functools.cache
+def nominal(size: int = 1024) -> CostModel:
+    """Typical ratios, for choices that must not depend on a timing."""
+    listed = _WHEN_LARGE if size >= _LARGE_FROM else _WHEN_SMALL
+    derived = {"gram": listed["symmetric"], "probe": min(1.0, _PROBE_ROWS / size)}
+    return CostModel({"product": 1.0, "apply": 1.0, **listed, **derived}, size)

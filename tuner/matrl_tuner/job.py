@@ -1,0 +1,64 @@
+"""What the tuner is asked, and what it answers."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from matrl_schedules.functions import Function
+from matrl_schedules.runners.on_torch import Batch
+from matrl_schedules.schedule import Schedule
+from matrl_schedules.storage.entry import Entry
+
+# A schedule must pass its check with this share of the tolerance, so that the next draw passes too.
+PASS_MARK = 0.9
+
+log = logging.getLogger("matrl_fn")
+
+
+@dataclass(frozen=True)
+class Effort:
+    """`budget` is in seconds. `force_schedule` keeps the best one even if the direct route wins."""
+
+    budget: float | None = None
+    seed: int = 0
+    force_schedule: bool = False
+    progress: Callable[[str], None] = log.debug
+
+
+@dataclass(frozen=True)
+class Job:
+    """`untuned` holds the key, shape and fingerprint. Where it has an envelope, cover that too.
+
+    `direct` and `scheduled` run what a call would, backward pass included. `scheduled` returns
+    each member's error bound. Members with a condition beyond `max_condition` are not served.
+    """
+
+    untuned: Entry
+    function: Function
+    batch: Batch
+    tol: float
+    max_condition: float
+    direct: Callable[[], object]
+    scheduled: Callable[[Schedule], Tensor]
+    effort: Effort = field(default_factory=Effort)
+
+
+@dataclass(frozen=True)
+class Finalist:
+    """A schedule that was run on the sample."""
+
+    schedule: Schedule
+    error: float
+    predicted_seconds: float
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Tuned:
+    """`history` is the predicted time of the best schedule after each iteration of the search."""
+
+    entries: list[Entry]
+    finalists: list[Finalist] = field(default_factory=list)
+    history: list[float] = field(default_factory=list)

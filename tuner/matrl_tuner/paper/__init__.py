@@ -1,0 +1,1 @@
+"""What comes from the MatRL paper: its actions, baselines, matrices and experiments."""

@@ -1,0 +1,1 @@
+"""The tree search, and the game that it plays on eigenvalues."""

@@ -1,0 +1,48 @@
+"""A rough estimate of the rounding that a step adds to the result.
+
+It steers the search away from fragile schedules. It is never evidence: real runs decide.
+"""
+
+import math
+
+import numpy as np
+
+from matrl_schedules.functions import Function
+from matrl_schedules.steps import Rational, Series, Step, chebyshev
+from matrl_schedules.steps.paper import DenmanBeavers, RootNewton, SignHalley, SignNewton
+from matrl_tuner.search.minimax import Array
+
+BFLOAT16_EPSILON = 2.0**-8
+# The weight of an extreme eigenvalue, which the typical ones leave out: a quarter of one of them.
+_RARE_SHARE = 1 / 128
+# Fitted to the errors of real runs: the factors on rounding near a pole, in an inverse, and in
+# bfloat16 terms.
+_NEAR_POLE, _IN_INVERSE, _IN_BFLOAT16 = 0.6, 3, 0.3
+
+
+def added_by(
+    step: Step, before: Array | None, after: Array, function: Function, count: int, epsilon: float
+) -> float:
+    """`before` and `after` are m; their last `count` points are typical eigenvalues."""
+    if before is None:
+        # Newton's uncoupled step amplifies earlier rounding, by up to the root's condition.
+        return epsilon * (float(after.max() / after.min()) if isinstance(step, RootNewton) else 1)
+    # Errors of the size of the multiplier's large eigenvalues land on its small ones.
+    h = (after[-count:] / before[-count:]) ** (1 / function.p)
+    spread = math.sqrt(float(h @ h) / count) * float((1 / h).sum()) / count
+    if isinstance(step, Rational):
+        # The few eigenvalues nearest a pole can outweigh all the typical ones.
+        m, pole = before[-count:], min(step.poles)
+        nearest = _RARE_SHARE / float(before.min() + pole) ** 2
+        spread = max(spread, _NEAR_POLE * math.sqrt(float(m @ m) / count * nearest))
+    elif isinstance(step, SignNewton | SignHalley | DenmanBeavers):
+        largest = float((after / before).max()) ** (1 / function.p)
+        spread = max(spread, _IN_INVERSE * math.sqrt(_RARE_SHARE) * largest / float(np.median(h)))
+    if not isinstance(step, Series):
+        return _IN_INVERSE * epsilon * spread
+    added = epsilon * spread * math.sqrt(2 + step.degree)
+    if step.coarse and step.degree > 1:
+        first = 2 if step.coarse > 1 else chebyshev.block_size(step.degree) + 1
+        small = sum(abs(weight) * k for k, weight in enumerate(step.coefficients) if k >= first)
+        added += _IN_BFLOAT16 * BFLOAT16_EPSILON * small / float(np.abs(step.coefficients[0]))
+    return added
