@@ -59,7 +59,8 @@ def _add_commands(parser: argparse.ArgumentParser) -> None:
 
         # With no defaults of its own, a command keeps the options that were given before it.
         def add(*names: str, **settings: Any) -> None:
-            own.add_argument(*names, **settings | {"default": argparse.SUPPRESS})
+            settings["default"] = argparse.SUPPRESS
+            own.add_argument(*names, **settings)
 
         def add_hidden(*names: str, **settings: Any) -> None:
             add(*names, **settings | {"help": argparse.SUPPRESS})

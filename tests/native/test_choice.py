@@ -138,6 +138,17 @@ def test_an_entry_timed_on_torch_opens_and_takes_the_faster_route(
     assert kernel in calls and path.read_bytes() == content
 
 
+@pytest.mark.parametrize(("mode", "batch"), [("lookup", 1), ("tune", 40)])
+def test_an_entry_with_no_schedule_stays_a_hit_where_no_search_would_help(
+    mode, batch, cache, monkeypatch
+):
+    A = truth.sample("sqrt", 12, (batch,))
+    tuned_without_native_kernels(A, cache, monkeypatch, direct=True, schedule=None)
+    with matrl_fn.config(mode=mode), counting() as grown:
+        matrl_fn.sqrt(A)
+    assert (grown["hits"], grown["direct"]) == (1, 1)
+
+
 def test_a_shape_that_had_no_schedule_on_torch_is_searched_again(cache, monkeypatch):
     A = truth.sample("sqrt", 60, ())
     tuned_without_native_kernels(A, cache, monkeypatch, direct=True, schedule=None, radius=1e6)

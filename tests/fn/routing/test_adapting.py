@@ -23,12 +23,15 @@ def test_a_failing_schedule_is_widened(schedules_win):
     assert [entry.widenings for entry in entries()] == [1]
 
 
-def test_a_widening_that_finds_no_schedule_goes_direct(schedules_win):
+def test_a_widening_that_finds_no_schedule_goes_direct_for_good(schedules_win, monkeypatch):
+    monkeypatch.setattr(adapting, "REVIEWS", (5,))
+    monkeypatch.setattr(adapting, "SECOND_SEARCH", 5)
     matrl_fn.sqrt(with_floor(0.5))
     for _ in range(3):
         matrl_fn.sqrt(with_floor(0.0))
     with on_route("direct"):
-        matrl_fn.sqrt(with_floor(0.0))
+        for _ in range(8):
+            matrl_fn.sqrt(with_floor(0.5))
 
 
 def test_slow_drift_retunes_a_few_times(schedules_win):
@@ -116,6 +119,8 @@ def test_only_a_clear_reversal_corrects_a_timing(first, later, flips, clock):
     (after,) = on_disk()
     assert before.direct == (first < 1e3)
     assert (after.direct != before.direct, after.retimings) == (flips, flips)
+    # A confirmed entry keeps its count, so that its next review comes ten times later.
+    assert _config.store().slots(after.key)[0].calls == (0 if flips else adapting.REVIEWS[0])
 
 
 def test_an_entry_with_no_schedule_is_searched_once_more(schedules_win, monkeypatch):

@@ -227,3 +227,12 @@ def test_a_tuner_that_raises(cache, monkeypatch, caplog):
     assert call()["direct"] == call()["hits"] == 1
     assert caplog.text.count("tuning failed") == 1
     assert not list(cache.glob("*.json"))
+
+
+@pytest.mark.parametrize("trouble", ["no home", "not a folder"])
+def test_a_miss_that_cannot_be_recorded(trouble, cache, monkeypatch):
+    cache.write_text("a file")
+    if trouble == "no home":
+        monkeypatch.setattr(_config, "_resolved", lambda name: None)
+    with matrl_fn.config(mode="lookup"), pytest.warns(RuntimeWarning, match="cannot write"):
+        assert call()["direct"] == 1

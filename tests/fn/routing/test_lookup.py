@@ -8,7 +8,10 @@ import torch
 
 import matrl_fn
 from matrl_fn import _config
-from matrl_fn._routing import lookup, searching
+from matrl_fn._inputs.prepared import Prepared
+from matrl_fn._inputs.request import request_for
+from matrl_fn._routing import adapting, lookup, searching
+from matrl_fn._routing.fingerprint import fingerprint_of
 from matrl_schedules.storage import builtin
 from matrl_tuner import muon
 from tests import truth
@@ -75,7 +78,9 @@ def test_a_full_key_stretches_its_nearest_entry(schedules_win, monkeypatch):
             assert error(matrl_fn.sqrt(A), exact(A, 0.5)) <= 1e-5
     assert (grown["tuned"], grown["misses"], grown["hits"]) == (0, 1, 1)
     narrow, wide = sorted(on_disk(), key=lambda entry: entry.fingerprint)
-    assert narrow.radius == 0.5 < wide.radius < 2
+    request = request_for("sqrt", A)
+    distance = wide.distance(fingerprint_of(Prepared(A, request), request))
+    assert narrow.radius == 0.5 and distance < wide.radius < 1.2 * distance
 
 
 def test_what_another_process_stored_meanwhile_is_not_searched_for(schedules_win):
@@ -84,7 +89,7 @@ def test_what_another_process_stored_meanwhile_is_not_searched_for(schedules_win
     _config.store().slots(on_disk()[0].key).clear()
     with on_route("scheduled"), counting() as grown:
         matrl_fn.sqrt(A)
-    assert (grown["misses"], grown["tuned"]) == (1, 0)
+    assert (grown["misses"], grown["tuned"]) == (1, 0) and len(on_disk()) == 1
 
 
 def test_a_spectrum_that_cannot_be_found_teaches_nothing(cache, monkeypatch):
@@ -179,3 +184,70 @@ def test_logging(caplog, schedules_win):
     first_words = [record.message.split()[0] for record in caplog.records]
     assert first_words == ["miss:", "matrl_fn", "tuned", "miss:", "tuned", "fallback:"]
     assert "matrl_fn.tune" in caplog.records[1].message
+
+
+@pytest.mark.parametrize("why", ["direct mode", "an order with no schedules", "a plan"])
+def test_calls_that_leave_the_cache_alone(why, cache, schedules_win):
+    A = truth.sample("sqrt")
+    plan = matrl_fn.plan("sqrt", A, schedule="newton_schulz")
+    with matrl_fn.config(mode="direct" if why == "direct mode" else "tune"), counting() as grown:
+        plan(A) if why == "a plan" else matrl_fn.root(A, 2 if why == "direct mode" else 5)
+    assert grown["scheduled" if why == "a plan" else "direct"] == sum(grown.values()) == 1
+    assert not cache.exists()
+
+
+def test_a_broken_batch_neither_tunes_nor_is_recorded(cache):
+    A = truth.sample("sqrt")
+    A[0, 0, 0] = torch.nan
+    for mode in ("tune", "lookup"):
+        with matrl_fn.config(mode=mode), pytest.warns(RuntimeWarning, match="NaN"):
+            matrl_fn.sqrt(A)
+    assert not cache.exists()
+
+
+def test_a_miss_does_not_wait_for_a_key_that_is_being_tuned(schedules_win):
+    A = truth.sample("sqrt")
+    matrl_fn.sqrt(A)
+    with _config.store().lock(on_disk()[0].key), on_route("direct"), counting() as grown:
+        matrl_fn.sqrt(truth.sample("sqrt", condition=1.2))
+    assert (grown["misses"], grown["tuned"]) == (1, 0)
+
+
+def test_a_stored_direct_route_outranks_a_built_in_schedule(torch_kernels):
+    A = covariances()
+    with on_route("direct"):
+        for _ in range(2):
+            matrl_fn.inv_sqrt(A)
+    with _config.overriding(reproducible=True), on_route("scheduled"):
+        matrl_fn.inv_sqrt(A)
+
+
+def test_a_stored_ladder_outranks_the_built_in_one_and_is_never_reviewed(monkeypatch):
+    G = torch.randn(20, 8)
+    matrl_fn.orthogonalize(G)
+    monkeypatch.setattr(adapting, "REVIEWS", (1, 2))
+    monkeypatch.setattr(adapting, "revised", None)
+    monkeypatch.setattr(lookup, "built_in", None)
+    with on_route("scheduled"):
+        for _ in range(3):
+            matrl_fn.orthogonalize(G)
+
+
+def test_orthogonalize_does_not_wait_for_a_key_that_is_being_tuned(cache):
+    G = torch.randn(20, 8)
+    matrl_fn.orthogonalize(G)
+    key = on_disk()[0].key
+    for path in cache.glob("*.json"):
+        path.unlink()
+    _config.store().forget()
+    with _config.store().lock(key), on_route("scheduled"), counting() as grown:
+        matrl_fn.orthogonalize(G)
+    assert not grown["tuned"]
+
+
+def test_a_built_in_ladder_keeps_all_its_rungs():
+    G = torch.randn(128, 64)
+    request = request_for("orthogonalize", G)
+    with matrl_fn.config(mode="lookup"):
+        slots = lookup.choose(Prepared(G, request), request)
+    assert [slot.entry.fingerprint for slot in slots] == [(rung,) for rung in range(6)]

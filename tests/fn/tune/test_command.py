@@ -15,6 +15,7 @@ from matrl_fn import _config
 from matrl_fn.tune import _run, _samples
 from matrl_fn.tune._cli import main
 from matrl_schedules.storage import store
+from matrl_tuner import tuning
 from tests import truth
 from tests.truth import counting, on_route
 
@@ -275,3 +276,10 @@ def test_options_may_stand_before_or_after_a_command(command, tmp_path):
     options = "--cache-dir", tmp_path, "--json", "--seed", 1, "--device", "cpu"
     assert len(command(*options, "list")) == len(command("list", *options)) == 1
     assert command("list", "--json") == []
+
+
+def test_the_seed_and_the_budget_reach_the_tuner(command, monkeypatch):
+    tune, efforts = tuning.tune, []
+    monkeypatch.setattr(tuning, "tune", lambda job: efforts.append(job.effort) or tune(job))
+    command(*TUNE, 8, "--seed", 7, "--budget", 0.5)
+    assert [(effort.seed, effort.budget) for effort in efforts] == [(7, 0.5)]

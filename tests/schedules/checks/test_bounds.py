@@ -11,7 +11,7 @@ import matrl_fn
 from matrl_fn import _config
 from matrl_schedules import functions
 from matrl_schedules.backends.kernels import Kernels
-from matrl_schedules.checks.bounds import Checker, settle
+from matrl_schedules.checks.bounds import EXACT_UP_TO, PROBE_MARGIN, Checker, settle
 from matrl_schedules.runners.on_torch import Batch, run
 from matrl_schedules.schedule import Schedule
 from matrl_schedules.steps import Polynomial
@@ -22,7 +22,7 @@ from tests.truth import CALLS, counting, error, exact, planned
 SIZES = [12, 150]
 
 
-def bound(name, A, X):
+def bounds_of(name, A, X):
     checker, (_, _, power) = Checker(A[None], None, Kernels()), CALLS[name]
     if name == "sign":
         H = X @ A
@@ -31,7 +31,11 @@ def bound(name, A, X):
         bounds = checker.inverse_root(X[None], round(-1 / power), positive=name == "inv")
     else:
         bounds = checker.root(X[None], round(1 / power), None)
-    return float(settle(bounds, None).nan_to_num(torch.inf))
+    return bounds
+
+
+def bound(name, A, X):
+    return float(settle(bounds_of(name, A, X), None).nan_to_num(torch.inf, torch.inf))
 
 
 def built(name, n, condition):
@@ -137,3 +141,39 @@ def test_direct_mode_runs_no_schedule():
     fn = planned("sqrt", "scheduled", A)
     with matrl_fn.config(mode="direct"), truth.on_route("direct"):
         fn(A)
+
+
+@pytest.mark.parametrize("n", SIZES)
+@pytest.mark.parametrize("name", CALLS)
+def test_every_bound_is_close_above_the_error(name, n):
+    """A bound that is far too high would send every call to the direct route."""
+    A, Q, mapped = built(name, n, 2)
+    right, E = 5 * (Q * mapped) @ Q.mT, torch.randn_like(A)
+    right, A = (right / 5, A) if name == "sign" else (right, A * 5 ** (1 / CALLS[name][2]))
+    X = right + (E + E.mT) * (1e-6 * right.norm() / (E + E.mT).norm())
+    found = [float(each) / 1e-6 for each in bounds_of(name, A, X)]
+    margin = 1 if n <= EXACT_UP_TO else PROBE_MARGIN
+    assert len(found) == (2 if n > EXACT_UP_TO else 3 if CALLS[name][2] < 0 else 1)
+    assert all(0.95 * margin < ratio < 1.5 * margin for ratio in found[-2:]), found
+
+
+@pytest.mark.parametrize("n", SIZES)
+@pytest.mark.parametrize("name", CALLS)
+def test_a_large_error_is_covered_and_a_larger_one_has_no_bound(name, n):
+    A, Q, mapped = built(name, n, 2)
+    right = (Q * mapped) @ Q.mT
+    for change, residual in (-0.04, "below 1/2"), (0.6, "above"):
+        X = (Q * (mapped * (1 + change * (torch.arange(n) == 0)))) @ Q.mT
+        assert bound(name, A, X) >= error(X, right)
+        assert (bound(name, A, X) == torch.inf) == (residual == "above")
+
+
+@pytest.mark.parametrize("n", SIZES)
+@pytest.mark.parametrize("wrong", ["U", "H"])
+def test_the_bound_for_polar_covers_each_factor(wrong, n):
+    U, H = truth.unitary(1, 2 * n, n), 9 * truth.sample("sqrt", n, (1,), torch.float64, 2)
+    factors, noise = {"U": U, "H": H}, torch.randn_like({"U": U, "H": H}[wrong])
+    noise = noise + noise.mT if wrong == "H" else noise
+    factors[wrong] = factors[wrong] + noise * (1e-6 * factors[wrong].norm() / noise.norm())
+    found = settle(Checker(U @ H, None, Kernels()).polar(*factors.values(), is_sign=False), None)
+    assert 0.95e-6 < found < 3e-6

@@ -3,6 +3,7 @@
 Never regenerate tests/fixtures/format1: a new format gets a folder of its own.
 """
 
+import functools
 import json
 
 import pytest
@@ -125,3 +126,36 @@ def test_a_quality_keeps_its_place_in_files_and_their_names():
     (entry,) = format.load_export(json.dumps({"format": 1, "entries": [stored]}).encode())
     assert (entry.key.quality, entry.key.tol) == (stored["key"]["tol"], 0)
     assert format.key_name(entry.key) == digest(list(stored["key"].values()))
+
+
+@pytest.mark.parametrize(
+    ("path", "value", "words"),
+    [
+        ("key.threads", -1, "out of range"),
+        ("shape", [1, 0, 3], "three positive"),
+        ("key.function", "inv", "unknown function"),
+        ("key.function", "sqrt", "another function"),
+        ("schedule", None, "needs a schedule"),
+        ("schedule.precision", "bfloat16", "precision must be"),
+        ("schedule.function", {"name": "root", "p": 7}, "no such schedule"),
+        ("schedule.kernels.block", 3, "at least 16"),
+        ("schedule.kernels.executor", "gpu", "executor must be"),
+    ],
+)
+def test_each_fault_in_an_entry_is_named(path, value, words):
+    (stored,) = (FIXTURES / "cache").glob("*.json")
+    data = json.loads(stored.read_text())
+    *parents, name = ["entry", *path.split(".")]
+    functools.reduce(dict.get, parents, data)[name] = value
+    with pytest.raises(format.FormatError, match=words):
+        format.load_entry(json.dumps(data).encode())
+
+
+def test_an_export_and_a_miss_of_the_wrong_shape(tmp_path):
+    with pytest.raises(format.FormatError, match="must be a list"):
+        format.load_export(b'{"format": 1, "entries": {}}')
+    data = json.loads((FIXTURES / "miss.json").read_text())
+    data["miss"]["ranks"].pop()
+    (tmp_path / "miss.json").write_text(json.dumps(data))
+    with pytest.raises(format.FormatError, match="a value for each rank"):
+        misses.read(tmp_path / "miss.json")
