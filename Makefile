@@ -9,7 +9,7 @@ CPP := $(wildcard native/*.* native/kernels/*.* tests/native/*.cpp)
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(CPP)
 INSTALL := $(BIN)/python -m pip install --quiet "torch==$(TORCH)" --editable ".[dev]"
 # What must also hold with the native kernels off, as on an accelerator.
-CORE := tests/schedules $(addprefix tests/fn/,inputs derivatives test_functions.py test_plan.py test_promise.py)
+CORE := tests/schedules $(addprefix tests/fn/,inputs derivatives direct/test_formed_covariances.py test_functions.py test_plan.py test_promise.py)
 
 .PHONY: demo test lint bench test-sanitized test-aarch64 test-installs
 

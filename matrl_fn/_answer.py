@@ -1,5 +1,6 @@
 """What either route returns."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -9,51 +10,62 @@ from torch import Tensor
 class Saved(NamedTuple):
     """What a derivative needs, for each member of a stack.
 
-    Where `spectral` is set, `basis` and `values` are its eigenvectors, as rows, and its damped
-    eigenvalues, perhaps in float64. Otherwise `basis` is the inverse of a root, and is unused for
+    Where `spectral` is set, `basis` and `values` are its eigenvectors, as rows, and the eigenvalues
+    that the function was applied to, perhaps in float64. `moved` is how far `clamp` or `rtol` took
+    each of those from its true place. Otherwise `basis` is the inverse of a root, and is unused for
     the other functions. One boolean stands for a batch whose members are all alike.
     """
 
     basis: Tensor
     values: Tensor
     spectral: Tensor | bool
-
-    @staticmethod
-    def of_spectrum(basis: Tensor, values: Tensor) -> "Saved":
-        return Saved(basis, values, spectral=True)
+    moved: Tensor | None = None
 
     @staticmethod
     def of_iteration(basis: Tensor) -> "Saved":
         return Saved(basis, basis.real.new_zeros(basis.shape[:-1]), spectral=False)
 
-    def tensors(self) -> tuple[Tensor, Tensor, Tensor]:
-        """With a flag for each member, and values in the precision of the basis."""
-        basis, values, spectral = self
+    def packed(self) -> tuple[Tensor, Tensor, Tensor]:
+        """As three tensors with a row for each member, which is how the operators pass it on."""
+        basis, values, spectral, moved = self
         if isinstance(spectral, bool):
             spectral = values.new_full(values.shape[:-1], spectral, dtype=torch.bool)
-        return basis, values.to(basis.real.dtype), spectral
+        both = torch.cat([values, torch.zeros_like(values) if moved is None else moved], -1)
+        return basis, both.to(basis.real.dtype), spectral
+
+    @staticmethod
+    def unpacked(basis: Tensor, both: Tensor, spectral: Tensor) -> "Saved":
+        """The second half of `both` may have been left off, if nothing was moved."""
+        n = basis.shape[-1]
+        return Saved(basis, both[..., :n], spectral, both[..., n:] if both.shape[-1] > n else None)
 
 
 class Answer(NamedTuple):
     results: list[Tensor]
     saved: Saved | None = None
 
-    def to(self, dtype: torch.dtype) -> "Answer":
-        """In another real dtype."""
-        saved = self.saved and self.saved._replace(basis=self.saved.basis.to(dtype))
-        return Answer([X.to(dtype) for X in self.results], saved)
+    def to(self, like: Tensor) -> "Answer":
+        """In that tensor's dtype, and on its device."""
+        results = [X.to(like) for X in self.results]
+        if self.saved is None:
+            return Answer(results)
+        basis, both, spectral = self.saved.packed()
+        return Answer(
+            results, Saved.unpacked(basis.to(like), both.to(like.real), spectral.to(like.device))
+        )
 
-    def overwritten(self, members: Tensor, other: "Answer") -> "Answer":
+    def overwritten(self, members: Sequence[int], other: "Answer") -> "Answer":
         """With some members replaced. This answer's own tensors may be changed."""
-        saved = self.saved and self.saved.tensors()
-        parts = (*other.results, *(other.saved.tensors() if other.saved else ()))
-        for whole, part in zip((*self.results, *(saved or ())), parts, strict=True):
-            whole[members] = part.to(whole.dtype)
-        return Answer(self.results, saved and Saved(*saved))
+        places = torch.tensor(members, device=self.results[0].device)
+        saved = self.saved.packed() if self.saved else ()
+        parts = (*other.results, *(other.saved.packed() if other.saved else ()))
+        for whole, part in zip((*self.results, *saved), parts, strict=True):
+            whole[places] = part.to(whole)
+        return Answer(self.results, Saved.unpacked(*saved) if saved else None)
 
     def spoiled(self, members: Tensor) -> "Answer":
         """With NaN for some members, and so for their derivatives. As `overwritten`, in place."""
-        saved = self.saved and self.saved.tensors()
-        for X in (*self.results, *(saved or ())):
+        saved = self.saved.packed() if self.saved else ()
+        for X in (*self.results, *saved):
             X[members] = True if X.dtype == torch.bool else torch.nan
-        return Answer(self.results, saved and Saved(*saved))
+        return Answer(self.results, Saved.unpacked(*saved) if saved else None)

@@ -11,6 +11,7 @@ from matrl_fn._derivatives.route import derivative
 from matrl_fn._direct.route import direct
 from matrl_fn._inputs.devices import without_autocast
 from matrl_fn._inputs.dtypes import TRAITS
+from matrl_fn._inputs.memory import surviving_exhaustion
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.stacks import as_stack, shaped
@@ -28,8 +29,11 @@ def evaluate(A: Tensor, request: Request) -> Answer:
         return zero_answer(A, request)
     with without_autocast(A):
         prepared = Prepared(A, request)
-        slots = lookup.choose(prepared, request)
-        answer = _scheduled(slots, prepared, request) or _direct(prepared, request)
+        answer = None
+        # A schedule, or timing one, takes more memory than the direct route.
+        with surviving_exhaustion():
+            answer = _scheduled(lookup.choose(prepared, request), prepared, request)
+        answer = answer or _direct(prepared, request)
     if prepared.is_tested and prepared.broken is not None:
         answer = answer.spoiled(prepared.broken)
     results = [shaped(X if X.dtype == A.dtype else X.to(A.dtype), A) for X in answer.results]
@@ -37,9 +41,9 @@ def evaluate(A: Tensor, request: Request) -> Answer:
 
 
 def _direct(prepared: Prepared, request: Request) -> Answer:
-    A = prepared.matrices
+    source = prepared.source()
     count("direct")
-    return direct(A, request, prepared.dtype, prepared.name)
+    return direct(source, request)
 
 
 def _scheduled(slots: list[Slot], prepared: Prepared, request: Request) -> Answer | None:
@@ -61,10 +65,7 @@ def _scheduled(slots: list[Slot], prepared: Prepared, request: Request) -> Answe
     if answer is None or len(failed) == total:
         return None
     if failed:
-        A = prepared.matrices
-        members = torch.tensor(failed, device=A.device)
-        exact = direct(A[members], request, prepared.dtype, lambda i: prepared.name(failed[i]))
-        answer = answer.overwritten(members, exact)
+        answer = answer.overwritten(failed, direct(prepared.source().of(failed), request))
     count("scheduled")
     return answer
 
@@ -78,7 +79,7 @@ def zero_answer(A: Tensor, request: Request) -> Answer:
         return Answer(results)
     n, work = torch.sym_min(rows, columns), TRAITS[A.dtype].work
     basis = A.new_zeros(math.prod(batch), n, n, dtype=work)
-    return Answer(results, Saved.of_spectrum(basis, basis.real.new_zeros(basis.shape[:-1])))
+    return Answer(results, Saved.of_iteration(basis))
 
 
 def differentiate(

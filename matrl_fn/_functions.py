@@ -24,7 +24,12 @@ def packed(name: str, results: Sequence[Tensor]) -> Any:
 
 
 def sqrt(
-    A: Tensor, *, tol: float | None = None, damping: float = 0.0, UPLO: str | None = None
+    A: Tensor,
+    *,
+    tol: float | None = None,
+    damping: float = 0.0,
+    clamp: bool = False,
+    UPLO: str | None = None,
 ) -> Tensor:
     """(A + damping I)^(1/2), as `scipy.linalg.sqrtm` gives it.
 
@@ -33,17 +38,19 @@ def sqrt(
         tol: the relative Frobenius error allowed in each matrix. By default 1e-5 in float32, 1e-11
             in float64 and 1e-2 in the half types.
         damping: added to every eigenvalue.
+        clamp: count every negative eigenvalue as zero, before damping, and never raise for one.
         UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
 
     Raises:
         TypeError, ValueError: for a wrong argument, or a matrix that is not symmetric.
-        torch.linalg.LinAlgError: for a clearly negative eigenvalue.
+        torch.linalg.LinAlgError: for a clearly negative eigenvalue, unless `clamp` is set.
 
     >>> sqrt(torch.tensor([[5.0, 4.0], [4.0, 5.0]]))
     tensor([[2.0000, 1.0000],
             [1.0000, 2.0000]])
     """
-    return call(A, request_for("sqrt", A, tol=tol, damping=damping), UPLO)[0]
+    request = request_for("sqrt", A, tol=tol, damping=damping, clamp=clamp)
+    return call(A, request, UPLO)[0]
 
 
 def inv_sqrt(
@@ -51,7 +58,9 @@ def inv_sqrt(
     *,
     tol: float | None = None,
     damping: float = 0.0,
+    clamp: bool = False,
     pseudo: bool = False,
+    rtol: float | None = None,
     UPLO: str | None = None,
 ) -> Tensor:
     """(A + damping I)^(-1/2), as `scipy.linalg.fractional_matrix_power(A, -0.5)` gives it.
@@ -61,18 +70,23 @@ def inv_sqrt(
         tol: the relative Frobenius error allowed in each matrix. By default 1e-5 in float32, 1e-11
             in float64 and 1e-2 in the half types.
         damping: added to every eigenvalue.
-        pseudo: map zero eigenvalues to zero, as a pseudo-inverse does.
+        clamp: count every negative eigenvalue as zero, before damping, and never raise for one.
+        pseudo: leave out the eigenvalues that are zero but for rounding.
+        rtol: instead, leave out those up to this share of the largest, as `torch.linalg.pinv` does.
         UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
 
     Raises:
         TypeError, ValueError: for a wrong argument, or a matrix that is not symmetric.
-        torch.linalg.LinAlgError: for a clearly negative eigenvalue, or for a singular matrix with
-            neither `damping` nor `pseudo`.
+        torch.linalg.LinAlgError: for a clearly negative eigenvalue without `clamp`, or for a
+            singular matrix without `damping`, `pseudo` or `rtol`.
 
     >>> inv_sqrt(torch.diag(torch.tensor([4.0, 0.0])), pseudo=True).diagonal()
     tensor([0.5000, 0.0000])
     """
-    return call(A, request_for("inv_sqrt", A, tol=tol, damping=damping, pseudo=pseudo), UPLO)[0]
+    request = request_for(
+        "inv_sqrt", A, tol=tol, damping=damping, clamp=clamp, pseudo=pseudo, rtol=rtol
+    )
+    return call(A, request, UPLO)[0]
 
 
 def sqrt_and_inv_sqrt(
@@ -80,7 +94,9 @@ def sqrt_and_inv_sqrt(
     *,
     tol: float | None = None,
     damping: float = 0.0,
+    clamp: bool = False,
     pseudo: bool = False,
+    rtol: float | None = None,
     UPLO: str | None = None,
 ) -> tuple[Tensor, Tensor]:
     """`sqrt` and `inv_sqrt` from one run, in place of `scipy.linalg.sqrtm` and an inverse.
@@ -90,23 +106,33 @@ def sqrt_and_inv_sqrt(
         tol: the relative Frobenius error allowed in each matrix. By default 1e-5 in float32, 1e-11
             in float64 and 1e-2 in the half types.
         damping: added to every eigenvalue.
-        pseudo: map zero eigenvalues to zero, as a pseudo-inverse does.
+        clamp: count every negative eigenvalue as zero, before damping, and never raise for one.
+        pseudo: leave out the eigenvalues that are zero but for rounding.
+        rtol: instead, leave out those up to this share of the largest, as `torch.linalg.pinv` does.
         UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
 
     Raises:
         TypeError, ValueError: for a wrong argument, or a matrix that is not symmetric.
-        torch.linalg.LinAlgError: for a clearly negative eigenvalue, or for a singular matrix with
-            neither `damping` nor `pseudo`.
+        torch.linalg.LinAlgError: for a clearly negative eigenvalue without `clamp`, or for a
+            singular matrix without `damping`, `pseudo` or `rtol`.
 
     >>> sqrt_and_inv_sqrt(torch.tensor([[4.0]]))
     (tensor([[2.]]), tensor([[0.5000]]))
     """
-    request = request_for("sqrt_and_inv_sqrt", A, tol=tol, damping=damping, pseudo=pseudo)
+    request = request_for(
+        "sqrt_and_inv_sqrt", A, tol=tol, damping=damping, clamp=clamp, pseudo=pseudo, rtol=rtol
+    )
     return packed(request.name, call(A, request, UPLO))
 
 
 def root(
-    A: Tensor, p: int, *, tol: float | None = None, damping: float = 0.0, UPLO: str | None = None
+    A: Tensor,
+    p: int,
+    *,
+    tol: float | None = None,
+    damping: float = 0.0,
+    clamp: bool = False,
+    UPLO: str | None = None,
 ) -> Tensor:
     """(A + damping I)^(1/p), as `scipy.linalg.fractional_matrix_power(A, 1 / p)` gives it.
 
@@ -116,16 +142,18 @@ def root(
         tol: the relative Frobenius error allowed in each matrix. By default 1e-5 in float32, 1e-11
             in float64 and 1e-2 in the half types.
         damping: added to every eigenvalue.
+        clamp: count every negative eigenvalue as zero, before damping, and never raise for one.
         UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
 
     Raises:
         TypeError, ValueError: for a wrong argument, or a matrix that is not symmetric.
-        torch.linalg.LinAlgError: for a clearly negative eigenvalue.
+        torch.linalg.LinAlgError: for a clearly negative eigenvalue, unless `clamp` is set.
 
     >>> root(torch.tensor([[27.0]]), 3)
     tensor([[3.]])
     """
-    return call(A, request_for("root", A, p=order(p), tol=tol, damping=damping), UPLO)[0]
+    request = request_for("root", A, p=order(p), tol=tol, damping=damping, clamp=clamp)
+    return call(A, request, UPLO)[0]
 
 
 def inv_root(
@@ -134,7 +162,9 @@ def inv_root(
     *,
     tol: float | None = None,
     damping: float = 0.0,
+    clamp: bool = False,
     pseudo: bool = False,
+    rtol: float | None = None,
     UPLO: str | None = None,
 ) -> Tensor:
     """(A + damping I)^(-1/p), as `scipy.linalg.fractional_matrix_power(A, -1 / p)` gives it.
@@ -145,18 +175,22 @@ def inv_root(
         tol: the relative Frobenius error allowed in each matrix. By default 1e-5 in float32, 1e-11
             in float64 and 1e-2 in the half types.
         damping: added to every eigenvalue.
-        pseudo: map zero eigenvalues to zero, as a pseudo-inverse does.
+        clamp: count every negative eigenvalue as zero, before damping, and never raise for one.
+        pseudo: leave out the eigenvalues that are zero but for rounding.
+        rtol: instead, leave out those up to this share of the largest, as `torch.linalg.pinv` does.
         UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
 
     Raises:
         TypeError, ValueError: for a wrong argument, or a matrix that is not symmetric.
-        torch.linalg.LinAlgError: for a clearly negative eigenvalue, or for a singular matrix with
-            neither `damping` nor `pseudo`.
+        torch.linalg.LinAlgError: for a clearly negative eigenvalue without `clamp`, or for a
+            singular matrix without `damping`, `pseudo` or `rtol`.
 
     >>> inv_root(torch.tensor([[16.0]]), 4)
     tensor([[0.5000]])
     """
-    request = request_for("inv_root", A, p=order(p), tol=tol, damping=damping, pseudo=pseudo)
+    request = request_for(
+        "inv_root", A, p=order(p), tol=tol, damping=damping, clamp=clamp, pseudo=pseudo, rtol=rtol
+    )
     return call(A, request, UPLO)[0]
 
 
@@ -166,6 +200,7 @@ def inv(
     tol: float | None = None,
     damping: float = 0.0,
     pseudo: bool = False,
+    rtol: float | None = None,
     UPLO: str | None = None,
 ) -> Tensor:
     """(A + damping I)^-1, as `torch.linalg.inv` gives it.
@@ -175,17 +210,19 @@ def inv(
         tol: the relative Frobenius error allowed in each matrix. By default 1e-5 in float32, 1e-11
             in float64 and 1e-2 in the half types.
         damping: added to every eigenvalue.
-        pseudo: map zero eigenvalues to zero, as a pseudo-inverse does.
+        pseudo: leave out the eigenvalues that are zero but for rounding.
+        rtol: instead, leave out those up to this share of the largest, as `torch.linalg.pinv` does.
         UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
 
     Raises:
         TypeError, ValueError: for a wrong argument, or a matrix that is not symmetric.
-        torch.linalg.LinAlgError: for a singular matrix with neither `damping` nor `pseudo`.
+        torch.linalg.LinAlgError: for a singular matrix without `damping`, `pseudo` or `rtol`.
 
     >>> inv(torch.diag(torch.tensor([-2.0, 4.0]))).diagonal()
     tensor([-0.5000,  0.2500])
     """
-    return call(A, request_for("inv", A, tol=tol, damping=damping, pseudo=pseudo), UPLO)[0]
+    request = request_for("inv", A, tol=tol, damping=damping, pseudo=pseudo, rtol=rtol)
+    return call(A, request, UPLO)[0]
 
 
 def sign(A: Tensor, *, tol: float | None = None, UPLO: str | None = None) -> Tensor:

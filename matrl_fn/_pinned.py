@@ -7,13 +7,15 @@ from torch import Tensor
 
 from matrl_fn._answer import Answer
 from matrl_fn._functions import packed
-from matrl_fn._inputs import arguments
+from matrl_fn._inputs import arguments, symmetry
 from matrl_fn._inputs.devices import without_autocast
 from matrl_fn._inputs.dtypes import TRAITS
-from matrl_fn._inputs.prepared import as_batch, asymmetry_limit
+from matrl_fn._inputs.prepared import as_batch
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.stacks import as_stack, safe_unit, shaped
+from matrl_fn._scheduled import limits
 from matrl_fn._scheduled.to_tolerance import allowed_error, on_native, on_torch, runs_natively
+from matrl_schedules.backends import native
 from matrl_schedules.backends.hermitian import frobenius, hermitian_part
 from matrl_schedules.schedule import Schedule
 from matrl_schedules.storage import format
@@ -55,6 +57,9 @@ class PinnedPlan:
             schedule = untimed.covering(entry, entry.envelope, work)
         self._schedule = schedule
         self._request = Request(entry.key.function, entry.key.p, entry.key.tol, _stored.damping)
+        self._request = self._request._replace(clamp=_stored.clamp, pseudo=_stored.pseudo)
+        if _stored.rtol is not None:
+            self._request = self._request._replace(rtol=_stored.rtol)
 
     def __getstate__(self) -> dict[str, Any]:
         # Plain data, so that a pickle names no private class.
@@ -77,14 +82,22 @@ class PinnedPlan:
             raise ValueError(f"a pinned plan takes no empty input, but got shape {tuple(A.shape)}")
         with without_autocast(A):
             stack = as_stack(A.detach())
-            if runs_natively(self._schedule, stack):
+            if runs_natively(self._schedule, stack) and self._is_plainly_symmetric(stack, A.dtype):
                 allowed = allowed_error(request, A.dtype)
                 answer, outcome = on_native(self._schedule, stack, A.dtype, request, allowed)
                 ok = outcome.errors <= allowed
             else:
                 answer, ok = self._on_torch(stack, A.dtype)
+            if limits.apply_to(request):
+                ok &= limits.are_met(stack, answer.results, request, A.dtype)
         results = [shaped(X.to(A.dtype), A) for X in answer.results]
         return Checked(packed(request.name, results), ok.reshape(A.shape[:-2]))
+
+    def _is_plainly_symmetric(self, stack: Tensor, dtype: torch.dtype) -> bool:
+        """Or need not be. The native executor's test of symmetry is stricter than the full one."""
+        if self._request.function.family == "polar":
+            return True
+        return native.extremes(stack, 0.0, symmetry.limits(dtype))[2] <= 1
 
     def _on_torch(self, stack: Tensor, dtype: torch.dtype) -> tuple[Answer, Tensor]:
         request, wide = self._request, stack.shape[-2] < stack.shape[-1]
@@ -96,7 +109,9 @@ class PinnedPlan:
         answer, outcome = on_torch(self._schedule, batch, unit, request, None, wide=wide)
         ok = outcome.errors <= allowed_error(request, dtype)
         if not is_polar:
-            ok &= frobenius(given - scaled) <= asymmetry_limit(dtype) * frobenius(scaled)
+            skew = given - scaled
+            ok &= frobenius(skew) <= symmetry.limits(dtype).of_norm * frobenius(scaled)
+            ok &= ~symmetry.is_skew_in_own_units(scaled, skew, dtype)
         return answer, ok
 
     def __repr__(self) -> str:

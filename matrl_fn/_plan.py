@@ -49,6 +49,8 @@ class Plan:
             "tol": key.tol,
             "damping": stored.damping,
             "pseudo": stored.pseudo,
+            "clamp": stored.clamp,
+            "rtol": stored.rtol,
             "plan": format.dump_entry(stored.entry),
         }
 
@@ -57,7 +59,11 @@ class Plan:
         return packed(self._name, call(A, request_for(self._name, A, **self._options), UPLO))
 
     def __repr__(self) -> str:
-        return describe(self._stored.entry, self._stored.damping)
+        stored = self._stored
+        options = [f"damping {stored.damping:g}"] if stored.damping else []
+        options += [name for name in ("clamp", "pseudo") if getattr(stored, name)]
+        options += [] if stored.rtol is None else [f"rtol {stored.rtol:g}"]
+        return describe(self._stored.entry, *options)
 
     def __reduce__(self) -> tuple[type["Plan"], tuple[str]]:
         return Plan, (self._text,)
@@ -95,7 +101,9 @@ def plan(
     p: int | None = None,
     tol: float | None = None,
     damping: float = 0.0,
+    clamp: bool = False,
     pseudo: bool = False,
+    rtol: float | None = None,
     schedule: str | None = None,
 ) -> Plan:
     """Choose the route of the function named `fn` for inputs like `sample`.
@@ -103,7 +111,7 @@ def plan(
     Args:
         fn: the name of any of the functions but `orthogonalize`.
         sample: matrices like the real ones. If it requires a gradient, the backward pass is timed.
-        p, tol, damping, pseudo: as for that function. `p` goes with "root" and "inv_root" alone.
+        p, tol, damping, clamp, pseudo, rtol: as for that function, where it takes them.
         schedule: by default, the route that a plain call would take. "best" searches and keeps the
             best schedule, even if the direct route is faster. Any other name is one of the paper's
             baselines, such as "newton_schulz".
@@ -120,13 +128,17 @@ def plan(
     """
     if functions.lookup(fn).approximate:
         raise ValueError(f"{fn} has no plans, since its route depends on the shape alone")
-    request = request_for_sample(fn, sample, p, tol=tol, damping=damping, pseudo=pseudo)
+    request = request_for_sample(
+        fn, sample, p, tol=tol, damping=damping, clamp=clamp, pseudo=pseudo, rtol=rtol
+    )
     with torch.no_grad(), without_autocast(sample):
         prepared = prepare_sample(sample, request)
         entry = _choose(prepared, request, schedule)
         if entry.envelope is None and (spectrum := _spectrum(prepared, request)):
             entry = replace(entry, envelope=spectrum.envelope)
-    return Plan(format.dumps("plan", format.StoredPlan(entry, request.damping, request.pseudo)))
+    rtol = request.rtol if request.has_rtol else None
+    stored = format.StoredPlan(entry, request.damping, request.pseudo, request.clamp, rtol)
+    return Plan(format.dumps("plan", stored))
 
 
 def request_for_sample(fn: str, sample: Tensor, p: int | None, **options: Any) -> Request:
@@ -136,6 +148,10 @@ def request_for_sample(fn: str, sample: Tensor, p: int | None, **options: Any) -
     request = request_for(fn, sample, p=2 if p is None else arguments.order(p), **options)
     if request.function.odd and options.get("damping"):
         raise ValueError(f"{fn} takes no damping; leave it out")
+    if request.clamp and request.function.family != "root":
+        raise ValueError(f"clamp goes with the roots, but {fn} keeps negative eigenvalues")
+    if request.has_rtol and not request.function.inverts:
+        raise ValueError(f"rtol goes with the inverse functions, not with {fn}; leave it out")
     grad = sample.requires_grad and torch.is_grad_enabled() and not request.function.approximate
     return request._replace(keep=grad, grad=grad)
 
@@ -152,7 +168,7 @@ def prepare_sample(sample: Tensor, request: Request) -> Prepared:
 
 def _spectrum(prepared: Prepared, request: Request) -> Spectrum | None:
     values = eigenvalues(request.function, prepared.batch(request.damping))
-    limit = max_condition(prepared.dtype, request)
+    limit = max_condition(request, prepared.dtype)
     served = servable(request.function, values, limit)
     return widen(values, floor=1 / limit) if served.all() else None
 

@@ -8,13 +8,19 @@ from torch import Tensor
 from matrl_fn._functions import sqrt_and_inv_sqrt
 from matrl_fn._inputs import arguments
 from matrl_fn._inputs.devices import has_reduced_matmul, without_autocast
+from matrl_fn._inputs.memory import device_bytes
+from matrl_schedules.backends.hermitian import frobenius
 from matrl_schedules.backends.kernels import Kernels
-from matrl_schedules.precision import doubled, widest
+from matrl_schedules.precision import widest
 
 __all__ = ["ZCAWhitening"]
 
 _STATE_FORMAT = 1
 _ROWS_AT_ONCE = 4096
+# Rounding in the covariance may be this share of the damping. A variance is then off by as much.
+_ROUNDING_SHARE = 1e-3
+# The scatter and one more matrix in float64, and the two results in float32, at the least.
+_BYTES_PER_PAIR = 24
 _BUFFERS = ("count", "mean", "scatter", "whitening", "coloring")
 
 
@@ -39,6 +45,7 @@ class ZCAWhitening(torch.nn.Module):
         TypeError, ValueError: for samples that are complex, not finite, fewer than two, or of
             another shape than before.
         torch.linalg.LinAlgError: if the covariance is singular and `eps` is 0.
+        torch.OutOfMemoryError: at once, if the covariance of so many features cannot fit.
         RuntimeError: if it is called before it is fitted.
 
     >>> images = torch.randn(500, 3, 2, 2, generator=torch.Generator().manual_seed(0))
@@ -63,7 +70,7 @@ class ZCAWhitening(torch.nn.Module):
     def fit(self, x: Tensor) -> Self:
         """Forget earlier data and fit to x. If that fails, the module is left as it was."""
         with torch.inference_mode(mode=False), torch.no_grad():
-            moments = _moments(x, None)
+            moments = _moments(x, None, self.eps)
             self._keep(moments, *self._roots(moments, _working_dtype(x)))
         return self
 
@@ -74,17 +81,19 @@ class ZCAWhitening(torch.nn.Module):
                 self._check_shape(x)
             earlier = _Moments(int(self.count), self.mean, self.scatter) if self.count else None
             pending = x.new_empty(0, dtype=_working_dtype(x))
-            self._keep(_moments(x, earlier), pending, pending.clone())
+            self._keep(_moments(x, earlier, self.eps), pending, pending.clone())
         return self
 
     def forward(self, x: Tensor) -> Tensor:
         rows, matrix, mean = self._operands(x, "whitening")
-        return _shaped_like((rows - mean) @ matrix, x)
+        with without_autocast(x):
+            return _shaped_like((rows - mean) @ matrix, x)
 
     def inverse_transform(self, x: Tensor) -> Tensor:
         """Undo `forward`."""
         rows, matrix, mean = self._operands(x, "coloring")
-        return _shaped_like(rows @ matrix + mean, x)
+        with without_autocast(x):
+            return _shaped_like(rows @ matrix + mean, x)
 
     def _operands(self, x: Tensor, name: str) -> tuple[Tensor, Tensor, Tensor]:
         if not self.mean.numel():
@@ -109,12 +118,15 @@ class ZCAWhitening(torch.nn.Module):
     def _roots(self, moments: _Moments, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         if moments.samples < 2:
             raise ValueError("a covariance needs at least 2 samples; fit to more")
-        covariance = (moments.scatter / (moments.samples - 1)).to(dtype)
+        covariance = moments.scatter / (moments.samples - 1)
+        if not _needs_double(float(covariance.trace()), self.eps):
+            covariance = covariance.to(dtype)
         try:
-            return sqrt_and_inv_sqrt(covariance, damping=self.eps)
+            coloring, whitening = sqrt_and_inv_sqrt(covariance, damping=self.eps)
         except torch.linalg.LinAlgError as error:
             message = f"the covariance is singular; raise eps, now {self.eps:g}, which damps it"
             raise torch.linalg.LinAlgError(message) from error
+        return coloring.to(dtype), whitening.to(dtype)
 
     def _keep(self, moments: _Moments, coloring: Tensor, whitening: Tensor) -> None:
         self.count = torch.tensor(moments.samples, device=moments.mean.device)
@@ -147,6 +159,25 @@ def _working_dtype(x: Tensor) -> torch.dtype:
     return torch.float64 if x.dtype == torch.float64 else torch.float32
 
 
+def _needs_double(total_variance: float, eps: float) -> bool:
+    """Whether float32's rounding of the covariance would show beside the damping.
+
+    With no damping it is kept in the data's own precision, which decides what counts as singular.
+    """
+    return 0 < _ROUNDING_SHARE * eps < torch.finfo(torch.float32).eps * total_variance
+
+
+def _check_memory(x: Tensor) -> None:
+    n = x.shape[1:].numel()
+    needed, available = _BYTES_PER_PAIR * n * n, device_bytes(x.device)
+    if needed > available:
+        raise torch.OutOfMemoryError(
+            f"ZCAWhitening of {n} features ({tuple(x.shape[1:])} for each sample) needs about "
+            f"{needed / 1e9:.0f} GB of memory, and this device has {available / 1e9:.0f} GB. "
+            "Whiten patches or smaller samples."
+        )
+
+
 def _shaped_like(rows: Tensor, x: Tensor) -> Tensor:
     return rows.reshape(x.shape).to(x.dtype if x.is_floating_point() else rows.dtype)
 
@@ -158,7 +189,7 @@ def _check_samples(x: Tensor) -> None:
         raise ValueError(f"ZCAWhitening takes (samples, ...), not {tuple(x.shape)}; use x[:, None]")
 
 
-def _moments(x: Tensor, earlier: _Moments | None) -> _Moments:
+def _moments(x: Tensor, earlier: _Moments | None, eps: float) -> _Moments:
     """Merges centred chunks (Chan, Golub and LeVeque), so that a large mean cancels nothing."""
     _check_samples(x)
     total = widest(x)
@@ -166,6 +197,7 @@ def _moments(x: Tensor, earlier: _Moments | None) -> _Moments:
     if earlier is None:
         if not x.numel():
             raise ValueError(f"there is nothing to fit in shape {tuple(x.shape)}; pass samples")
+        _check_memory(x)
         earlier = _Moments(0, x.new_zeros(x.shape[1:], dtype=total), x.new_zeros((), dtype=total))
     count, mean = earlier.samples, earlier.mean.flatten().to(total)
     scatter = earlier.scatter.to(total).expand(n, n).clone()
@@ -174,7 +206,9 @@ def _moments(x: Tensor, earlier: _Moments | None) -> _Moments:
         centre = rows.mean(0, dtype=total)
         rounded = centre.to(rows.dtype)
         centred = (rows - rounded).mT[None]
-        centred = doubled(centred) if has_reduced_matmul(centred) else centred
+        variance = float(frobenius(centred)) ** 2 / len(rows)
+        if has_reduced_matmul(centred) or _needs_double(variance, eps):
+            centred = (rows.to(total) - rounded).mT[None]
         with without_autocast(x):
             scatter += Kernels.usual(n).hermitian_product(centred, centred)[0]
         shift, share = centre - mean, len(rows) / (count + len(rows))

@@ -22,7 +22,13 @@ __all__ = ["Muon"]
 
 # torch.optim.Muon's defaults, which are Keller Jordan's.
 _CLASSIC: dict[str, Any] = {"ns_coefficients": (3.4445, -4.775, 2.0315), "ns_steps": 5}
-_LR_RULES = (None, "original", "match_rms_adamw")
+# torch's factors on the learning rate, from a matrix's rows and columns.
+_LR_RULES: dict[str | None, Callable[[int, int], float]] = {
+    None: lambda rows, columns: math.sqrt(max(1, rows / columns)),
+    "original": lambda rows, columns: math.sqrt(max(1, rows / columns)),
+    "match_rms_adamw": lambda rows, columns: 0.2 * math.sqrt(max(rows, columns)),
+    "spectral_unclamped": lambda rows, columns: math.sqrt(rows / columns),
+}
 # Stacking more than this in one call saves no time, and takes memory.
 _MAX_STACK_ELEMENTS = 1 << 22
 
@@ -94,6 +100,8 @@ class Muon(torch.optim.Optimizer):
             raise
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        for group in state["param_groups"]:
+            _lr_rule(group)
         # A state dict from torch lacks our settings, which then stay as they were constructed.
         for old, new in zip(getattr(self, "param_groups", []), state["param_groups"], strict=False):
             for name in ("quality", "flatten", "tuned"):
@@ -113,6 +121,8 @@ class Muon(torch.optim.Optimizer):
             raise RuntimeError(
                 "Muon takes no sparse gradients; give embeddings to another optimizer"
             )
+        for group in self.param_groups:
+            _lr_rule(group)  # before any state changes
         for group in self.param_groups:
             for params in self._stacks(group):
                 self._update(params, group)
@@ -149,7 +159,7 @@ class Muon(torch.optim.Optimizer):
         stack = parts[0] if len(parts) == 1 else torch.cat(parts)
         updates = self._shared(functools.partial(_orthogonalized, group=group), params[0])(stack)
         lr = float(group["lr"])
-        rate = lr * _lr_factor(*shape, group["adjust_lr_fn"])
+        rate = lr * _lr_rule(group)(*shape)
         for p, update in zip(params, updates.split([len(part) for part in parts]), strict=True):
             p.mul_(1 - lr * group["weight_decay"])
             p.add_(dtensor.shard_like(p, update.reshape(p.shape)), alpha=-rate)
@@ -179,8 +189,7 @@ def _check_group(group: dict[str, Any]) -> None:
     for name in ("lr", "weight_decay", "momentum", "eps"):
         if not group[name] >= 0:
             raise ValueError(f"{name} must be at least 0, not {group[name]}")
-    if group["adjust_lr_fn"] not in _LR_RULES:
-        raise ValueError(f"adjust_lr_fn must be one of {_LR_RULES}, not {group['adjust_lr_fn']!r}")
+    _lr_rule(group)
     if len(group["ns_coefficients"]) != 3 or group["ns_steps"] not in range(100):
         raise ValueError("ns_coefficients must be three numbers, and ns_steps from 0 to 99")
     arguments.quality(group["quality"])
@@ -197,10 +206,11 @@ def _matrix_shape(p: Tensor, group: dict[str, Any]) -> tuple[int, int]:
     return (p.shape[0], math.prod(p.shape[1:])) if flatten else (p.shape[-2], p.shape[-1])
 
 
-def _lr_factor(rows: int, columns: int, rule: str | None) -> float:
-    if rule == "match_rms_adamw":
-        return 0.2 * math.sqrt(max(rows, columns))
-    return math.sqrt(max(1, rows / columns))
+def _lr_rule(group: dict[str, Any]) -> Callable[[int, int], float]:
+    name = group["adjust_lr_fn"]
+    if name not in _LR_RULES:
+        raise ValueError(f"adjust_lr_fn must be one of {list(_LR_RULES)}, not {name!r}")
+    return _LR_RULES[name]
 
 
 def _orthogonalized(stack: Tensor, group: dict[str, Any]) -> Tensor:

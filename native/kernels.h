@@ -1,6 +1,7 @@
 // What the kernels offer. kernels/ implements it once, and is compiled for each instruction set.
 #pragma once
 
+#include <algorithm>
 #include <cstddef>
 #include <string>
 #include <vector>
@@ -18,14 +19,24 @@ struct Stack {
   T* operator[](size_t member) const { return data + member * rows * columns; }
 };
 
-// The Frobenius norms of a matrix and of its skew part, and its trace.
+// The Frobenius norms of a matrix and of its skew part, its trace, and the least diagonal size.
 struct Survey {
-  double norm, skew, trace;
+  double norm, skew, trace, least_diagonal;
 };
 
-// The extremes over a batch. A NaN counts as infinite.
+// How large a skew part may be: see SkewLimits in matrl_schedules/backends/native.py.
+struct SkewLimits {
+  double of_norm, rounding, of_units;
+
+  double for_matrix(const Survey& found) const {
+    return std::min(of_norm * found.norm, rounding * found.norm + of_units * found.least_diagonal);
+  }
+};
+
+// The extremes over a batch. A NaN counts as infinite. A spread is the ratio of the largest to
+// the least size on a damped diagonal, zeros aside.
 struct Extremes {
-  double least_norm, greatest_norm, greatest_relative_skew;
+  double least_norm, greatest_norm, greatest_skew_over_limit, greatest_spread;
 };
 
 // Eigenvectors as rows and their eigenvalues, which are to be raised to `power`. Power 0 stands for
@@ -58,8 +69,7 @@ struct Call {
   double damping;
   // A bound is sharpened until it is within this.
   double tol;
-  // A member whose skew part is more than this share of its norm fails.
-  double max_skew;
+  SkewLimits skew;
   // The check's random rows, and the factor on a norm seen through them. With no rows it is exact.
   Stack<const T> probes;
   double probe_margin;
@@ -72,9 +82,16 @@ class Kernels {
  public:
   virtual Survey survey(const T* A, size_t n) const = 0;
 
-  virtual Extremes extremes(Stack<const T> A, size_t threads) const = 0;
+  virtual Extremes extremes(Stack<const T> A, double damping, SkewLimits skew,
+                            size_t threads) const = 0;
 
-  virtual void symmetrise(Stack<const T> A, Stack<T> out, size_t threads) const = 0;
+  // A member whose skew part is within `rounding` of its norm is read from its lower triangle.
+  virtual void symmetrise(Stack<const T> A, double rounding, Stack<T> out,
+                          size_t threads) const = 0;
+
+  // Whether any member stays positive definite when its diagonal is lowered by a share: the second
+  // if it has zeros there, whose rows are left out.
+  virtual bool any_definite(Stack<const T> A, double share, double share_with_zeros) const = 0;
 
   // Ascending eigenvalues, and eigenvectors as rows, from the upper triangles. The eigenvalues are
   // NaN for a member that is not finite or does not converge.

@@ -22,6 +22,7 @@ namespace matrl {
 namespace {
 
 using Array = nb::ndarray<nb::device::cpu, nb::c_contig>;
+using Limits = std::tuple<double, double, double>;
 using Terms = std::vector<std::pair<double, size_t>>;
 using Line =
     std::tuple<std::string, std::vector<size_t>, double, Terms, double, std::vector<double>>;
@@ -80,15 +81,22 @@ Eigensystem<T> eigensystem(const Array& rows, const Array& values, double power)
   return {basis, doubles(values, basis.count * basis.rows), power};
 }
 
+SkewLimits limits_of(const Limits& limits) {
+  return {std::get<0>(limits), std::get<1>(limits), std::get<2>(limits)};
+}
+
 template <class T, class Other>
 Stack<T> like(const Array& array, const Stack<Other>& other) {
   return stack<T>(array, other.count, other.rows, other.columns);
 }
 
-std::tuple<double, double, double> extremes(const Array& A, size_t threads) {
+std::tuple<double, double, double, double> extremes(const Array& A, double damping,
+                                                    const Limits& skew, size_t threads) {
   return dispatch(A, [&](const auto& kernels, auto zero) {
-    const Extremes found = kernels.extremes(squares<const decltype(zero)>(A), threads);
-    return std::tuple{found.least_norm, found.greatest_norm, found.greatest_relative_skew};
+    const Extremes found =
+        kernels.extremes(squares<const decltype(zero)>(A), damping, limits_of(skew), threads);
+    return std::tuple{found.least_norm, found.greatest_norm, found.greatest_skew_over_limit,
+                      found.greatest_spread};
   });
 }
 
@@ -106,11 +114,17 @@ std::pair<std::vector<double>, std::vector<double>> glance(const Array& A, size_
   });
 }
 
-void symmetrise(const Array& A, const Array& out, size_t threads) {
+void symmetrise(const Array& A, double rounding, const Array& out, size_t threads) {
   dispatch(A, [&](const auto& kernels, auto zero) {
     using T = decltype(zero);
     const auto matrices = squares<const T>(A);
-    kernels.symmetrise(matrices, like<T>(out, matrices), threads);
+    kernels.symmetrise(matrices, rounding, like<T>(out, matrices), threads);
+  });
+}
+
+bool any_definite(const Array& A, double share, double share_with_zeros) {
+  return dispatch(A, [&](const auto& kernels, auto zero) {
+    return kernels.any_definite(squares<const decltype(zero)>(A), share, share_with_zeros);
   });
 }
 
@@ -186,7 +200,7 @@ void execute(const Program& program, const std::vector<Array>& inputs,
   });
 }
 
-bool run(const Schedule& schedule, const Array& A, double damping, double tol, double max_skew,
+bool run(const Schedule& schedule, const Array& A, double damping, double tol, const Limits& skew,
          const std::optional<Array>& probes, double probe_margin, const std::vector<Array>& results,
          const Array& errors, size_t threads) {
   const bool polar = schedule.family == Family::kPolar;
@@ -196,7 +210,8 @@ bool run(const Schedule& schedule, const Array& A, double damping, double tol, d
     const auto input = polar ? stack<const T>(A) : squares<const T>(A);
     require(input.rows >= input.columns && (!polar || damping == 0),
             "polar takes tall matrices, and no damping");
-    Call<T> call{input, damping, tol, max_skew, {}, probe_margin, {}, doubles(errors, input.count)};
+    Call<T> call{input, damping,      tol, limits_of(skew),
+                 {},    probe_margin, {},  doubles(errors, input.count)};
     if (probes) {
       call.probes = stack<const T>(*probes);
       require(call.probes.rows > 1 && call.probes.columns == input.columns,
@@ -287,6 +302,7 @@ NB_MODULE(_native, module) {
   module.def("extremes", extremes);
   module.def("symmetrise", symmetrise);
   module.def("glance", glance);
+  module.def("any_definite", any_definite);
   module.def("eigh", eigh);
   module.def("hardest", hardest);
   module.def("assemble", assemble);

@@ -8,7 +8,9 @@ from matrl_fn._derivatives.iterative import by_iteration
 from matrl_fn._derivatives.spectral import from_spectrum
 from matrl_fn._direct.route import direct
 from matrl_fn._inputs.devices import has_reduced_matmul
+from matrl_fn._inputs.memory import surviving_exhaustion
 from matrl_fn._inputs.request import Request
+from matrl_fn._inputs.source import Source
 from matrl_schedules.backends.hermitian import hermitian_part
 from matrl_schedules.precision import doubled
 
@@ -28,7 +30,8 @@ def derivative(
     All are stacks in the working dtype, and `result` is always the first result.
     """
     if has_reduced_matmul(A):
-        exact = Saved(doubled(saved.basis), doubled(saved.values), saved.spectral)
+        basis, values, spectral = saved.packed()
+        exact = Saved.unpacked(doubled(basis), doubled(values), spectral)
         arguments = doubled(A), doubled(result), exact, doubled(direction)
         return derivative(*arguments, request, index, adjoint=adjoint).to(A)
     if not request.function.returns_positive_factor or index == 0:
@@ -49,20 +52,29 @@ def _either_route(
         count = int(spectral.sum())  # a host synchronisation
         if 0 < count < len(A):
             out = torch.empty_like(G)
-            for members, kind in (spectral, True), (~spectral, False):
-                part = Saved(saved.basis[members], saved.values[members], kind)
+            for members in (spectral, ~spectral):
+                part = Saved.unpacked(*(X[members] for X in saved.packed()))
                 tensors = A[members], result[members], part, G[members]
                 out[members] = _either_route(*tensors, request, index)
             return out
         spectral = count > 0
     if spectral:
         return from_spectrum(result, saved, G, request, index)
-    out = by_iteration(A, result, saved.basis, G, request, index)
+    out = _solved(A, result, saved, G, request, index)
     unsettled = out[:, 0, 0].isnan()
     # A NaN in the incoming gradient is passed on as it is.
     if unsettled.any() and (again := unsettled & G.isfinite().flatten(1).all(1)).any():
         B = A[again] if request.function.family == "polar" else hermitian_part(A[again])
-        exact = direct(B, request._replace(keep=True, pseudo=True), A.dtype, str)
+        exact = direct(Source(B, A.dtype, quiet=True), request._replace(keep=True))
         assert exact.saved is not None
         out[again] = from_spectrum(exact.results[0], exact.saved, G[again], request, index)
     return out
+
+
+def _solved(
+    A: Tensor, result: Tensor, saved: Saved, G: Tensor, request: Request, index: int
+) -> Tensor:
+    """NaN for the members that need the direct route."""
+    with surviving_exhaustion():
+        return by_iteration(A, result, saved.basis, G, request, index)
+    return torch.full_like(G, torch.nan)

@@ -12,11 +12,21 @@ from matrl_schedules.functions import divided_difference
 
 def from_spectrum(result: Tensor, saved: Saved, G: Tensor, request: Request, index: int) -> Tensor:
     is_polar, power = request.function.family == "polar", request.function.powers[index]
-    if not is_polar and native.multiplies_faster(G.shape[-1]) and native.serves(G):
+    moved = saved.moved if request.may_move_eigenvalues else None
+    if moved is not None and not moved.any():
+        moved = None
+    if (
+        not is_polar
+        and moved is None
+        and native.multiplies_faster(G.shape[-1])
+        and native.serves(G)
+    ):
         return native.differentiate(saved.basis.contiguous(), saved.values, power, G.contiguous())
     V, column = saved.basis.mT, saved.values[..., None].to(saved.basis.real.dtype)
     if not is_polar:
         slopes = divided_difference(column, column.mT, power)
+        if moved is not None:
+            slopes *= _share_followed(column, moved[..., None].to(column.dtype))
         return V @ (V.mH @ hermitian_part(G) @ V).mul_(slopes) @ V.mH
     if G.shape[-2] < G.shape[-1]:
         return from_spectrum(result.mH, saved, G.mH, request, index).mH
@@ -25,6 +35,13 @@ def from_spectrum(result: Tensor, saved: Saved, G: Tensor, request: Request, ind
     turn = V @ (V.mH @ (inside - inside.mH) @ V * torch.where(sums == 0, 0.0, 1 / sums)) @ V.mH
     inverse = (V * torch.where(column == 0, 0.0, 1 / column).mT) @ V.mH
     return polar_change(result, G, inside, turn, inverse)
+
+
+def _share_followed(values: Tensor, moved: Tensor) -> Tensor:
+    """The divided differences of the step from true eigenvalues to those that were used."""
+    gap = values - values.mT
+    share = torch.where(gap == 0, 0.0, gap / (gap + (moved - moved.mT)))
+    return torch.where((moved == 0) & (moved.mT == 0), 1.0, share)
 
 
 def polar_change(U: Tensor, G: Tensor, inside: Tensor, turn: Tensor, inverse: Tensor) -> Tensor:

@@ -1,156 +1,130 @@
 """The direct route: eigh, LU for the inverse, and SVD for the polar factor."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from matrl_fn._answer import Answer, Saved
-from matrl_fn._direct import decompose, degenerate
-from matrl_fn._direct.degenerate import Namer
-from matrl_fn._inputs.devices import has_reduced_matmul
-from matrl_fn._inputs.dtypes import TRAITS
+from matrl_fn._direct import decompose, graded, judgement
+from matrl_fn._direct.assemble import powers_of, weighted_product
+from matrl_fn._direct.decompose import Eigen
+from matrl_fn._direct.judgement import Settled
+from matrl_fn._inputs import features
 from matrl_fn._inputs.request import Request
+from matrl_fn._inputs.source import Source
 from matrl_fn._inputs.stacks import to_host
-from matrl_schedules.backends import native
 from matrl_schedules.backends.hermitian import diagonal, frobenius
-from matrl_schedules.backends.kernels import ONEDNN_FROM, Kernels
-from matrl_schedules.functions import scalar
-from matrl_schedules.precision import doubled
 from matrl_schedules.runners.orthogonalize import REACH
 
 
-def direct(A: Tensor, request: Request, dtype: torch.dtype, name: Namer) -> Answer:
-    """A is a finite stack in the working dtype; `dtype` is the caller's."""
+def direct(source: Source, request: Request) -> Answer:
     family = request.function.family
     if family == "polar":
-        return _by_svd(A, request)
-    if family == "inverse":
-        return _by_lu(A, request, dtype, name)
-    return _by_eigh(A, request, dtype, name)
+        return _by_svd(source.matrices, request)
+    answer = _by_lu(source, request) if family == "inverse" else _by_eigh(source, request)
+    # It may have been computed in double precision, and for that on another device.
+    return (
+        answer if answer.results[0].dtype == source.matrices.dtype else answer.to(source.matrices)
+    )
 
 
-def _weighted_product(left: Tensor, weights: Tensor, right: Tensor) -> Tensor:
-    """left diag(weights) right^H"""
-    if has_reduced_matmul(left):
-        exact_left = doubled(left)
-        exact_right = exact_left if right is left else doubled(right)
-        return _weighted_product(exact_left, weights, exact_right).to(left)
-    if left.shape[-1] < ONEDNN_FROM:
-        if left.shape[0] == 1:
-            return torch.mm(left[0] * weights, right[0].mH).unsqueeze(0)
-        return torch.bmm(left * weights.unsqueeze(-2), right.mH)
-    kernels, weights = Kernels.usual(left.shape[-1]), weights.unsqueeze(-2)
-    if left is not right or not kernels.block:
-        return kernels.product(left * weights, right.mH)
-    if (weights < 0).any():
-        return kernels.hermitian_product(left * weights, right)
-    # One factor serves for both sides, in the layout that the kernels want, which saves two copies.
-    half = torch.mul(left, weights.sqrt(), out=left.new_empty(left.shape))
-    return kernels.hermitian_product(half, half)
-
-
-def _assemble(values: Tensor, rows: Tensor, request: Request, *, zeros: bool = False) -> Answer:
-    """The results, from damped eigenvalues and the eigenvectors as rows, which it may overwrite."""
-    results, powers = [], request.function.powers
-    natively = native.multiplies_faster(rows.shape[-1]) and native.serves(rows)
-    rows = rows.contiguous() if natively else rows
-    for power in powers:
-        if natively:
-            spent = power == powers[-1] and not request.keep
-            out = rows if spent else torch.empty_like(rows)
-            results.append(native.assemble(rows, values, power, out))
-        else:
-            vectors, mapped = rows.mT, scalar(values, power)
-            mapped = mapped.masked_fill(values == 0, 0.0) if zeros else mapped
-            mapped = mapped.to(rows.real.dtype)
-            results.append(_weighted_product(vectors, mapped, vectors))
-    return Answer(results, Saved.of_spectrum(rows, values) if request.keep else None)
-
-
-def _invertible(values: Tensor, request: Request, work: torch.dtype, dtype: torch.dtype) -> Tensor:
-    """However small the damping, keep the result within the dtype's range."""
-    least = max((2 / torch.finfo(dtype).max) ** request.function.p, 4 * torch.finfo(work).tiny)
-    return values.masked_fill(values.abs() < least, least)
-
-
-def _needs_double(A: Tensor, tol: float) -> bool:
-    """Whether the native eigh's float32 eigenvectors could cost more than the tolerance.
-
-    At any condition, they cost f(A) under half of this.
-    """
-    rounding = TRAITS[torch.float32].epsilon * (16 + 2 * A.shape[-1] ** 0.5)
-    return A.dtype == torch.float32 and tol < rounding and decompose.is_native(A)
-
-
-def _hard_below(request: Request, dtype: torch.dtype) -> float:
-    """The inverse of the condition from which float64's rounding may exceed the tolerance."""
-    if dtype != torch.float64:
-        return 0.0
-    reach = min(TRAITS[dtype].epsilon / 2 / request.tol, 1.0)
-    power = min(request.function.powers)
-    return reach ** (1 / (1 - power)) if 0 < power < 1 else reach
-
-
-def _by_eigh(A: Tensor, request: Request, dtype: torch.dtype, name: Namer) -> Answer:
+def _by_eigh(source: Source, request: Request) -> Answer:
     function, damping = request.function, request.damping
-    if _needs_double(A, request.tol):
-        return _by_eigh(A.double(), request, dtype, name).to(A.dtype)
-    values, vectors, least_ratio = decompose.eigh(A, _hard_below(request, dtype))
-    level = degenerate.doubtful(dtype if function.inverts else TRAITS[dtype].work)
-    if least_ratio > level:
-        return _assemble(values + damping if damping else values, vectors, request)
-    is_root = function.family == "root" and not function.inverts
-    if is_root and least_ratio >= -degenerate.negligible(dtype, A.shape[-1]):
-        return _assemble(values.clamp(min=0) + damping, vectors, request)
+    # Damping lifts the zero eigenvalues and rtol names them. Otherwise they must be found: for the
+    # result if it inverts them or takes their sign, and for a root's derivative.
+    unknown = not (damping or request.has_rtol)
+    for_result = unknown and (function.inverts or function.odd)
+    for_derivative = unknown and not for_result and request.keep
+    inverted = (function.inverts and not for_result) or for_derivative
+    eigen = graded.eigensystem(source, request, inverted=inverted)
+    if eigen.least_ratio > judgement.doubt_level(request, source.dtype):
+        values = eigen.values + damping if damping else eigen.values
+        return _assembled(Settled(values), eigen.rows, request)
 
-    highest = values.abs().amax(-1)
-    if function.family == "root":
-        values = degenerate.damp(values, request, dtype, name)
-        if not function.inverts:
-            return _assemble(values, vectors, request)
-    doubts = to_host(values.abs().amin(-1) <= level * highest)
-    if damping:
-        values = _invertible(values, request, TRAITS[dtype].work, dtype)
-        doubts &= to_host(degenerate.is_graded(A))
-    return _look_closer(_assemble(values, vectors, request), A, doubts, request, dtype, name)
-
-
-def _look_closer(
-    answer: Answer,
-    A: Tensor,
-    doubts: NDArray[np.bool_],
-    request: Request,
-    dtype: torch.dtype,
-    name: Namer,
-) -> Answer:
-    indices = np.flatnonzero(doubts)
-    if len(indices):
-        members = torch.from_numpy(indices).to(A.device)
-        values, vectors = degenerate.decompose_closely(
-            A[members], request, dtype, lambda member: name(int(indices[member]))
-        )
-        if request.damping:
-            values = _invertible(values, request, values.dtype, dtype)
-        return answer.overwritten(members, _assemble(values, vectors, request, zeros=True))
+    settled = judgement.settle(eigen, request, source)
+    if for_result:
+        return _without_zeros(eigen, settled, source, request)
+    answer = _assembled(settled, eigen.rows, request)
+    if for_derivative and answer.saved:
+        values = settled.values.masked_fill(_zeros(eigen, source, request), 0.0)
+        return answer._replace(saved=answer.saved._replace(values=values))
     return answer
 
 
-def _by_lu(A: Tensor, request: Request, dtype: torch.dtype, name: Namer) -> Answer:
-    damped = A
+def _assembled(settled: Settled, rows: Tensor, request: Request) -> Answer:
+    results = powers_of(settled.values, rows, request.function.powers, spare=not request.keep)
+    if not request.keep:
+        return Answer(results)
+    return Answer(results, Saved(rows, settled.values, spectral=True, moved=settled.moved))
+
+
+def _zeros(eigen: Eigen, source: Source, request: Request) -> Tensor:
+    A = source.matrices
+    units = diagonal(A).abs() if request.function.family == "root" else features.units(A)
+    units = judgement.live_units(units.to(eigen.values), request, source.dtype)
+    return judgement.zeros(eigen, units, request, source.dtype)
+
+
+def _without_zeros(eigen: Eigen, settled: Settled, source: Source, request: Request) -> Answer:
+    """Members with a doubtful eigenvalue need float64, and graded ones need rebuilding."""
+    sizes, level = settled.values.abs(), judgement.doubt_level(request, source.dtype)
+    doubtful = np.flatnonzero(to_host(sizes.amin(-1) <= level * sizes.amax(-1))).tolist()
+    if not doubtful:
+        return _assembled(settled, eigen.rows, request)
+    # Rebuilding would not keep to `clamp`, which acts on the matrix's own eigenvalues.
+    rebuild = settled.moved is None and source.spread(0.0) > graded.MIXES_FROM
+    if eigen.values.dtype == torch.float64 and not rebuild:
+        values = judgement.without(settled.values, _zeros(eigen, source, request), request, source)
+        return _assembled(settled._replace(values=values), eigen.rows, request)
+
+    def closely(part: Source) -> Answer:
+        if not rebuild:
+            return _by_eigh(part.doubled()._replace(quiet=True), request)
+        values, rows = graded.without_rounding(part, request)
+        return _assembled(Settled(values), rows, request)
+
+    return _replacing(doubtful, lambda: _assembled(settled, eigen.rows, request), closely, source)
+
+
+def _replacing(
+    members: list[int],
+    first: Callable[[], Answer],
+    second: Callable[[Source], Answer],
+    source: Source,
+) -> Answer:
+    """The second answer for those members, and the first for the rest."""
+    if len(members) == len(source.matrices):
+        return second(source)
+    return first().overwritten(members, second(source.of(members)))
+
+
+def _by_lu(source: Source, request: Request) -> Answer:
+    damped, dtype = source.matrices, source.dtype
     if request.damping:
-        damped = A.clone()
+        damped = damped.clone()
         diagonal(damped).add_(request.damping)
     X, failed = torch.linalg.inv_ex(damped)
     X = X.mH.resolve_conj()  # the same matrix, in row order
     size = frobenius(X).masked_fill_(failed != 0, torch.inf)
     sizes, norms = to_host(torch.stack([size, frobenius(damped)]))
+    # Never below the dtype's own level, from which LU's result says nothing about the condition.
+    level = max(judgement.doubt_level(request, dtype), torch.finfo(damped.dtype).eps)
     with np.errstate(all="ignore"):
-        # The rms eigenvalue over the smallest, or more; NaN or 0 beyond the dtype's range.
-        share = sizes * norms * (degenerate.doubtful(dtype) / A.shape[-1] ** 0.5)
-    sound = (share > 0) & (share < 1) & (sizes < torch.finfo(dtype).max / 2)
+        # At least the condition. It is NaN or 0 where a norm is beyond the dtype's range.
+        condition = sizes * norms
+    if not (request.pseudo or request.has_rtol):
+        # Only a singular matrix is in question then, which is judged by the rms eigenvalue.
+        level /= damped.shape[-1] ** 0.5
+    sound = (condition > 0) & (condition < 1 / level) & (sizes < torch.finfo(dtype).max / 2)
     answer = Answer([X], Saved.of_iteration(torch.zeros_like(X)) if request.keep else None)
-    return _look_closer(answer, A, ~sound, request, dtype, name)
+    if sound.all():
+        return answer
+    doubtful = np.flatnonzero(~sound).tolist()
+    return _replacing(
+        doubtful, lambda: answer, lambda part: _by_eigh(part.doubled(), request), source
+    )
 
 
 def _by_svd(A: Tensor, request: Request) -> Answer:
@@ -160,8 +134,8 @@ def _by_svd(A: Tensor, request: Request) -> Answer:
         # Like a schedule, fade out below the reach instead of blowing rounding up to 1.
         relative = values / values[:, :1].clamp(min=torch.finfo(values.dtype).tiny)
         reach = REACH / request.quality * relative.norm(dim=-1, keepdim=True).clamp(min=1)
-        return Answer([_weighted_product(left, (relative / reach).clamp(max=1), right)])
-    U = _weighted_product(left, torch.ones_like(values), right)
+        return Answer([weighted_product(left, (relative / reach).clamp(max=1), right)])
+    U = weighted_product(left, torch.ones_like(values), right)
     short = right if A.shape[-2] >= A.shape[-1] else left
-    saved = Saved.of_spectrum(short.mT.resolve_conj(), values) if request.keep else None
-    return Answer([U, _weighted_product(right, values, right)], saved)
+    saved = Saved(short.mT.resolve_conj(), values, spectral=True) if request.keep else None
+    return Answer([U, weighted_product(right, values, right)], saved)

@@ -1,12 +1,14 @@
 """Checks that need no values from the tensor, and so also run under torch.compile."""
 
 import math
+import warnings
 from numbers import Integral, Real
 
 import torch
 from torch import Tensor
 
 from matrl_fn._inputs.dtypes import TRAITS
+from matrl_fn._inputs.symmetry import from_lower
 
 
 def check_matrix(name: str, A: Tensor, *, square: bool) -> None:
@@ -49,6 +51,24 @@ def tolerance(tol: float | None, dtype: torch.dtype) -> float:
     return tol
 
 
+def rtol(value: float) -> float:
+    value = number("rtol", value, allow_zero=True)
+    if value >= 1:
+        raise ValueError(f"rtol is a share of the largest eigenvalue, so below 1, not {value!r}")
+    return value
+
+
+def pseudo(value: object) -> bool:
+    if type(value) is not bool and not torch.compiler.is_compiling() and value not in (0, 1, None):
+        warnings.warn(
+            f"pseudo is True or False, so {value!r} is read as True. To leave out eigenvalues up "
+            f"to that share of the largest, pass rtol={value!r}.",
+            UserWarning,
+            stacklevel=4,
+        )
+    return bool(value)
+
+
 def quality(value: float) -> float:
     value = number("quality", value, allow_zero=False)
     if not 1 / 16 <= value <= 16:
@@ -68,5 +88,4 @@ def from_triangle(A: Tensor, uplo: str) -> Tensor:
     """The Hermitian matrix that one triangle stands for."""
     if uplo not in ("L", "U"):
         raise ValueError(f"UPLO must be 'L', 'U' or None, not {uplo!r}")
-    part = A.tril(-1) if uplo == "L" else A.triu(1)
-    return part + part.mH + torch.diag_embed(A.diagonal(0, -2, -1).real)
+    return from_lower(A if uplo == "L" else A.mH)

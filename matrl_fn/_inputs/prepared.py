@@ -1,21 +1,20 @@
 """From the caller's tensor to a finite, exactly Hermitian stack."""
 
 import warnings
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from matrl_fn._inputs.dtypes import TRAITS
+from matrl_fn._inputs import symmetry
 from matrl_fn._inputs.request import Request
+from matrl_fn._inputs.source import Source
 from matrl_fn._inputs.stacks import as_stack, in_safe_range, safe_unit, to_host
 from matrl_schedules.backends import native
 from matrl_schedules.backends.hermitian import diagonal, frobenius, hermitian_part, is_hermitian
 from matrl_schedules.runners.on_torch import Batch
 
-# A skew part up to this share of the norm is taken for rounding, and dropped.
-_MAX_ASYMMETRY = 1e-3
 _MEMBERS_NAMED = 5
 
 
@@ -24,13 +23,15 @@ class Tested(NamedTuple):
 
     `unit` is a power of two for each member that brings it into a safe range, where any needs
     one. `norms` are taken after that scaling, if the tests needed them. `broken` members had a NaN
-    or an infinity, and have been replaced by the identity.
+    or an infinity, and have been replaced by the identity. `spread` is that of `features.spread`,
+    if the tests found it on the way.
     """
 
     matrices: Tensor
     norms: Tensor | None = None
     unit: Tensor | None = None
     broken: Tensor | None = None
+    spread: float | None = None
 
     def scaled(self) -> Tensor:
         return self.matrices if self.unit is None else self.matrices * self.unit[:, None, None]
@@ -78,6 +79,11 @@ class Prepared:
         index = tuple(int(i) for i in np.unravel_index(member, self.batch_shape))
         return f"batch member {index[0] if len(index) == 1 else index}"
 
+    def source(self) -> Source:
+        """What the direct route runs on."""
+        tested = self.tested
+        return Source(tested.matrices, self.dtype, self.name, known_spread=tested.spread)
+
     def batch(self, damping: float) -> Batch:
         """What a schedule runs on with torch's kernels: in the safe range, and tall."""
         tested = self.tested
@@ -99,12 +105,12 @@ class Prepared:
         """In one pass. Whatever is awkward is left to `_test`."""
         if self._request.function.family == "polar" or not self.is_native:
             return None
-        least, greatest, skew = native.extremes(self.stack)
-        if not in_safe_range([least, greatest], self._request.damping):
+        damping, limits = self._request.damping, symmetry.limits(self.dtype)
+        least, greatest, skew, spread = native.extremes(self.stack, damping, limits)
+        if skew > 1 or not in_safe_range([least, greatest], damping):
             return None
-        if skew > asymmetry_limit(self.dtype):
-            return None
-        return Tested(native.symmetric_part(self.stack) if skew else self.stack)
+        matrices = native.symmetric_part(self.stack, limits.rounding) if skew else self.stack
+        return Tested(matrices, spread=spread)
 
     def _test(self) -> Tested:
         norms = frobenius(self.stack)
@@ -123,32 +129,36 @@ class Prepared:
             eye = torch.eye(*self.stack.shape[-2:], dtype=self.stack.dtype, device=broken.device)
             tested = Tested(torch.where(broken[:, None, None], eye, self.stack), broken=broken)
         if members and self._warn:
-            function, names = (
-                self._request.function.name,
-                ", ".join(map(self.name, members[:_MEMBERS_NAMED])),
-            )
+            names = ", ".join(map(self.name, members[:_MEMBERS_NAMED]))
             more = f" and {len(members) - _MEMBERS_NAMED} more" if members[_MEMBERS_NAMED:] else ""
-            message = f"{function}: NaN or inf in {names}{more}; that result is all NaN"
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            message = f"NaN or inf in {names}{more}; that result is all NaN"
+            warnings.warn(f"{self._request.function.name}: {message}", RuntimeWarning, stacklevel=2)
         tested = tested._replace(unit=safe_unit(tested.matrices, self._request.damping))
         return tested._replace(norms=frobenius(tested.scaled()))
 
     def _symmetrise(self, tested: Tested) -> Tested:
         assert tested.norms is not None
-        symmetric = hermitian_part(tested.matrices)
-        skew = frobenius(tested._replace(matrices=tested.matrices - symmetric).scaled())
-        distances, norms = to_host(torch.stack([skew, tested.norms]))
-        beyond = distances > asymmetry_limit(self.dtype) * norms
-        if beyond.any():
-            member = int(beyond.argmax())
-            raise ValueError(
-                f"{self._request.function.name}: {self.name(member)} is not symmetric (or "
-                f"Hermitian): its skew part is {distances[member] / norms[member]:.2g} of its "
-                "norm. Pass UPLO='L' or 'U' to read one triangle. For a product of covariances, as "
-                "in the Fréchet (FID) distance, use R = sqrt(S1) and then sqrt(R @ S2 @ R): see "
-                "examples/frechet.py."
-            )
-        return tested._replace(matrices=symmetric)
+        symmetric = tested._replace(matrices=hermitian_part(tested.matrices))
+        skew = tested._replace(matrices=tested.matrices - symmetric.matrices).scaled()
+        shares = to_host((frobenius(skew) / tested.norms).nan_to_num_(0.0))
+        overall = shares > symmetry.limits(self.dtype).of_norm
+        if overall.any():
+            member = int(overall.argmax())
+            self._refuse(member, f"its skew part is {shares[member]:.2g} of its norm")
+        if shares.max() <= symmetry.limits(self.dtype).rounding:
+            return tested._replace(matrices=symmetry.from_lower(tested.matrices))
+        hidden = to_host(symmetry.is_skew_in_own_units(symmetric.scaled(), skew, self.dtype))
+        if hidden.any():
+            self._refuse(int(hidden.argmax()), "its triangles differ in its smaller features")
+        return symmetric
+
+    def _refuse(self, member: int, evidence: str) -> NoReturn:
+        raise ValueError(
+            f"{self._request.function.name}: {self.name(member)} is not symmetric (or Hermitian): "
+            f"{evidence}. Pass UPLO='L' or 'U' to read one triangle. For a product of covariances, "
+            "as in the Fréchet (FID) distance, use R = sqrt(S1) and then sqrt(R @ S2 @ R): see "
+            "examples/frechet.py."
+        )
 
 
 def as_batch(scaled: Tensor, damping: float, unit: Tensor | None, norms: Tensor | None) -> Batch:
@@ -158,7 +168,3 @@ def as_batch(scaled: Tensor, damping: float, unit: Tensor | None, norms: Tensor 
         return Batch.of(scaled, None, norms)
     ones = scaled.real.new_ones(len(scaled)) if unit is None else unit
     return Batch.of(scaled, (ones * damping)[:, None], norms)
-
-
-def asymmetry_limit(dtype: torch.dtype) -> float:
-    return max(_MAX_ASYMMETRY, 4 * TRAITS[dtype].epsilon)

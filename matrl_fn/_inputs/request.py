@@ -10,6 +10,9 @@ from matrl_schedules import functions
 from matrl_schedules.storage import format
 from matrl_schedules.storage.entry import Entry
 
+# An operator's argument cannot be None.
+_NO_RTOL = -1.0
+
 
 class Request(NamedTuple):
     """Everything about a call but its matrices.
@@ -30,6 +33,16 @@ class Request(NamedTuple):
     grad: bool = False
     plan: str = ""
     quality: float = 0.0
+    clamp: bool = False
+    rtol: float = _NO_RTOL
+
+    @property
+    def has_rtol(self) -> bool:
+        return self.rtol != _NO_RTOL
+
+    @property
+    def may_move_eigenvalues(self) -> bool:
+        return self.clamp or self.has_rtol
 
     @property
     def function(self) -> functions.Function:
@@ -53,6 +66,8 @@ def request_for(
     tol: float | None = None,
     damping: float = 0.0,
     pseudo: bool = False,
+    clamp: bool = False,
+    rtol: float | None = None,
     quality: float = 1.0,
     plan: str = "",
 ) -> Request:
@@ -63,4 +78,6 @@ def request_for(
         return Request(name, quality=arguments.quality(quality))
     tol = arguments.tolerance(tol, A.dtype)
     damping = arguments.number("damping", damping, allow_zero=True)
-    return Request(name, p, tol, damping, pseudo=bool(pseudo), plan=plan)
+    rtol = _NO_RTOL if rtol is None else arguments.rtol(rtol)
+    pseudo, clamp = arguments.pseudo(pseudo), bool(clamp)
+    return Request(name, p, tol, damping, pseudo=pseudo, plan=plan, clamp=clamp, rtol=rtol)

@@ -5,9 +5,8 @@ from torch import Tensor
 
 from matrl_fn._answer import Answer
 from matrl_fn._derivatives.route import derivative
-from matrl_fn._direct import degenerate
+from matrl_fn._direct import judgement
 from matrl_fn._direct.route import direct
-from matrl_fn._inputs.dtypes import TRAITS
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
 from matrl_fn._scheduled.to_tolerance import allowed_error, scheduled
@@ -19,9 +18,10 @@ from matrl_tuner.job import PASS_MARK, Job
 _GRADIENT_RANK = 8
 
 
-def max_condition(dtype: torch.dtype, request: Request) -> float:
-    """Beyond this, the direct route may call a matrix singular, and no schedule should differ."""
-    return 1 / degenerate.doubtful(dtype if request.function.inverts else TRAITS[dtype].work)
+def max_condition(request: Request, dtype: torch.dtype) -> float:
+    """Beyond this, the direct route may count an eigenvalue as zero, and no schedule would."""
+    plain = Request(request.name, request.p)
+    return 1 / max(judgement.doubt_level(plain, dtype), judgement.doubt_level(request, dtype))
 
 
 def job_for(prepared: Prepared, request: Request, untuned: Entry) -> Job:
@@ -36,8 +36,9 @@ def job_for(prepared: Prepared, request: Request, untuned: Entry) -> Job:
 
     def run_direct() -> None:
         # The input tests count, since the native executor's time includes its own.
-        tested = Prepared(A, request).matrices if prepared.is_native else A
-        backward(direct(tested, request, prepared.dtype, prepared.name))
+        tested = Prepared(A, request) if prepared.is_native else prepared
+        source = tested.source()._replace(dtype=prepared.dtype, name=prepared.name, quiet=True)
+        backward(direct(source, request))
 
     def run_schedule(schedule: Schedule) -> Tensor:
         answer, outcome = scheduled(schedule, prepared, request, PASS_MARK * tol)
@@ -46,7 +47,7 @@ def job_for(prepared: Prepared, request: Request, untuned: Entry) -> Job:
             backward(answer)
         return outcome.errors
 
-    limit = max_condition(prepared.dtype, request)
+    limit = max_condition(request, prepared.dtype)
     return Job(untuned, request.function, batch, tol, limit, run_direct, run_schedule)
 
 

@@ -35,10 +35,10 @@ def kernels(entry: Entry) -> str:
     return f"torch's eigh, native products ({name})" if native.multiplies_faster(rows) else "torch"
 
 
-def describe(entry: Entry, damping: float = 0.0) -> str:
+def describe(entry: Entry, *options: str) -> str:
     key, route, direct = entry.key, entry.route, direct_name(entry)
     accuracy = f"quality {key.quality:g}" if key.quality else f"tol {key.tol:g}"
-    lines = [f"{title(entry)}, {accuracy}" + (f", damping {damping:g}" * bool(damping))]
+    lines = [", ".join([title(entry), accuracy, *options])]
     if route is None:
         lines.append(f"  route     direct ({direct})")
     else:

@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from matrl_fn._answer import Answer, Saved
+from matrl_fn._inputs import symmetry
 from matrl_fn._inputs.devices import has_reduced_matmul
 from matrl_fn._inputs.dtypes import TRAITS
-from matrl_fn._inputs.prepared import Prepared, asymmetry_limit
+from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.stacks import to_host
+from matrl_fn._scheduled import limits
 from matrl_fn._scheduled.attempt import Attempt
 from matrl_schedules.backends import native, routines
 from matrl_schedules.backends.hermitian import hermitian_part
@@ -42,11 +44,20 @@ def scheduled(
     schedule: Schedule, prepared: Prepared, request: Request, tol: float
 ) -> tuple[Answer, Outcome]:
     """The answer, and the outcome of its check. A bound within `tol` is not sharpened."""
-    A = prepared.stack
-    if runs_natively(schedule, A):
-        return on_native(schedule, A, prepared.dtype, request, tol)
-    batch, wide = prepared.batch(request.damping), A.shape[-2] < A.shape[-1]
-    return on_torch(schedule, batch, prepared.tested.unit, request, tol, wide=wide)
+    if runs_natively(schedule, prepared.stack):
+        A = prepared.matrices if prepared.is_tested else prepared.stack
+        answer, outcome = on_native(schedule, A, prepared.dtype, request, tol)
+        # Its test of symmetry is quick and strict. The full one may accept what it refused.
+        if not outcome.passed and prepared.matrices is not A:
+            answer, outcome = on_native(schedule, prepared.matrices, prepared.dtype, request, tol)
+    else:
+        batch, (rows, columns) = prepared.batch(request.damping), prepared.stack.shape[-2:]
+        unit = prepared.tested.unit
+        answer, outcome = on_torch(schedule, batch, unit, request, tol, wide=rows < columns)
+    if not limits.apply_to(request):
+        return answer, outcome
+    met = limits.are_met(prepared.matrices, answer.results, request, prepared.dtype)
+    return answer, Outcome(outcome.results, outcome.errors.masked_fill(~met, torch.inf))
 
 
 def runs_natively(schedule: Schedule, A: Tensor) -> bool:
@@ -62,12 +73,11 @@ def on_native(
     if request.keep and function.family == "root":
         wanted = len(schedule.powers)
     tall = A.mT.contiguous() if wide else A
-    outcome = run_native(schedule, tall, request.damping, tol, asymmetry_limit(dtype), wanted)
+    outcome = run_native(schedule, tall, request.damping, tol, symmetry.limits(dtype), wanted)
     results = outcome.results
     if wide:
-        results = _widened(
-            results[0], doubled(tall) if has_reduced_matmul(tall) else tall, schedule
-        )
+        exact = doubled(tall) if has_reduced_matmul(tall) else tall
+        results = _widened(results[0], exact, schedule)
     return _answer(schedule, results, A.dtype, request), outcome
 
 

@@ -49,21 +49,21 @@ class _EvaluateEagerly(torch.autograd.Function):
         answer = _engine.evaluate(A.detach(), request)
         results = operators.as_outputs(answer.results)
         assert answer.saved is not None
-        basis, values, ctx.spectral = answer.saved
+        basis, values, ctx.spectral, moved = answer.saved
         ctx.request = request
-        ctx.save_for_backward(A, results[0], basis, values)
+        ctx.save_for_backward(A, results[0], basis, values, moved)
         ctx.set_materialize_grads(False)
         return tuple(results)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, None]:
-        A, result, basis, values = ctx.saved_tensors
-        saved, request = Saved(basis, values, ctx.spectral), ctx.request
+        A, result, basis, values, moved = ctx.saved_tensors
+        saved, request = Saved(basis, values, ctx.spectral, moved), ctx.request
 
         def along(gradient: Tensor, index: int) -> Tensor:
             # A transform, or a graph of this backward pass, must see the derivative as an operator.
             if torch.is_grad_enabled() or is_transformed(gradient) or not is_plain(gradient):
-                tensors = A, result, *operators.saved_tensors(A, saved)
+                tensors = A, result, *operators.saved_tensors(A, saved, request)
                 return _derive(tensors, gradient, _Opaque(request, index, adjoint=True))
             return _engine.differentiate(A, result, saved, gradient, request, index, adjoint=True)
 
@@ -79,12 +79,7 @@ class _Evaluate(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        A, ctx.request = inputs[0], inputs[1].request
-        extras = output[ctx.request.function.result_count :]
-        ctx.mark_non_differentiable(*extras)
-        ctx.set_materialize_grads(False)
-        ctx.save_for_backward(A, output[0], *extras)
-        ctx.save_for_forward(A, output[0], *extras)
+        ctx.save_for_forward(*_keep(ctx, inputs[0], inputs[1].request, output))
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, None]:
@@ -100,7 +95,32 @@ class _Evaluate(torch.autograd.Function):
         saved, request = ctx.saved_tensors, ctx.request
         indices = range(request.function.result_count)
         changes = [_derive(saved, tangent, _Opaque(request, index)) for index in indices]
-        return *changes, *[None] * len(Saved._fields)
+        return *changes, None, None, None  # what was saved has no tangent
+
+
+def _keep(ctx: Any, A: Tensor, request: Request, output: Sequence[Tensor]) -> list[Tensor]:
+    """Save what the backward pass of the operator needs, and return it."""
+    extras = output[request.function.result_count :]
+    ctx.request = request
+    ctx.mark_non_differentiable(*extras)
+    ctx.set_materialize_grads(False)
+    ctx.save_for_backward(A, output[0], *extras)
+    return [A, output[0], *extras]
+
+
+def _keep_for_operator(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
+    _keep(ctx, inputs[0], Request(*inputs[1:]), output)
+
+
+def _backward_of_operator(ctx: Any, gradients: list[Tensor | None]) -> tuple[Tensor | None, ...]:
+    total, _ = _Evaluate.backward(ctx, *gradients)
+    return total, *[None] * (len(ctx.needs_input_grad) - 1)
+
+
+# An exported program calls the operator itself, with no Function around it.
+torch.library.register_autograd(
+    "matrl_fn::evaluate", _backward_of_operator, setup_context=_keep_for_operator
+)
 
 
 def _total(

@@ -13,6 +13,7 @@ from matrl_fn import _engine
 from matrl_fn._answer import Saved
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.stacks import as_stack, shaped
+from matrl_schedules.torch_internals import lazy_conjugation
 
 
 def _schema_of_request() -> str:
@@ -44,23 +45,33 @@ def _request(options: Sequence[Any]) -> Request:
 
 def as_outputs(tensors: Iterable[Tensor]) -> list[Tensor]:
     """Detached, since autograd forbids writing to a view that a Function returns."""
-    return [X.contiguous().detach() for X in tensors]
+    return [X.resolve_conj().contiguous().detach() for X in tensors]
 
 
-def saved_tensors(A: Tensor, saved: Saved | None) -> list[Tensor]:
+def saved_tensors(A: Tensor, saved: Saved | None, request: Request) -> list[Tensor]:
     """As the operators pass them on: with the batch dimensions of A."""
-    return as_outputs(shaped(X, A) for X in saved.tensors()) if saved else []
+    if saved is None:
+        return []
+    basis, values, spectral = saved.packed()
+    # Compiled graphs outlive an upgrade in torch's caches, so a call that release 0.1 could make
+    # must keep the shapes that it had there.
+    if not request.may_move_eigenvalues:
+        values = values[..., : basis.shape[-1]]
+    return as_outputs(shaped(X, A) for X in (basis, values, spectral))
 
 
 def _evaluate(A: Tensor, *options: Any) -> list[Tensor]:
-    with torch.no_grad():
-        answer = _engine.evaluate(A.detach(), _request(options))
-    return as_outputs(answer.results) + saved_tensors(A, answer.saved)
+    request = _request(options)
+    with torch.no_grad(), lazy_conjugation():
+        answer = _engine.evaluate(A.detach(), request)
+        return as_outputs(answer.results) + saved_tensors(A, answer.saved, request)
 
 
 def _evaluate_shapes(A: Tensor, *options: Any) -> list[Tensor]:
-    answer = _engine.zero_answer(A, _request(options))
-    return [*answer.results, *(X.clone() for X in saved_tensors(A, answer.saved))]
+    request = _request(options)
+    answer = _engine.zero_answer(A, request)
+    saved = saved_tensors(A, answer.saved, request)
+    return [*answer.results, *(X.new_zeros(X.shape) for X in saved)]
 
 
 def _derivative_shape(A: Tensor, *arguments: Any) -> Tensor:
@@ -73,8 +84,10 @@ def _derivative(A: Tensor, *arguments: Any) -> Tensor:
     if not A.numel():
         return _derivative_shape(A, *arguments)
     result, basis, values, spectral, direction, index, adjoint, *options = arguments
-    with torch.no_grad():
-        saved = Saved(as_stack(basis), values.reshape(-1, values.shape[-1]), spectral.reshape(-1))
+    with torch.no_grad(), lazy_conjugation():
+        saved = Saved.unpacked(
+            as_stack(basis), values.reshape(-1, values.shape[-1]), spectral.reshape(-1)
+        )
         tensors = A, result, saved, direction
         return _engine.differentiate(*tensors, _request(options), index, adjoint=adjoint).detach()
 

@@ -1,11 +1,9 @@
 """Refuses an input that cannot fit, before it is loaded or drawn."""
 
-import contextlib
 import math
-import os
 from collections.abc import Sequence
-from pathlib import Path
 
+from matrl_fn._inputs.memory import host_bytes
 from matrl_fn.tune._errors import UserError
 
 # The sample, its float64 reference with eigh's workspace, and a schedule's buffers.
@@ -14,18 +12,8 @@ _BYTES_PER_ELEMENT = 64
 _BYTES_PER_DATUM = 24
 
 
-def _limit() -> float:
-    limits = [math.inf]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(ValueError, OSError):
-            limits.append(int((Path("/sys/fs/cgroup") / name).read_text()))
-    return min(limits)
-
-
 def require_bytes(subject: object, needed: float) -> None:
-    if needed > (limit := _limit()):
+    if needed > (limit := host_bytes()):
         raise UserError(
             f"{subject}: tuning needs about {needed / 2**30:.3g} GiB of memory, and this machine "
             f"has {limit / 2**30:.3g} GiB; use a smaller sample"

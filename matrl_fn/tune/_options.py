@@ -103,6 +103,9 @@ def _call(add: _Adder) -> None:
     add("--device", type=_device, default="cpu")
     add("--tol", type=float)
     add("--damping", type=float, default=0.0)
+    add("--clamp", action="store_true", help="count negative eigenvalues as zero")
+    add("--pseudo", action="store_true", help="leave out zero eigenvalues")
+    add("--rtol", type=float, help="leave out eigenvalues up to this share of the largest")
     add("--quality", type=float, default=1.0, help="for orthogonalize")
     add("--grad", action="store_true", help="the input will require a gradient")
 

@@ -15,7 +15,6 @@ from matrl_fn._routing import methods
 from matrl_fn.tune._errors import UserError, blaming
 from matrl_fn.tune._tasks import Task
 from matrl_schedules.backends.hermitian import frobenius
-from matrl_schedules.precision import doubled
 from matrl_schedules.storage import format
 from matrl_schedules.storage.entry import Entry
 from matrl_schedules.storage.store import Slot, nearest
@@ -87,5 +86,5 @@ def _error(task: Task, prepared: Prepared, entries: list[Entry]) -> float:
     request = task.request._replace(plan=plan)
     with _config.overriding(mode="lookup"):
         X = _engine.evaluate(task.sample, request).results[0].reshape(prepared.matrices.shape)
-    exact = direct(doubled(prepared.matrices), request, prepared.dtype, prepared.name).results[0]
+    exact = direct(prepared.source()._replace(quiet=True).doubled(), request).results[0]
     return float((frobenius(X.to(exact) - exact) / frobenius(exact)).nan_to_num().max())

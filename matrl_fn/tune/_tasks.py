@@ -18,6 +18,8 @@ from matrl_fn.tune._errors import UserError, blaming
 from matrl_schedules import functions
 from matrl_tuner.paper import distributions
 
+_CALL_OPTIONS = ("tol", "damping", "clamp", "pseudo", "rtol", "quality")
+
 
 @dataclass(frozen=True)
 class Task:
@@ -73,7 +75,7 @@ def _task(name: str, sample: Tensor, options: Namespace) -> Task:
             f"{name}: shape {tuple(sample.shape)} is not square; for raw data, give --data-rows"
         )
     with blaming(name, ValueError, TypeError):
-        given = {"tol": options.tol, "damping": options.damping, "quality": options.quality}
+        given = {name: getattr(options, name) for name in _CALL_OPTIONS}
         request = request_for_sample(options.fn, sample, options.p, **given)
     return Task(name, sample.to(options.device), request._replace(grad=options.grad))
 

@@ -76,23 +76,42 @@ class Compiled final : public Kernels<T> {
     return MATRL_SET::survey(A, n, n, /*symmetric=*/true);
   }
 
-  Extremes extremes(Stack<const T> A, size_t threads) const override {
+  Extremes extremes(Stack<const T> A, double damping, SkewLimits skew,
+                    size_t threads) const override {
     Extremes all = kNoExtremes;
     std::mutex mutex;
     share_items(A.count, pass_cycles(A), threads, [&](Workspace&, size_t begin, size_t end) {
-      const Extremes own = extremes_of(A, begin, end);
+      const Extremes own = extremes_of(A, damping, skew, begin, end);
       std::lock_guard<std::mutex> lock(mutex);
       all = merged(all, own);
     });
     return all;
   }
 
-  void symmetrise(Stack<const T> A, Stack<T> out, size_t threads) const override {
+  void symmetrise(Stack<const T> A, double rounding, Stack<T> out, size_t threads) const override {
     share_items(A.count, 2 * pass_cycles(A), threads, [&](Workspace&, size_t begin, size_t end) {
       for (size_t member = begin; member < end; ++member) {
-        symmetric_part(A[member], A.rows, out[member]);
+        const Survey found = survey(A[member], A.rows);
+        symmetric_part(A[member], A.rows, found.skew <= rounding * found.norm ? T(1) : T(0.5),
+                       out[member]);
       }
     });
+  }
+
+  bool any_definite(Stack<const T> A, double share, double share_with_zeros) const override {
+    const size_t n = A.rows;
+    bool found = false;
+    share_items(A.count, 0, 1, [&](Workspace& workspace, size_t begin, size_t end) {
+      for (size_t member = begin; member < end && !found; ++member) {
+        const Matrix<T> R = read<T>(workspace, A[member], n, n);
+        bool has_zeros = false;
+        for (size_t i = 0; i < n; ++i) has_zeros |= R[i][i] == 0;
+        const T kept = static_cast<T>(1 - (has_zeros ? share_with_zeros : share));
+        for (size_t i = 0; i < n; ++i) R[i][i] = R[i][i] == 0 ? 1 : R[i][i] * kept;
+        found = Cholesky<T>(R, {}).run();
+      }
+    });
+    return found;
   }
 
   void eigh(Stack<const T> A, double* values, Stack<T> rows, size_t threads) const override {

@@ -68,7 +68,7 @@ class Run {
       damping_ *= unit();
       survey_ = survey(source, rows, columns, symmetric_, static_cast<Stored>(unit()));
     }
-    return survey_.norm < kInfinity && survey_.skew <= call_.max_skew * survey_.norm;
+    return survey_.norm < kInfinity && survey_.skew <= call_.skew.for_matrix(survey_);
   }
 
   double unit() const { return exponent_ ? std::ldexp(1.0, -exponent_) : 1; }

@@ -63,44 +63,71 @@ MATRL_INLINE double asymmetry(const T* A, size_t n, T unit) {
 }
 
 // Of unit * A. The norm is not finite if an entry is not, or if the squares overflow.
-// The skew part and the trace are left at zero unless the matrix should be `symmetric`.
+// The rest is left at zero unless the matrix should be `symmetric`, and the least diagonal size
+// unless it is not quite.
 template <class T>
 MATRL_INLINE Survey survey(const T* A, size_t rows, size_t columns, bool symmetric, T unit = 1) {
-  Survey found{std::sqrt(sum_of_squares(A, rows * columns, unit)), 0, 0};
+  Survey found{std::sqrt(sum_of_squares(A, rows * columns, unit)), 0, 0, 0};
   if (!symmetric) return found;
   const double squares = asymmetry(A, rows, unit);
-  if (squares != 0) found.skew = std::sqrt(squares) / 2;
+  if (squares != 0) {
+    found.skew = std::sqrt(squares) / 2;
+    found.least_diagonal = kInfinity;
+    for (size_t i = 0; i < rows; ++i) {
+      const double size = std::abs(A[i * columns + i] * unit);
+      found.least_diagonal = std::min(found.least_diagonal, size);
+    }
+  }
   for (size_t i = 0; i < rows; ++i) found.trace += A[i * columns + i] * unit;
   return found;
 }
 
-constexpr Extremes kNoExtremes{kInfinity, 0, 0};
+constexpr Extremes kNoExtremes{kInfinity, 0, 0, 1};
 
 inline Extremes merged(const Extremes& a, const Extremes& b) {
   auto larger = [](double x, double y) { return std::isnan(y) ? kInfinity : std::max(x, y); };
   return {std::min(a.least_norm, b.least_norm), larger(a.greatest_norm, b.greatest_norm),
-          larger(a.greatest_relative_skew, b.greatest_relative_skew)};
+          larger(a.greatest_skew_over_limit, b.greatest_skew_over_limit),
+          larger(a.greatest_spread, b.greatest_spread)};
 }
 
 template <class T>
-Extremes extremes_of(const Stack<const T>& A, size_t begin, size_t end) {
+MATRL_INLINE double spread(const T* A, size_t n, double damping) {
+  T least = std::numeric_limits<T>::infinity(), most = 0;
+  for (size_t i = 0; i < n; ++i) {
+    const T size = std::abs(A[i * n + i]);
+    least = std::min(least, size > 0 ? size : least);
+    most = std::max(most, size);
+  }
+  return (most + damping) / (least + damping);
+}
+
+template <class T>
+Extremes extremes_of(const Stack<const T>& A, double damping, const SkewLimits& limits,
+                     size_t begin, size_t end) {
   Extremes found = kNoExtremes;
   for (size_t member = begin; member < end; ++member) {
     const Survey own = survey(A[member], A.rows, A.columns, /*symmetric=*/true);
-    found = merged(found, {own.norm, own.norm, own.skew == 0 ? 0 : own.skew / own.norm});
+    const double skew = own.skew == 0 ? 0 : own.skew / limits.for_matrix(own);
+    found = merged(found, {own.norm, own.norm, skew, spread(A[member], A.rows, damping)});
   }
   return found;
 }
 
+// The lower triangle has this weight, 1 or 1/2, and the upper one the rest.
 template <class T>
-void symmetric_part(const T* A, size_t n, T* out) {
+void symmetric_part(const T* A, size_t n, T weight, T* out) {
   constexpr size_t W = kLanes<T>;
   if (n < W) {
     for (size_t i = 0; i < n; ++i) {
-      for (size_t j = 0; j < n; ++j) out[i * n + j] = (A[i * n + j] + A[j * n + i]) / 2;
+      for (size_t j = 0; j <= i; ++j) {
+        out[i * n + j] = out[j * n + i] = weight * A[i * n + j] + (1 - weight) * A[j * n + i];
+      }
     }
     return;
   }
+  Vector<T> lane = {};
+  for (size_t k = 0; k < W; ++k) lane[k] = static_cast<T>(k);
   for (size_t row = 0; row < n; row += W) {
     for (size_t column = 0; column < n; column += W) {
       // The last squares overlap the ones before.
@@ -109,7 +136,10 @@ void symmetric_part(const T* A, size_t n, T* out) {
       image.transpose();
       MATRL_UNROLL
       for (size_t k = 0; k < W; ++k) {
-        store<T>(out + (i + k) * n + j, (load<T>(A + (i + k) * n + j) + image.rows[k]) / 2);
+        const Vector<T> own = load<T>(A + (i + k) * n + j);
+        const auto below = lane + static_cast<T>(j) <= static_cast<T>(i + k);
+        const Vector<T> lower = below ? own : image.rows[k], upper = below ? image.rows[k] : own;
+        store<T>(out + (i + k) * n + j, weight * lower + (1 - weight) * upper);
       }
     }
   }

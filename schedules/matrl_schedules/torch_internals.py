@@ -1,8 +1,9 @@
-"""The only file that uses names private to torch. Each has a slower fallback."""
+"""The only file that uses names private to torch. Each has a fallback."""
 
+import contextlib
 import functools
 import platform
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -30,6 +31,26 @@ def is_plain(A: Tensor) -> bool:
         return A.data_ptr() != 0 and not _dispatch_modes() and not torch.jit.is_tracing()
     except RuntimeError:  # a wrapper, such as vmap's, has no memory
         return False
+
+
+@contextlib.contextmanager
+def lazy_conjugation() -> Iterator[None]:
+    """Make `.conj()` and `.mH` take effect inside an operator.
+
+    They only set a flag on the tensor, and torch stops reading such flags in an operator that a
+    dispatch mode or a compiled graph calls. Without the private guard there is no slower way, so
+    this then raises where it would otherwise let a complex result be wrong.
+    """
+    with contextlib.ExitStack() as guards:
+        try:
+            for key in (torch._C.DispatchKey.Conjugate, torch._C.DispatchKey.Negative):
+                guards.enter_context(torch._C._SetExcludeDispatchKeyGuard(key, False))  # noqa: FBT003
+        except AttributeError:
+            if (torch.tensor(1j, device="cpu").conj() + 0).item() != -1j:
+                raise RuntimeError(
+                    "matrl_fn cannot run under a dispatch mode in this torch"
+                ) from None
+        yield
 
 
 def onednn_product(left: Tensor, right: Tensor) -> Tensor:

@@ -3,6 +3,8 @@ import pytest
 import scipy.linalg
 import torch
 
+from examples.photographs import patches
+from matrl_fn._inputs import memory
 from matrl_fn.nn import ZCAWhitening
 from tests import truth
 
@@ -77,3 +79,34 @@ def test_a_failed_fit_loses_nothing():
 def test_unfitted():
     with pytest.raises(RuntimeError, match="not fitted"):
         ZCAWhitening()(images())
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.uint8])
+@pytest.mark.parametrize("parts", [1, 4])
+def test_the_defaults_whiten_few_patches_with_values_to_255(dtype, parts):
+    x = (255 * patches(100, 8, seed=0)).to(dtype)
+    zca = ZCAWhitening()
+    for part in x.chunk(parts):
+        zca.partial_fit(part)
+    variances = torch.linalg.eigvalsh(zca(x).flatten(1).double().mT.cov())
+    assert variances[-90:].tolist() == pytest.approx([1] * 90, abs=0.02) and variances[92] < 0.01
+
+
+def test_autocast_changes_nothing():
+    x = images().flatten(1) @ truth.with_spectrum(truth.spread(12, 100))
+    zca = ZCAWhitening().fit(x)
+    with torch.autocast("cpu", torch.bfloat16):
+        inside = zca(x), zca.inverse_transform(x)
+    assert torch.equal(inside[0], zca(x)) and torch.equal(inside[1], zca.inverse_transform(x))
+
+
+def test_it_compiles_whole():
+    x = images()
+    zca = ZCAWhitening().fit(x)
+    assert torch.equal(torch.compile(zca, fullgraph=True, backend="aot_eager")(x), zca(x))
+
+
+def test_too_many_features_are_refused_at_once(monkeypatch):
+    monkeypatch.setattr(memory, "host_bytes", lambda: 64e9)
+    with pytest.raises(torch.OutOfMemoryError, match=r"187500 features.*844 GB.*64 GB"):
+        ZCAWhitening().fit(torch.zeros(2, 3, 250, 250))

@@ -99,3 +99,19 @@ def test_an_update_far_below_eps_fades(built_in):
 def test_wrong_arguments(shape, options, words):
     with pytest.raises(ValueError, match=words):
         Muon(parameters(shape), **options)
+
+
+def test_a_loaded_rule_for_the_step_size_is_followed_or_refused():
+    (p,) = params = parameters((4, 64))
+    optimizer, before = Muon(params, lr=1.0, weight_decay=0, ns_steps=5), p.detach().clone()
+    step(optimizer, 0)
+    original, state = (p - before).norm(), copy.deepcopy(optimizer.state_dict())
+    state["param_groups"][0]["adjust_lr_fn"] = "spectral_unclamped"
+    optimizer.load_state_dict(state)
+    before = p.detach().clone()
+    step(optimizer, 0)
+    assert float((p - before).norm().detach() / original.detach()) == pytest.approx(1 / 4, rel=0.05)
+    state["param_groups"][0]["adjust_lr_fn"] = "from the future"
+    with pytest.raises(ValueError, match="from the future"):
+        optimizer.load_state_dict(state)
+    assert optimizer.param_groups[0]["adjust_lr_fn"] == "spectral_unclamped"

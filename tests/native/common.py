@@ -5,6 +5,7 @@ import torch
 
 from matrl_schedules.backends import native
 
+SKEW = native.SkewLimits(of_norm=1e-3, rounding=1e-6, of_units=2e-2)
 SIZES = range(1, 131)
 both_dtypes = pytest.mark.parametrize("dtype", native.DTYPES, ids=["float32", "float64"])
 every_instruction_set = pytest.mark.usefixtures("instruction_set")

@@ -75,7 +75,7 @@ def test_a_traced_pinned_plan_records_its_arithmetic(calls):
     graph = make_fx(lambda B: pinned(B).result)(A)
     assert error(graph(other), exact(other, 0.5)) <= 1e-5
     calls.clear()
-    assert pinned(other).ok.all() and calls == ["run"]
+    assert pinned(other).ok.all() and calls[-1] == "run"
 
 
 def test_tensors_stay_resizable():

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import matrl_fn
+from matrl_fn._inputs import features
 from matrl_schedules import functions, steps
 from matrl_schedules.backends import native, routines
 from matrl_schedules.backends.executor import Executor
@@ -17,7 +18,7 @@ from matrl_schedules.runners.on_torch import Batch, run
 from matrl_schedules.schedule import Schedule
 from matrl_tuner.search import minimax
 from tests import truth
-from tests.native.common import SIZES, both_dtypes, every_instruction_set, execute
+from tests.native.common import SIZES, SKEW, both_dtypes, every_instruction_set, execute
 from tests.schedules.steps.test_steps import FORMULAS
 
 pytestmark = every_instruction_set
@@ -78,7 +79,7 @@ def test_results_and_bounds_match_torchs(name, degree):
         batch = Batch.of(A, torch.full((3, 1), damping).double() if damping else None)
         expected = run(schedule, batch, None)
         wanted = function.result_count if function.odd else len(schedule.powers)
-        found = run_native(schedule, A, damping, None, 1e-3, wanted)
+        found = run_native(schedule, A, damping, None, SKEW, wanted)
         assert max(map(truth.error, found.results, expected.results)) < 1e-12
         assert torch.allclose(found.errors, expected.errors, rtol=1e-4, atol=1e-13), n
         assert found.errors.max() < 0.1
@@ -100,7 +101,7 @@ def test_a_bound_is_never_below_the_error(name, n, degree, low, tol, dtype, prec
     schedule = replace(one_polynomial(name, degree), precision=precision)
     function = schedule.function
     A = (stack(5, n, name == "polar", low) * scale).to(dtype)
-    outcome = run_native(schedule, A, 0.0, tol, 1e-3, function.result_count)
+    outcome = run_native(schedule, A, 0.0, tol, SKEW, function.result_count)
     passed = outcome.errors <= tol
     assert outcome.passed == bool(passed.all())
     for X, expected in zip(outcome.results, exact(function, A, 0.0), strict=True):
@@ -112,10 +113,10 @@ def test_a_bound_is_never_below_the_error(name, n, degree, low, tol, dtype, prec
 @pytest.mark.parametrize("name", ["sqrt", "root3", "root4"])
 def test_a_root_passes_on_its_least_eigenvalue_but_not_with_a_flipped_one(name, n):
     schedule, A = one_polynomial(name, 12), stack(2, n)
-    assert run_native(schedule, A, 0.0, 1e-4, 1e-3, 1).errors.tolist() == [5e-5] * 2
+    assert run_native(schedule, A, 0.0, 1e-4, SKEW, 1).errors.tolist() == [5e-5] * 2
     if name != "root3":
         flipped = replace(schedule, steps=(*schedule.steps, steps.Polynomial(0, 1, (-1.0,))))
-        assert not (run_native(flipped, A, 0.0, 1e-4, 1e-3, 1).errors <= 1).any()
+        assert not (run_native(flipped, A, 0.0, 1e-4, SKEW, 1).errors <= 1).any()
 
 
 @both_dtypes
@@ -125,7 +126,7 @@ def test_the_input_tests_fail_a_member_and_spare_the_next(n, dtype):
     A[1, n - 1, 0], A[3, 0, 0], A[5] = torch.nan, torch.inf, 0
     A[7, n - 1, 1] += 1
     A[8, 0, n - 1] += 1e-4
-    outcome = run_native(one_polynomial("inv_sqrt", 12), A, 0.0, 1e-5, 1e-3, 1)
+    outcome = run_native(one_polynomial("inv_sqrt", 12), A, 0.0, 1e-5, SKEW, 1)
     assert (outcome.errors <= 1e-5).tolist() == [True, False] * 4 + [True]
     assert truth.error(outcome.results[0][::2], truth.exact(A[::2], -0.5)) <= 1e-5
 
@@ -136,12 +137,16 @@ def test_the_survey_and_the_symmetric_part_at_every_size(dtype):
         A = torch.randn(5, n, n, dtype=dtype)
         norms, skews = (torch.linalg.matrix_norm(X.double()) for X in (A, (A - A.mT) / 2))
         expected = [float(x) for x in (norms.min(), norms.max(), (skews / norms).max())]
-        assert native.extremes(A) == pytest.approx(expected, rel=1e-6)
+        expected.append(features.spread(A.double(), 0.1))
+        assert native.extremes(A, 0.1, native.SkewLimits(1, 1, 0)) == pytest.approx(
+            expected, rel=1e-6
+        )
         traces = A.double().diagonal(0, 1, 2).sum(-1)
         found = torch.tensor(native.glance(A, 2), dtype=torch.float64)
         assert torch.allclose(found, torch.stack([norms, traces])[:, ::2], rtol=1e-6)
-        assert torch.equal(native.symmetric_part(A), (A + A.mT) / 2)
-        assert native.extremes(A + A.mT)[2] == 0
+        assert torch.equal(native.symmetric_part(A, 0.0), (A + A.mT) / 2)
+        assert torch.equal(native.symmetric_part(A, 1.0), A.tril() + A.tril(-1).mT)
+        assert native.extremes(A + A.mT, 0.0, SKEW)[2] == 0
 
 
 @pytest.mark.parametrize("n", [1, 7, 30])

@@ -11,7 +11,7 @@ import matrl_fn
 from matrl_schedules.backends import native
 from matrl_schedules.runners.on_native import run_native
 from tests import truth
-from tests.native.common import both_dtypes, every_instruction_set, threads
+from tests.native.common import SKEW, both_dtypes, every_instruction_set, threads
 from tests.native.test_executor import one_polynomial, stack
 
 
@@ -20,7 +20,7 @@ def everything(A):
     found = [values, rows, native.assemble(rows, values, 0.5, torch.empty_like(A))]
     found.append(native.differentiate(rows, values, -0.5, A))
     for name in ("sqrt", "inv_root3", "sign", "polar"):
-        outcome = run_native(one_polynomial(name, 7), A, 0.0, None, 1e-3, 1)
+        outcome = run_native(one_polynomial(name, 7), A, 0.0, None, SKEW, 1)
         found += [*outcome.results, outcome.errors]
     return found
 

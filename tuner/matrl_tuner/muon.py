@@ -101,7 +101,9 @@ def _trials(like: Tensor) -> Tensor:
     rows = min(max(like.shape[-2:]), _TRIAL_ASPECT * n)
     generator = torch.Generator().manual_seed(0)
     left, right = (
-        torch.linalg.qr(torch.randn(size, n, generator=generator, device="cpu")).Q
+        torch.linalg.qr(
+            torch.randn(size, n, generator=generator, dtype=torch.float32, device="cpu")
+        ).Q
         for size in (rows, n)
     )
     index = torch.arange(1, n + 1, dtype=left.dtype, device="cpu")

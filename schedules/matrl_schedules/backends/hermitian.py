@@ -6,6 +6,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from matrl_schedules.torch_internals import is_plain
+
 _TILE = 256
 # Up to this size, adding a whole identity matrix is faster than walking the diagonals.
 SMALL = 64
@@ -59,7 +61,9 @@ def _identity(n: int, dtype: torch.dtype, device: torch.device, multiple: float)
 
 def identity_like(A: Tensor, multiple: float = 1.0) -> Tensor:
     """Shared, so do not write to it. For small matrices."""
-    return _identity(A.shape[-1], A.dtype, A.device, multiple)
+    # What is made while torch traces is fake, and must not be kept for later calls.
+    make = _identity if is_plain(A) else _identity.__wrapped__
+    return make(A.shape[-1], A.dtype, A.device, multiple)
 
 
 def shift_(A: Tensor, amount: float) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from matrl_schedules.backends.hermitian import plus_adjoint
-from matrl_schedules.torch_internals import onednn_product, onednn_works
+from matrl_schedules.torch_internals import is_plain, onednn_product, onednn_works
 
 # Below this much work a call into oneDNN costs more than it saves.
 _ONEDNN_MIN_WORK = 1 << 23
@@ -53,6 +53,7 @@ class Kernels:
             and left.is_cpu
             and left.shape[-2] * left.shape[-1] * right.shape[-1] >= _ONEDNN_MIN_WORK
             and bool(torch.backends.mkldnn.enabled)
+            and is_plain(left)
             and onednn_works()
         )
 

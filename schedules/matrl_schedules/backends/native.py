@@ -41,6 +41,16 @@ _REACH = {
 }
 
 
+class SkewLimits(NamedTuple):
+    """The kernels accept a skew part whose norm is within `of_norm` of the matrix's, and also
+    within `rounding` of that plus `of_units` of the least size on the diagonal.
+    """
+
+    of_norm: float
+    rounding: float
+    of_units: float
+
+
 def _load() -> Any:
     try:
         module = importlib.import_module("matrl_schedules._native")
@@ -88,12 +98,11 @@ def decomposes_faster(count: int, n: int) -> bool:
     return n <= min(reach.eigh, (count + 1) * reach.size_per_member)
 
 
-def extremes(A: Tensor) -> tuple[float, float, float]:
-    """The least and greatest norm, and the greatest share that a skew part has of one.
-
-    A NaN counts as infinite.
+def extremes(A: Tensor, damping: float, skew: SkewLimits) -> tuple[float, float, float, float]:
+    """Over the members: the least and the greatest norm, the greatest skew part over its limit, and
+    the greatest ratio within a damped diagonal, zeros aside. A NaN counts as infinite.
     """
-    return _module.extremes(to_dlpack(A), torch.get_num_threads())
+    return _module.extremes(to_dlpack(A), damping, skew, torch.get_num_threads())
 
 
 def glance(A: Tensor, step: int) -> tuple[list[float], list[float]]:
@@ -101,10 +110,19 @@ def glance(A: Tensor, step: int) -> tuple[list[float], list[float]]:
     return _module.glance(to_dlpack(A), step)
 
 
-def symmetric_part(A: Tensor) -> Tensor:
+def symmetric_part(A: Tensor, rounding: float) -> Tensor:
+    """A member whose skew part is within `rounding` of its norm is read from its lower triangle."""
     out = torch.empty_like(A)
-    _module.symmetrise(to_dlpack(A), to_dlpack(out), torch.get_num_threads())
+    _module.symmetrise(to_dlpack(A), rounding, to_dlpack(out), torch.get_num_threads())
     return out
+
+
+def any_definite(A: Tensor, share: float, share_with_zeros: float) -> bool:
+    """Whether any member stays positive definite when its diagonal is lowered by a share.
+
+    The second share is for a member with zeros on its diagonal, whose rows are left out.
+    """
+    return _module.any_definite(to_dlpack(A), share, share_with_zeros)
 
 
 def eigh(A: Tensor) -> tuple[Tensor, Tensor, float]:
@@ -187,13 +205,13 @@ def run(
     *,
     damping: float,
     tol: float,
-    max_skew: float,
+    skew: SkewLimits,
     probes: Tensor | None,
     probe_margin: float,
 ) -> tuple[Tensor, bool]:
     """Fill `results` by a compiled schedule. Returns the error bounds, and whether all pass."""
     errors = A.new_empty(A.shape[0], dtype=torch.float64)
-    check = max_skew, None if probes is None else to_dlpack(probes), probe_margin
+    check = skew, None if probes is None else to_dlpack(probes), probe_margin
     written = list(map(to_dlpack, results)), to_dlpack(errors)
     passed = _module.run(
         compiled, to_dlpack(A), damping, tol, *check, *written, torch.get_num_threads()

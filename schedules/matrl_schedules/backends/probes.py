@@ -6,6 +6,8 @@ import functools
 import torch
 from torch import Tensor
 
+from matrl_schedules.torch_internals import is_plain
+
 _SEED = 0x6D6174
 
 
@@ -22,7 +24,9 @@ class Stream(enum.IntEnum):
 
 def gaussian_rows(count: int, like: Tensor, stream: Stream) -> Tensor:
     """(batch, count, columns of `like`), on its device and in its dtype. Do not write to it."""
-    rows = _draw(count, like.shape[-1], stream, like.dtype, like.device)
+    # What is made while torch traces is fake, and must not be kept for later calls.
+    draw = _draw if is_plain(like) else _draw.__wrapped__
+    rows = draw(count, like.shape[-1], stream, like.dtype, like.device)
     return rows.expand(len(like), -1, -1)
 
 

@@ -35,11 +35,16 @@ def _compile(schedule: Schedule, wanted: int) -> Any:
 
 
 def run_native(
-    schedule: Schedule, A: Tensor, damping: float, tol: float | None, max_skew: float, wanted: int
+    schedule: Schedule,
+    A: Tensor,
+    damping: float,
+    tol: float | None,
+    skew: native.SkewLimits,
+    wanted: int,
 ) -> Outcome:
     """The first `wanted` results for a square or tall stack, as the caller gave it.
 
-    A member that is not finite, or whose skew part exceeds `max_skew` of its norm, gets an infinite
+    A member that is not finite, or whose skew part is beyond the limits, gets an infinite
     bound and no result. With no `tol`, every bound is sharpened as far as it goes.
     """
     count, _, n = A.shape
@@ -50,7 +55,7 @@ def run_native(
         results,
         damping=damping,
         tol=-1.0 if tol is None else tol,
-        max_skew=max_skew,
+        skew=skew,
         probes=None if n <= EXACT_UP_TO else gaussian_rows(PROBES, A[:1], Stream.CHECK),
         probe_margin=PROBE_MARGIN,
     )

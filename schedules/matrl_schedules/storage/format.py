@@ -41,6 +41,8 @@ class StoredPlan:
     entry: Entry
     damping: float
     pseudo: bool
+    clamp: bool
+    rtol: float | None
 
 
 def encode(value: Any) -> Any:
@@ -175,7 +177,9 @@ def loads(raw: bytes, field: str, limit: int) -> Any:
 
 
 def _upgrade_format_1(data: Any) -> None:
-    """Its kernels name no executor. What is malformed is left for `decode` to report."""
+    """Add the fields that it lacks. What is malformed is left for `decode` to report."""
+    if isinstance(data, dict) and "pseudo" in data:
+        data.update(clamp=False, rtol=None)
     for entry in data if isinstance(data, list) else [data]:
         with contextlib.suppress(AttributeError, KeyError, TypeError):
             entry.get("entry", entry)["schedule"]["kernels"].setdefault("executor", "auto")

@@ -1,14 +1,18 @@
 """Widening, retiring, pausing and second timings."""
 
 from dataclasses import replace
+from unittest import mock
 
 import pytest
 import torch
 
 import matrl_fn
 from matrl_fn import _config
+from matrl_fn._derivatives import route as derivatives
 from matrl_fn._routing import adapting
+from matrl_fn._scheduled import to_tolerance
 from matrl_schedules.storage import format
+from matrl_tuner import tuning
 from tests import truth
 from tests.fn.routing.common import entries, on_disk, with_floor
 from tests.truth import counting, error, exact, on_route
@@ -154,3 +158,35 @@ def test_nothing_waits_for_a_key_that_is_being_tuned(due, clock):
     ):
         matrl_fn.inv_sqrt(A)
     assert on_disk() == [before]
+
+
+EXHAUSTION = [
+    torch.OutOfMemoryError("CUDA out of memory"),
+    RuntimeError("DefaultCPUAllocator: can't allocate memory: you tried to allocate 9 bytes"),
+    MemoryError(),
+]
+
+
+@pytest.mark.parametrize("problem", EXHAUSTION, ids=["device", "host", "native"])
+@pytest.mark.parametrize("where", ["schedule", "review", "backward"])
+def test_the_direct_route_answers_when_memory_runs_out(where, problem, schedules_win, monkeypatch):
+    A = truth.sample("sqrt").requires_grad_()
+    expected = torch.autograd.grad(matrl_fn.sqrt(A).sum(), A)[0]
+    owner, name = {
+        "schedule": (to_tolerance, "scheduled"),
+        "review": (tuning, "retime"),
+        "backward": (derivatives, "by_iteration"),
+    }[where]
+    monkeypatch.setattr(adapting, "REVIEWS", (1,) if where == "review" else ())
+    monkeypatch.setattr(owner, name, exhausted := mock.Mock(side_effect=problem))
+    X = matrl_fn.sqrt(A)
+    assert error(X, exact(A, 0.5)) <= 1e-5
+    assert error(torch.autograd.grad(X.sum(), A)[0], expected.double()) <= 1e-4 and exhausted.called
+
+
+def test_another_error_in_a_schedule_is_not_hidden(schedules_win, monkeypatch):
+    A = truth.sample("sqrt")
+    matrl_fn.sqrt(A)
+    monkeypatch.setattr(to_tolerance, "scheduled", mock.Mock(side_effect=RuntimeError("a fault")))
+    with pytest.raises(RuntimeError, match="a fault"):
+        matrl_fn.sqrt(A)

@@ -2,13 +2,17 @@
 
 import random
 import shutil
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
 import torch
 from torch.overrides import TorchFunctionMode
+from torch.utils import checkpoint
+from torch.utils.flop_counter import FlopCounterMode
 
 import matrl_fn
+from matrl_fn._inputs.request import Request
 from tests import truth
 from tests.truth import ROUTES, error, exact, on_route, planned
 
@@ -193,3 +197,103 @@ def test_a_warm_call_synchronises_as_documented(name, schedules_win, torch_kerne
         truth.plain(name)(A)
     assert scheduled.count in (5, 6, 7)
     assert direct.count == (5 if name == "sign" else 4)
+
+
+def hermitian():
+    return torch.tensor([[2, 1j], [-1j, 2]])
+
+
+def complex_model(fn):
+    def model(A):
+        X = fn(A)
+        return X.H if isinstance(X, tuple) else X
+
+    return model
+
+
+def complex_value_and_gradient(fn, A):
+    A = A.clone().requires_grad_()
+    X = fn(A)
+    return X.detach(), torch.autograd.grad(X, A, torch.tensor([[1, 2j], [3 + 1j, -1]]))[0]
+
+
+def selectively_checkpointed(fn):
+    def keep_nothing():
+        return checkpoint.create_selective_checkpoint_contexts([])
+
+    return lambda A: checkpoint.checkpoint(fn, A, use_reentrant=False, context_fn=keep_nothing)
+
+
+@both_routes
+@pytest.mark.parametrize("name", ["polar", "inv_sqrt", "inv"])
+@pytest.mark.parametrize("watcher", ["compile", "flop counter", "checkpoint"])
+def test_complex_input_while_torch_watches(watcher, name, route):
+    model = complex_model(planned(name, route, hermitian()))
+    torch._dynamo.reset()
+    watched = {
+        "compile": torch.compile(model, fullgraph=True, backend="aot_eager"),
+        "checkpoint": selectively_checkpointed(model),
+    }.get(watcher, model)
+    expected = complex_value_and_gradient(model, hermitian())
+    counter = FlopCounterMode(display=False) if watcher == "flop counter" else nullcontext()
+    with counter, on_route(route):
+        found = complex_value_and_gradient(watched, hermitian())
+        assert torch.allclose(watched(hermitian().conj()), expected[0].conj(), atol=1e-5)
+    assert all(torch.allclose(*pair, atol=1e-5) for pair in zip(found, expected, strict=True))
+    assert error(found[0], exact(hermitian(), {"polar": 1, "inv": -1}.get(name, -0.5))) <= 1e-5
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
+@pytest.mark.parametrize("name", ["sqrt", "polar"])
+def test_opcheck(name, dtype):
+    A = truth.sample("sqrt", 4, dtype=dtype).requires_grad_()
+    request = Request(name, tol=1e-5, keep=True)
+    with matrl_fn.config(mode="direct"):
+        outcome = torch.library.opcheck(torch.ops.matrl_fn.evaluate.default, (A, *request))
+        result, *_, basis, values, spectral = torch.ops.matrl_fn.evaluate(A.detach(), *request)
+        tensors = A.detach(), result, basis, values, spectral, torch.randn_like(result)
+        again = torch.library.opcheck(
+            torch.ops.matrl_fn.derivative.default, (*tensors, 0, True, *request)
+        )
+    assert {*outcome.values(), *again.values()} == {"SUCCESS"}
+
+
+class Calling(torch.nn.Module):
+    def __init__(self, fn):
+        super().__init__()
+        self.fn = fn
+
+    def forward(self, A):
+        return self.fn(A) + A
+
+
+@both_routes
+def test_backward_through_an_exported_module(route):
+    A = truth.sample("sqrt")
+    module = Calling(planned("sqrt", route, A))
+    exported = torch.export.export(module, (A,)).module()
+    with on_route(route):
+        found = value_and_gradient(exported, A)
+    assert all(map(torch.equal, found, value_and_gradient(module, A)))
+
+
+@pytest.mark.parametrize("n", [13, 71])
+def test_exporting_a_pinned_plan_leaves_later_calls_alone(n, torch_kernels):
+    A = truth.sample("sqrt", n)
+    pinned = matrl_fn.plan("inv_sqrt", A, schedule="newton_schulz").pin()
+    exported = torch.export.export(Calling(lambda B: pinned(B).result), (A,)).module()
+    X, ok = pinned(A)
+    assert type(X) is torch.Tensor and ok.all() and error(X, exact(A, -0.5)) <= 1e-5
+    assert torch.allclose(exported(A), X + A)
+
+
+def test_bfloat16_as_the_default_dtype():
+    G, A = torch.randn(40, 16), truth.sample("sqrt")
+    torch.set_default_dtype(torch.bfloat16)
+    try:
+        with truth.counting() as grown:
+            U, X = matrl_fn.orthogonalize(G), planned("inv_sqrt", "scheduled", A)(A)
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert grown["tuned"] == grown["scheduled"] == 2
+    assert error(U, truth.exact_polar(G)[0]) < 0.3 and error(X, exact(A, -0.5)) <= 1e-5

@@ -177,3 +177,14 @@ def test_the_bound_for_polar_covers_each_factor(wrong, n):
     factors[wrong] = factors[wrong] + noise * (1e-6 * factors[wrong].norm() / noise.norm())
     found = settle(Checker(U @ H, None, Kernels()).polar(*factors.values(), is_sign=False), None)
     assert 0.95e-6 < found < 3e-6
+
+
+@pytest.mark.parametrize("fault", ["turned", "out of range"])
+def test_a_polar_factor_that_is_orthonormal_but_far_off_has_no_bound(fault):
+    Q = truth.unitary(20, 5)
+    A, U, partner = Q[None, :, :4], Q[None, :, :4].clone(), 1 if fault == "turned" else 4
+    U[0, :, 0] = 0.8 * Q[:, 0] + 0.6 * Q[:, partner]
+    if fault == "turned":
+        U[0, :, 1] = 0.8 * Q[:, 1] - 0.6 * Q[:, 0]
+    H = (U.mT @ A + A.mT @ U) / 2
+    assert settle(Checker(A, None, Kernels()).polar(U, H, is_sign=False), None) == torch.inf

@@ -1,0 +1,48 @@
+"""A function's results from eigenvalues and eigenvectors."""
+
+import torch
+from torch import Tensor
+
+from matrl_fn._inputs.devices import has_reduced_matmul
+from matrl_schedules.backends import native
+from matrl_schedules.backends.kernels import ONEDNN_FROM, Kernels
+from matrl_schedules.functions import scalar
+from matrl_schedules.precision import doubled
+
+
+def powers_of(
+    values: Tensor, rows: Tensor, powers: tuple[float, ...], *, spare: bool
+) -> list[Tensor]:
+    """`rows` are the eigenvectors, which are overwritten if they are `spare`. 0 stays 0."""
+    if native.multiplies_faster(rows.shape[-1]) and native.serves(rows):
+        rows, results = rows.contiguous(), []
+        for power in powers:
+            out = rows if spare and power == powers[-1] else torch.empty_like(rows)
+            results.append(native.assemble(rows, values, power, out))
+        return results
+    vectors, results = rows.mT, []
+    for power in powers:
+        mapped = scalar(values, power)
+        mapped = mapped.masked_fill(values == 0, 0.0) if power < 0 else mapped
+        results.append(weighted_product(vectors, mapped.to(rows.real.dtype), vectors))
+    return results
+
+
+def weighted_product(left: Tensor, weights: Tensor, right: Tensor) -> Tensor:
+    """left diag(weights) right^H"""
+    if has_reduced_matmul(left):
+        exact_left = doubled(left)
+        exact_right = exact_left if right is left else doubled(right)
+        return weighted_product(exact_left, weights, exact_right).to(left)
+    if left.shape[-1] < ONEDNN_FROM:
+        if left.shape[0] == 1:
+            return torch.mm(left[0] * weights, right[0].mH).unsqueeze(0)
+        return torch.bmm(left * weights.unsqueeze(-2), right.mH)
+    kernels, weights = Kernels.usual(left.shape[-1]), weights.unsqueeze(-2)
+    if left is not right or not kernels.block:
+        return kernels.product(left * weights, right.mH)
+    if (weights < 0).any():
+        return kernels.hermitian_product(left * weights, right)
+    # One factor serves for both sides, in the layout that the kernels want, which saves two copies.
+    half = torch.mul(left, weights.sqrt(), out=left.new_empty(left.shape))
+    return kernels.hermitian_product(half, half)

@@ -1,0 +1,119 @@
+"""Decompositions that keep the small eigenvalues of features in very different units.
+
+An ordinary eigh errs by a share of the largest eigenvalue, which may be more than a small
+feature's whole variance.
+"""
+
+import torch
+from torch import Tensor
+
+from matrl_fn._direct import decompose, judgement
+from matrl_fn._direct.decompose import Eigen
+from matrl_fn._inputs import features
+from matrl_fn._inputs.dtypes import TRAITS
+from matrl_fn._inputs.request import Request
+from matrl_fn._inputs.source import Source
+from matrl_schedules.backends import native
+from matrl_schedules.backends.hermitian import diagonal
+from matrl_schedules.precision import doubled
+
+# Spreads of the diagonal. From the first, a large feature's rounding can pass for a small one's
+# eigenvalue. From the second, float32 no longer whitens the small ones. From the third, neither
+# does an eigh in float64.
+MIXES_FROM, _DOUBLE_FROM, _FACTOR_FROM = 1e3, 1e5, 1e12
+# Double precision takes twice as long, so it is used only if no feature is this nearly a
+# combination of the others, in its own units. Optimizers' statistics, where only speed and the
+# norm of the error count, have dead features and are rarely within the second figure.
+_INDEPENDENCE, _INDEPENDENCE_WITH_DEAD = 1e-6, 2e-2
+
+
+def eigensystem(source: Source, request: Request, *, inverted: bool) -> Eigen:
+    """One decomposition. If small eigenvalues will be `inverted`, it is chosen to keep them."""
+    A = source.matrices
+    spread = source.spread(request.damping) if inverted else 1.0
+    in_lanes = decompose.is_native(A)
+    # In lanes double precision is cheap, and the features are put in order there.
+    is_cheap = in_lanes or A.real.dtype == torch.float64
+    in_double = spread > _DOUBLE_FROM and (is_cheap or _any_independent(A))
+    if in_double and spread > _FACTOR_FROM and (found := _by_factor(doubled(A), request.damping)):
+        return found
+    if not in_lanes:
+        return _largest_first(doubled(A)) if in_double else decompose.eigh(A)
+    if in_double or request.tol < _rounding_of_lanes(A.shape[-1]):
+        A = A.double()
+    return decompose.eigh(A, _hard_below(request, source))
+
+
+def _rounding_of_lanes(n: int) -> float:
+    """Twice what the native eigh's float32 eigenvectors were measured to cost f(A), at most."""
+    return TRAITS[torch.float32].epsilon * (16 + 2 * n**0.5)
+
+
+def _hard_below(request: Request, source: Source) -> float:
+    """The inverse of the condition from which float64's rounding may exceed the tolerance."""
+    if source.dtype != torch.float64:
+        return 0.0
+    reach = min(TRAITS[source.dtype].epsilon / 2 / request.tol, 1.0)
+    power = min(request.function.powers)
+    return reach ** (1 / (1 - power)) if 0 < power < 1 else reach
+
+
+def _any_independent(A: Tensor) -> bool:
+    """Whether some member's digits determine its small eigenvalues, so that float64 can help.
+
+    A Cholesky factor does not depend on the features' units, so none need be divided out.
+    """
+    if native.serves(A) and native.multiplies_faster(A.shape[-1]):
+        return native.any_definite(A.contiguous(), _INDEPENDENCE, _INDEPENDENCE_WITH_DEAD)
+    sizes = diagonal(A).real
+    dead = sizes == 0
+    margin = torch.where(dead.any(-1, keepdim=True), _INDEPENDENCE_WITH_DEAD, _INDEPENDENCE)
+    lowered = A.clone()
+    diagonal(lowered).copy_(torch.where(dead, 1.0, sizes * (1 - margin)))
+    return not torch.linalg.cholesky_ex(lowered.mH).info.all()
+
+
+def _largest_first(A: Tensor) -> Eigen:
+    """LAPACK keeps far more digits of the small eigenvalues with the features in that order."""
+    order = diagonal(A).abs().argsort(dim=-1, descending=True, stable=True)
+    across = order[:, None].expand_as(A)
+    eigen = decompose.eigh(A.gather(2, across).gather(1, across.mT))
+    return eigen._replace(rows=torch.empty_like(A).scatter_(2, across, eigen.rows))
+
+
+def _by_factor(A: Tensor, damping: float) -> Eigen | None:
+    """A factor's singular values keep twice the digits. None unless all members have one."""
+    damped = A.clone()
+    diagonal(damped).add_(damping)
+    factor, failed = torch.linalg.cholesky_ex(damped)
+    if failed.any():
+        return None
+    values, rows = _squared(factor)
+    return Eigen(values - damping, rows, least_ratio=0.0)
+
+
+def _squared(factor: Tensor) -> tuple[Tensor, Tensor]:
+    """The eigenvalues, descending, and the eigenvectors of a factor times its adjoint."""
+    left, roots, _ = decompose.svd(factor)
+    return roots.square(), left.mT
+
+
+def without_rounding(source: Source, request: Request) -> tuple[Tensor, Tensor]:
+    """Eigenvalues and eigenvectors of the matrices less their rounding, with exact zeros.
+
+    The zeros are found with every feature scaled to one unit, and the matrices are rebuilt without
+    them. Otherwise a large feature's rounding would mix with a small feature.
+    """
+    A = doubled(source.matrices)
+    units = judgement.live_units(features.units(A), request, source.dtype)
+    weights = torch.where(units > 0, units.rsqrt(), 0.0)
+    scaled = decompose.eigh(A * weights[..., None] * weights[:, None])
+    zero = judgement.zeros(scaled, units.sign(), request, source.dtype)
+    kept = judgement.without(scaled.values, zero, request, source)[:, None]
+    columns = units.sqrt()[..., None] * scaled.rows.mT
+    if (kept >= 0).all():
+        values, rows = _squared(columns * kept.sqrt())
+    else:
+        values, rows, _ = _largest_first((columns * kept) @ columns.mH)
+    rank = values.abs().argsort(stable=True).argsort()
+    return values.masked_fill(rank < zero.sum(-1, keepdim=True), 0.0), rows

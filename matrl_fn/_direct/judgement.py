@@ -1,0 +1,202 @@
+"""Is an eigenvalue zero, negative or just small? docs/api.md has these rules as a table.
+
+Every route and every derivative takes its answer from this file.
+"""
+
+import functools
+import math
+import warnings
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from matrl_fn._direct.decompose import Eigen
+from matrl_fn._inputs.dtypes import TRAITS
+from matrl_fn._inputs.request import Request
+from matrl_fn._inputs.source import Source
+
+# Negative eigenvalues, as shares of the largest. A decomposition's rounding stays within this many
+# epsilons times the root of the size.
+_ROUNDING_EPSILONS = 16
+# Forming a matrix in a half type, or by a long sum, can leave one this far below zero.
+FORMING_ERROR = 0.01
+
+# Small eigenvalues, in the units of their own features. Up to this many epsilons of the rms
+# eigenvalue, one is the rounding of the entries.
+_ZERO_EPSILONS = 10
+# Rounding moves a zero up as far as down, so a negative eigenvalue shows how high it may reach.
+_REACH_OF_NOISE = 2
+# A sum of many terms errs by up to this many epsilons. With `pseudo`, eigenvalues that low are left
+# out too, if a gap of this factor sets them apart from the rest.
+_LONG_SUM_EPSILONS, _GAP = 512, 100
+# A decomposition finds a zero to within this many of its own epsilons of the largest eigenvalue.
+_ARITHMETIC_EPSILONS = 4
+# Above this many epsilons of the largest, no rule but that for long sums can apply.
+_DOUBT_EPSILONS = 64
+
+
+class Settled(NamedTuple):
+    """The eigenvalues that the function is applied to: damped, and with exact zeros to leave out.
+
+    `moved` is how far `clamp` or `rtol` took each from its true place, which the derivative needs.
+    """
+
+    values: Tensor
+    moved: Tensor | None = None
+
+
+@functools.cache
+def _epsilons(dtype: torch.dtype) -> tuple[float, float]:
+    """Of the arithmetic, and of the input if it is a half type. Otherwise that one is 0."""
+    traits = TRAITS[dtype]
+    work = TRAITS[traits.work].epsilon
+    return work, traits.epsilon if traits.epsilon > work else 0.0
+
+
+def doubt_level(request: Request, dtype: torch.dtype) -> float:
+    """Eigenvalues above this share of the largest are taken as they are."""
+    if request.has_rtol:
+        return request.rtol
+    work, half = _epsilons(dtype)
+    epsilons = _LONG_SUM_EPSILONS if request.pseudo else _DOUBT_EPSILONS
+    return epsilons * work + (half / 2 if request.function.inverts else 0.0)
+
+
+def settle(eigen: Eigen, request: Request, source: Source) -> Settled:
+    """Apply the rules for negative eigenvalues, then damping and `rtol`."""
+    values, damping, is_root = eigen.values, request.damping, request.function.family == "root"
+    work, half = _epsilons(source.dtype)
+    arithmetic = _ROUNDING_EPSILONS * math.sqrt(values.shape[-1]) * work
+    rounding = arithmetic + 2 * half
+    if not (is_root or damping):
+        settled = Settled(values)
+    elif eigen.least_ratio >= -rounding:
+        settled = Settled(values.clamp(min=0).add_(damping) if damping else values.clamp(min=0))
+    else:
+        largest = values.abs().amax(-1, keepdim=True)
+        negative = values < -rounding * largest
+        if not is_root:
+            settled = _damped_indefinite(values, negative, largest, request, source)
+        elif request.clamp:
+            settled = Settled(values.clamp(min=0) + damping, values * negative)
+        else:
+            settled = _for_root(values, negative, largest, (arithmetic, rounding), request, source)
+    if damping and request.function.inverts:
+        settled = settled._replace(values=_within_range(settled.values, request, source))
+    return _cut(settled, request.rtol) if request.has_rtol else settled
+
+
+def _for_root(
+    values: Tensor,
+    negative: Tensor,
+    largest: Tensor,
+    shares: tuple[float, float],
+    request: Request,
+    source: Source,
+) -> Settled:
+    (arithmetic, rounding), damped = shares, values + request.damping
+    exact = negative & (damped > arithmetic * largest)
+    stray = negative & ~exact & (damped.abs() > request.rtol * largest)
+    clear = stray & (values < -(FORMING_ERROR + rounding) * largest)
+    if not request.function.inverts:
+        # Damping that lifts a clearly negative eigenvalue just to zero leaves a root of zero.
+        exact |= clear & (damped >= -rounding * largest)
+    refused, tolerated = torch.stack([clear & ~exact, stray & ~clear]).any(-1).tolist()
+    if any(refused):
+        member = refused.index(True)
+        raise torch.linalg.LinAlgError(
+            f"{request.function.name}: {source.name(member)} has a negative eigenvalue, "
+            f"{float(values[member].min()):.6g}, so it has no real root. Check how it was built. "
+            "To count negative eigenvalues as zero, pass clamp=True; to lift them, pass damping "
+            f"above {-2 * float(values.min()):.3g}."
+        )
+    if any(tolerated) and not source.quiet:
+        # With no figures in it, Python shows this once and not on every step of a training run.
+        warnings.warn(
+            f"{request.function.name}: a matrix has a negative eigenvalue within 1% of its "
+            "largest, as rounding leaves in one that was formed in low precision. It counts as "
+            "zero. Pass clamp=True to allow that, and larger ones, without this warning.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return Settled(torch.where(exact, damped.clamp(min=0), values.clamp(min=0) + request.damping))
+
+
+def _damped_indefinite(
+    values: Tensor, negative: Tensor, largest: Tensor, request: Request, source: Source
+) -> Settled:
+    """An inverse keeps its negative eigenvalues, so damping may cancel one."""
+    damped = torch.where(negative, values, values.clamp(min=0)) + request.damping
+    level = _ZERO_EPSILONS * _epsilons(source.dtype)[0] * largest
+    return Settled(without(damped, negative & (damped.abs() <= level), request, source))
+
+
+def _within_range(values: Tensor, request: Request, source: Source) -> Tensor:
+    """However small the damping, keep the result finite in the caller's dtype."""
+    tiny = torch.finfo(TRAITS[source.dtype].work).tiny
+    least = max((2 / torch.finfo(source.dtype).max) ** request.function.p, 4 * tiny)
+    if request.damping >= least:
+        return values
+    return values.masked_fill((values >= 0) & (values < least), least)
+
+
+def _cut(settled: Settled, rtol: float) -> Settled:
+    values, moved = settled
+    dropped = values.abs() <= rtol * values.abs().amax(-1, keepdim=True)
+    taken = values * dropped
+    return Settled(values.masked_fill(dropped, 0.0), taken if moved is None else moved + taken)
+
+
+def live_units(units: Tensor, request: Request, dtype: torch.dtype) -> Tensor:
+    """0 for a constant feature, whose variance is no more than the rounding of its mean."""
+    if request.function.odd:
+        return units
+    return units * (units > _epsilons(dtype)[0] ** 2 * units.amax(-1, keepdim=True))
+
+
+def zeros(eigen: Eigen, units: Tensor, request: Request, dtype: torch.dtype) -> Tensor:
+    """Which eigenvalues are zero to the input's precision, whatever its features' units."""
+    values, is_root = eigen.values, request.function.family == "root"
+    work, half = _epsilons(dtype)
+    least = torch.where(units > 0, units, torch.inf).amin(-1, keepdim=True)
+    # Each eigenvalue is measured against the features that its eigenvector lies in.
+    own = (eigen.rows.abs().square_() * units[:, None].to(eigen.rows.real.dtype)).sum(-1)
+    relative = values / torch.maximum(own.to(values.dtype), least)
+    sizes = relative if is_root else relative.abs()
+
+    share = _ZERO_EPSILONS * work + (half / 2 if request.function.inverts else 0.0)
+    share += _ARITHMETIC_EPSILONS * values.shape[-1] * torch.finfo(torch.float64).eps
+    level = share * relative.square().mean(-1, keepdim=True).sqrt()
+    if is_root and not request.clamp:
+        noise = -relative.amin(-1, keepdim=True).clamp(min=-FORMING_ERROR)
+        level = torch.maximum(level, _REACH_OF_NOISE * noise)
+    if request.pseudo:
+        level = torch.maximum(level, _below_gap(sizes, _LONG_SUM_EPSILONS * work))
+    found = sizes <= level
+    if values.dtype != torch.float64:
+        found |= values <= _ARITHMETIC_EPSILONS * work * values.amax(-1, keepdim=True)
+    return found
+
+
+def _below_gap(sizes: Tensor, highest: float) -> Tensor:
+    """The largest of the sizes up to `highest` that stands far below the next, or else 0."""
+    ordered = sizes.sort(-1).values
+    following = torch.nn.functional.pad(ordered[:, 1:], (0, 1))
+    apart = (ordered <= highest) & (following >= _GAP * ordered)
+    return (ordered * apart).amax(-1, keepdim=True)
+
+
+def without(values: Tensor, zero: Tensor, request: Request, source: Source) -> Tensor:
+    """The values with those set to zero, unless the function would have to invert them."""
+    if request.function.inverts and not (request.pseudo or request.has_rtol):
+        counts = zero.sum(-1).tolist()
+        if any(counts):
+            member, n = next(i for i, count in enumerate(counts) if count), values.shape[-1]
+            remedy = "another damping" if request.damping else "damping > 0"
+            raise torch.linalg.LinAlgError(
+                f"{request.function.name}: {source.name(member)} is singular to the precision of "
+                f"{source.dtype} (rank {n - counts[member]} of {n}). Pass {remedy} to add that to "
+                "every eigenvalue, or pseudo=True to leave the null space out."
+            )
+    return values.masked_fill(zero, 0.0)

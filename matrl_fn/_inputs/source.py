@@ -1,0 +1,36 @@
+"""What the direct route is given."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from matrl_fn._inputs import features
+from matrl_schedules.precision import doubled
+
+
+class Source(NamedTuple):
+    """A finite stack, Hermitian where the function needs that, and where it came from.
+
+    `dtype` is the caller's, whose rounding the matrices carry. `name` puts a member into words.
+    `quiet` suppresses warnings, for a matrix that the caller has been or will be warned about.
+    """
+
+    matrices: Tensor
+    dtype: torch.dtype
+    name: Callable[[int], str] = str
+    quiet: bool = False
+    known_spread: float | None = None
+
+    def spread(self, damping: float) -> float:
+        """How much the features' units differ: see `features.spread`."""
+        known = self.known_spread
+        return features.spread(self.matrices, damping) if known is None else known
+
+    def of(self, members: Sequence[int]) -> "Source":
+        matrices = self.matrices[torch.tensor(members, device=self.matrices.device)]
+        return Source(matrices, self.dtype, lambda i: self.name(members[i]), self.quiet)
+
+    def doubled(self) -> "Source":
+        return self._replace(matrices=doubled(self.matrices))
