@@ -95,7 +95,8 @@ class Kernels {
 
   // Ascending eigenvalues, and eigenvectors as rows, from the upper triangles. The eigenvalues are
   // NaN for a member that is not finite or does not converge.
-  virtual void eigh(Stack<const T> A, double* values, Stack<T> rows, size_t threads) const = 0;
+  virtual void eigh(Stack<const T> A, double* values, Stack<T> rows, bool in_lanes,
+                    size_t threads) const = 0;
 
   // The matrices' power. `out` may be the rows.
   virtual void assemble(const Eigensystem<T>& system, Stack<T> out, size_t threads) const = 0;

@@ -128,13 +128,13 @@ bool any_definite(const Array& A, double share, double share_with_zeros) {
   });
 }
 
-double eigh(const Array& A, const Array& values, const Array& rows, size_t threads) {
+double eigh(const Array& A, const Array& values, const Array& rows, bool in_lanes, size_t threads) {
   return dispatch(A, [&](const auto& kernels, auto zero) {
     using T = decltype(zero);
     const auto matrices = squares<const T>(A);
     const size_t count = matrices.count, n = matrices.rows;
     double* found = doubles(values, count * n);
-    kernels.eigh(matrices, found, like<T>(rows, matrices), threads);
+    kernels.eigh(matrices, found, like<T>(rows, matrices), in_lanes, threads);
     double least = 1;
     for (const double* row = found; row < found + count * n; row += n) {
       const double lowest = row[0], highest = row[n - 1];

@@ -30,7 +30,7 @@ class Eigen(NamedTuple):
 
 def eigh(A: Tensor, hard_below: float = 0.0) -> Eigen:
     """Rounding is expected to exceed the tolerance from a condition of 1 / `hard_below` on."""
-    if is_native(A):
+    if is_native(A, hard_below):
         found = Eigen(*native.eigh(A.contiguous()))
         if hard_below and found.least_ratio < hard_below:
             found = _redo_hardest(A, found, hard_below)
@@ -57,8 +57,10 @@ def _redo_hardest(A: Tensor, found: Eigen, hard_below: float) -> Eigen:
     return found
 
 
-def is_native(A: Tensor) -> bool:
-    return native.serves(A) and native.decomposes_faster(*A.shape[:2])
+def is_native(A: Tensor, hard_below: float = 0.0) -> bool:
+    if hard_below and len(A) < _ENOUGH_TO_AVERAGE:
+        return False  # `_redo_hardest` could do all of so short a batch again
+    return native.serves(A) and native.decomposes_faster(A.shape[-1])
 
 
 def _eigh_on_torch(A: Tensor) -> Eigen:

@@ -31,20 +31,22 @@ def eigensystem(source: Source, request: Request, *, inverted: bool) -> Eigen:
     """One decomposition. If small eigenvalues will be `inverted`, it is chosen to keep them."""
     A = source.matrices
     spread = source.spread(request.damping) if inverted else 1.0
-    in_lanes = decompose.is_native(A)
-    # In lanes double precision is cheap, and the features are put in order there.
-    is_cheap = in_lanes or A.real.dtype == torch.float64
-    in_double = spread > _DOUBLE_FROM and (is_cheap or _any_independent(A))
+    hard_below = _hard_below(request, source)
+    is_native = decompose.is_native(A, hard_below)
+    in_double = spread > _DOUBLE_FROM and (A.real.dtype == torch.float64 or _any_independent(A))
     if in_double and spread > _FACTOR_FROM and (found := _by_factor(doubled(A), request.damping)):
         return found
-    if not in_lanes:
-        return _largest_first(doubled(A)) if in_double else decompose.eigh(A)
-    if in_double or request.tol < _rounding_of_lanes(A.shape[-1]):
+    if not is_native:
+        return (
+            _largest_first(doubled(A), hard_below) if in_double else decompose.eigh(A, hard_below)
+        )
+    # The native eigh puts float64 features in order itself.
+    if in_double or request.tol < _native_rounding(A.shape[-1]):
         A = A.double()
-    return decompose.eigh(A, _hard_below(request, source))
+    return decompose.eigh(A, hard_below)
 
 
-def _rounding_of_lanes(n: int) -> float:
+def _native_rounding(n: int) -> float:
     """Twice what the native eigh's float32 eigenvectors were measured to cost f(A), at most."""
     return TRAITS[torch.float32].epsilon * (16 + 2 * n**0.5)
 
@@ -73,11 +75,11 @@ def _any_independent(A: Tensor) -> bool:
     return not torch.linalg.cholesky_ex(lowered.mH).info.all()
 
 
-def _largest_first(A: Tensor) -> Eigen:
+def _largest_first(A: Tensor, hard_below: float = 0.0) -> Eigen:
     """LAPACK keeps far more digits of the small eigenvalues with the features in that order."""
     order = diagonal(A).abs().argsort(dim=-1, descending=True, stable=True)
     across = order[:, None].expand_as(A)
-    eigen = decompose.eigh(A.gather(2, across).gather(1, across.mT))
+    eigen = decompose.eigh(A.gather(2, across).gather(1, across.mT), hard_below)
     return eigen._replace(rows=torch.empty_like(A).scatter_(2, across, eigen.rows))
 
 

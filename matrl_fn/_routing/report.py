@@ -21,7 +21,7 @@ def title(entry: Entry) -> str:
 
 def kernels(entry: Entry) -> str:
     """The kernels that the entry's route takes in this process, at the entry's own shape."""
-    (count, rows, columns), route = entry.shape, entry.route
+    (_, rows, columns), route = entry.shape, entry.route
     work = TRAITS[getattr(torch, entry.key.dtype)].work
     name = native.instruction_set()
     if name is None or work not in native.DTYPES or not entry.key.device.startswith("cpu"):
@@ -30,7 +30,7 @@ def kernels(entry: Entry) -> str:
         return f"native executor ({name})" if route.prefers_native(rows, columns) else "torch"
     if direct_name(entry) != "eigh":
         return "torch"
-    if native.decomposes_faster(count, rows):
+    if native.decomposes_faster(rows):
         return f"native eigh ({name})"
     return f"torch's eigh, native products ({name})" if native.multiplies_faster(rows) else "torch"
 

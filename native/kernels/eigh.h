@@ -8,6 +8,7 @@
 
 #include "grading.h"
 #include "rotations.h"
+#include "tridiagonal.h"
 
 namespace matrl::MATRL_SET {
 
@@ -29,14 +30,14 @@ class LaneEigh {
         spare_(workspace, 3 * n),
         ranks_(workspace, n * P),
         log_(workspace, n),
-        grading_(workspace, n) {}
+        grading_(workspace, n, W) {}
 
   void decompose(const Stack<const T>& A, double* values, const Stack<T>& rows, size_t group) {
     const Group<const T> sources(A, group);
     const size_t members = std::min(W, A.count - group * W);
     read_triangles(sources);
     // Float32 input has digits to spare in float64 arithmetic.
-    if (std::is_same_v<T, double>) grading_.sort(sources, {reflectors_.data(), n_});
+    if (std::is_same_v<T, double>) sort_features(sources);
     Doubles scales[P];
     for (size_t part = 0; part < P; ++part) scales[part] = reduce(part);
     log_.clear();
@@ -50,12 +51,15 @@ class LaneEigh {
     const Group<T> targets(rows, group);
     for (size_t first = 0; first < n_; first += kColumns) {
       with_constant<kColumns>(n_ - first, [&](auto count) {
-        rotate<count()>(first);
-        reflect<count()>();
+        Lanes* z = columns_.data();
+        std::fill_n(z, n_ * count(), Lanes{});
+        for (size_t j = 0; j < count(); ++j) z[(first + j) * count() + j] += 1;
+        rotate<count()>(z, log_, first, 1);
+        reflect<count()>(z, Triangle<Lanes>{reflectors_.data(), n_});
         write_vectors(first, count(), targets);
       });
     }
-    grading_.restore(targets, members);
+    for (size_t lane = 0; lane < members; ++lane) grading_.restore(lane, targets.members[lane]);
   }
 
  private:
@@ -77,19 +81,30 @@ class LaneEigh {
     }
   }
 
+  // Reads the graded members again, in their new order.
+  void sort_features(const Group<const T>& group) {
+    const size_t n = n_;
+    const Triangle<Lanes> triangle{reflectors_.data(), n};
+    for (size_t lane = 0; lane < W; ++lane) {
+      const T* A = group.members[lane];
+      const size_t* order = grading_.choose(lane, A);
+      for (size_t i = 0; order && i < n; ++i) {
+        T* const entries = reinterpret_cast<T*>(triangle[i]) + lane;
+        for (size_t j = i; j < n; ++j) entries[j * W] = upper_entry(A, n, order[i], order[j]);
+      }
+    }
+  }
+
   // Returns the power of two that each matrix was divided by, or NaN if it is not finite.
   Doubles reduce(size_t part) {
     const size_t size = Triangle<Doubles>::size(n_);
     Lanes* const stored = reflectors_.data();
     Doubles* const reduced = reduced_.data();
-    // These bits alone make a power of two. All are set in an infinity and in a NaN.
-    const Mask exponent = (Mask)(Doubles{} + kInfinity);
-    Mask largest = (Mask)(Doubles{} + std::numeric_limits<double>::min());
+    Mask largest = least_exponent();
     for (size_t at = 0; at < size; ++at) {
-      const Mask entry = (Mask)load_part<T>(stored[at], part) & exponent;
-      largest = entry > largest ? entry : largest;
+      largest = larger_exponent(largest, load_part<T>(stored[at], part));
     }
-    const Mask finite = largest != exponent;
+    const Mask finite = (Doubles)largest < kInfinity;
     const Doubles unit = 1 / (Doubles)largest;
     for (size_t at = 0; at < size; ++at) {
       reduced[at] = finite ? load_part<T>(stored[at], part) * unit : Doubles{};
@@ -117,76 +132,6 @@ class LaneEigh {
     return diagonal_[j * P + lane / kLanes<double>][lane % kLanes<double>];
   }
 
-  // Columns of the product of all rotations, built from the last sweep back. The late sweeps are
-  // short and leave the later columns alone, which saves a third of the work.
-  template <size_t Count>
-  void rotate(size_t first) {
-    Lanes* z = columns_.data();
-    for (size_t at = 0; at < n_ * Count; ++at) z[at] = Lanes{};
-    for (size_t j = 0; j < Count; ++j) z[(first + j) * Count + j] += 1;
-    for (auto sweep = log_.sweeps().rbegin(); sweep != log_.sweeps().rend(); ++sweep) {
-      if (sweep->length >= first + Count / 2) {
-        apply_sweep<Count, Count>(*sweep);
-      } else if constexpr (Count > 1) {
-        if (sweep->length >= first) apply_sweep<Count, Count / 2>(*sweep);
-      }
-    }
-  }
-
-  // To the first `Used` of the `Count` columns.
-  template <size_t Count, size_t Used>
-  MATRL_INLINE void apply_sweep(const typename RotationLog<T>::Sweep sweep) {
-    Lanes* z = columns_.data();
-    Lanes lower[Used];
-    MATRL_UNROLL
-    for (size_t j = 0; j < Used; ++j) lower[j] = z[sweep.length * Count + j];
-    for (size_t i = sweep.length; i--;) {
-      const Lanes sine = sweep.rotations[i].sine, tangent = sweep.rotations[i].half_tangent;
-      MATRL_UNROLL
-      for (size_t j = 0; j < Used; ++j) {
-        const Lanes sheared = z[i * Count + j] - tangent * lower[j];
-        const Lanes finished = lower[j] + sine * sheared;
-        z[(i + 1) * Count + j] = finished;
-        lower[j] = sheared - tangent * finished;
-      }
-    }
-    MATRL_UNROLL
-    for (size_t j = 0; j < Used; ++j) z[j] = lower[j];
-  }
-
-  // Applies the reflectors from the last to the first. One pass finishes a reflector and forms
-  // the products that the next needs.
-  template <size_t Count>
-  void reflect() {
-    const size_t n = n_;
-    if (n < 3) return;
-    const Triangle<Lanes> reflectors{reflectors_.data(), n};
-    Lanes* z = columns_.data();
-    Lanes along[Count];
-    MATRL_UNROLL
-    for (size_t j = 0; j < Count; ++j) {
-      along[j] = z[(n - 2) * Count + j] + reflectors[n - 3][n - 1] * z[(n - 1) * Count + j];
-    }
-    for (size_t k = n - 2; k--;) {
-      const Lanes *u = reflectors[k], *next = reflectors[k ? k - 1 : 0];
-      Lanes weight[Count];
-      MATRL_UNROLL
-      for (size_t j = 0; j < Count; ++j) {
-        weight[j] = u[k] * along[j];
-        along[j] = z[k * Count + j];
-      }
-      for (size_t i = k + 1; i < n; ++i) {
-        const Lanes u_i = u[i], next_i = next[i];
-        MATRL_UNROLL
-        for (size_t j = 0; j < Count; ++j) {
-          const Lanes entry = z[i * Count + j] - u_i * weight[j];
-          z[i * Count + j] = entry;
-          along[j] += next_i * entry;
-        }
-      }
-    }
-  }
-
   void write_vectors(size_t first, size_t count, const Group<T>& group) const {
     for (size_t j = 0; j < count; ++j) {
       T* targets[W];
@@ -201,7 +146,7 @@ class LaneEigh {
   Scratch<Lanes> reflectors_, columns_;
   Scratch<Doubles> reduced_, diagonal_, couplings_, spare_;
   Scratch<Mask> ranks_;
-  RotationLog<T> log_;
+  RotationLog<Lanes> log_;
   Grading<T> grading_;
 };
 

@@ -5,6 +5,7 @@
 
 #include "eigh.h"
 #include "run.h"
+#include "single_eigh.h"
 #include "spectral.h"
 
 #define MATRL_TEXT(name) #name
@@ -114,9 +115,19 @@ class Compiled final : public Kernels<T> {
     return found;
   }
 
-  void eigh(Stack<const T> A, double* values, Stack<T> rows, size_t threads) const override {
+  void eigh(Stack<const T> A, double* values, Stack<T> rows, bool in_lanes,
+            size_t threads) const override {
     const size_t n = A.rows;
     const double cycles = static_cast<double>(n * n * (4 * n + 100));
+    if (!in_lanes) {
+      return share_items(A.count, cycles / 4, threads,
+                         [&](Workspace& workspace, size_t begin, size_t end) {
+                           SingleEigh<T> solver(workspace, n, A.count == 1 ? threads : 1);
+                           for (size_t member = begin; member < end; ++member) {
+                             solver.decompose(A[member], values + member * n, rows[member]);
+                           }
+                         });
+    }
     share_items(group_count<T>(A.count), cycles, threads,
                 [&](Workspace& workspace, size_t begin, size_t end) {
                   LaneEigh<T> solver(workspace, n);

@@ -4,88 +4,32 @@
 // member's result depends on its neighbours. The rotations are logged, to be applied afterwards.
 #pragma once
 
-#include <vector>
-
+#include "eigenvectors.h"
 #include "lanes.h"
-#include "tridiagonal.h"
-#include "workspace.h"
 
 namespace matrl::MATRL_SET {
-
-// A rotation as three shears, which take three multiplications and not four. Its cosine is never
-// negative, so the tangent of half its angle is at most 1 in size.
-template <class T>
-struct Rotation {
-  Vector<T> sine, half_tangent;
-};
-
-// Sweep after sweep. Rotation i of a sweep turns rows i and i + 1.
-template <class T>
-class RotationLog {
- public:
-  struct Sweep {
-    Rotation<T>* rotations;
-    size_t length;
-  };
-
-  // An eigenvalue takes about two sweeps, or n^2 rotations in all, so a few pages usually do.
-  RotationLog(Workspace& workspace, size_t n) : workspace_(workspace), page_(n * (n / 8 + 2)) {}
-
-  Rotation<T>* add_sweep(size_t length) {
-    if (pages_used_ == 0 || filled_ + length > page_) {
-      if (pages_used_++ == pages_.size()) pages_.emplace_back(workspace_, page_);
-      filled_ = 0;
-    }
-    sweeps_.push_back({pages_[pages_used_ - 1].data() + filled_, length});
-    filled_ += length;
-    return sweeps_.back().rotations;
-  }
-
-  void clear() {
-    sweeps_.clear();
-    pages_used_ = 0;
-  }
-
-  const std::vector<Sweep>& sweeps() const { return sweeps_; }
-
- private:
-  Workspace& workspace_;
-  const size_t page_;
-  std::vector<Scratch<Rotation<T>>> pages_;
-  std::vector<Sweep> sweeps_;
-  size_t pages_used_ = 0, filled_ = 0;
-};
 
 // Entry i of a part is at i * kParts + part. The parts are worked on side by side, which hides the
 // latency of the square root and the division in each rotation.
 template <class T>
 class QrIteration {
   static constexpr size_t P = kParts<T>;
-  static constexpr double kUnitRoundoff = 0x1p-53;
-  // As in LAPACK.
-  static constexpr size_t kMostSweepsEach = 30;
 
  public:
   QrIteration(Doubles* diagonal, Doubles* couplings, size_t n)
       : d_(diagonal), e_(couplings), n_(n) {}
 
   // Leaves the eigenvalues on the diagonal. Returns whether every lane converged.
-  bool run(RotationLog<T>& log) {
+  bool run(RotationLog<Vector<T>>& log) {
     size_t length = n_ - 1;
     while ((length = choose_shifts(length))) {
       if (log.sweeps().size() > kMostSweepsEach * n_) return false;
-      sweep(length, log.add_sweep(length));
+      sweep(length, log.add_sweep(0, length));
     }
     return true;
   }
 
  private:
-  // LAPACK's test, which keeps the small eigenvalues of a graded matrix. NaN counts as converged.
-  static MATRL_INLINE Mask matters(Doubles coupling, Doubles above, Doubles below) {
-    constexpr double kSquared = kUnitRoundoff * kUnitRoundoff;
-    return coupling * coupling > kSquared * magnitude(above * below) + kSquared * kSquared;
-  }
-
   // Finds each lane's last coupling that matters, and takes Wilkinson's shift there. Returns how
   // many couplings the next sweep must cover.
   size_t choose_shifts(size_t length) {
@@ -96,10 +40,7 @@ class QrIteration {
       Doubles above = zero, below = zero, coupling = zero + 1;
       for (size_t i = length; i-- && any(looking);) {
         const Doubles e = e_[i * P + part], upper = d_[i * P + part], lower = d_[i * P + P + part];
-        Mask live = matters(e, upper, lower);
-        // Dropping this much of a last coupling turns the eigenvectors by less than float32 holds,
-        // and moves the eigenvalues by no more than float64's rounding.
-        if (std::is_same_v<T, float>) live &= e * e > kUnitRoundoff * lower * lower;
+        const Mask live = last_matters<T>(e, upper, lower);
         const Mask found = looking & live;
         if (any(found)) needed = std::max(needed, i + 1);
         above = found ? upper : above;
@@ -108,16 +49,14 @@ class QrIteration {
         looking &= ~live;
         e_[i * P + part] = looking ? zero : e;
       }
-      const Doubles half_gap = (above - below) / 2, square = coupling * coupling;
-      const Doubles root = with_sign_of(square_root(half_gap * half_gap + square), half_gap);
-      shifts_[part] = below - square / (half_gap + root);
+      shifts_[part] = wilkinson(coupling, above, below);
     }
     return needed;
   }
 
   // Chases a bulge from the top down. Below a zero coupling a new one starts, so every block of a
   // lane is swept, and the rotations of a lane that has converged are exactly the identity.
-  void sweep(size_t length, Rotation<T>* rotations) {
+  void sweep(size_t length, Rotation<Vector<T>>* rotations) {
     const Doubles zero = {}, one = zero + 1;
     // Local copies, which the stores below cannot be suspected of changing.
     Doubles *const d = d_, *const couplings = e_;
@@ -155,7 +94,7 @@ class QrIteration {
       d[length * P + part] -= owed[part];
       couplings[(length - 1) * P + part] = carried[part];
     }
-    for (Rotation<T>* rotation = rotations; rotation < rotations + length; ++rotation) {
+    for (Rotation<Vector<T>>* rotation = rotations; rotation < rotations + length; ++rotation) {
       rotation->half_tangent = rotation->sine / rotation->half_tangent;
     }
   }

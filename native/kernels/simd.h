@@ -106,6 +106,11 @@ MATRL_INLINE Doubles with_sign_of(Doubles value, Doubles sign) {
   return (Doubles)((Mask)value | ((Mask)sign & (Mask)(-Doubles{})));
 }
 
+// The same three for one number, so that a formula can serve both.
+MATRL_INLINE double square_root(double x) { return std::sqrt(x); }
+MATRL_INLINE double magnitude(double x) { return std::abs(x); }
+MATRL_INLINE double with_sign_of(double value, double sign) { return std::copysign(value, sign); }
+
 // Swaps the upper right and lower left Span x Span squares between two rows that are Span apart.
 template <class T, size_t Span, size_t... Lane>
 MATRL_INLINE void swap_squares(Vector<T>& upper, Vector<T>& lower, std::index_sequence<Lane...>) {

@@ -1,23 +1,9 @@
 // Householder's reduction to tridiagonal form, with one matrix in each lane.
 #pragma once
 
-#include "simd.h"
+#include "triangle.h"
 
 namespace matrl::MATRL_SET {
-
-// Squares below this count as zero. The matrices are scaled to a largest entry near 1.
-constexpr double kVanishing = 1e-280;
-
-// The upper triangle of a matrix, row after row.
-template <class Entry>
-struct Triangle {
-  Entry* data;
-  size_t n;
-
-  static size_t size(size_t n) { return n * (n + 1) / 2; }
-  // To be indexed by the column, from the diagonal on.
-  Entry* operator[](size_t row) const { return data + row * (2 * n - row - 1) / 2; }
-};
 
 // Each step owes the rest of the matrix the update A -= v w^T + w v^T. The next step makes it while
 // it forms p = A u for its own reflector u, so that the matrix is passed over once and not twice.

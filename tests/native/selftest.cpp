@@ -90,10 +90,12 @@ int failures(const Kernels<T>& kernels, const char* name) {
       ++failed;
     };
 
-    kernels.eigh(input, values.data(), {rows.data(), kCount, n, n}, 1);
     const Eigensystem<T> system{{rows.data(), kCount, n, n}, values.data(), -0.5};
-    kernels.assemble(system, output, 1);
-    expect("the inverse root", error(out, sample.power<double>(-0.5)));
+    for (bool in_lanes : {true, false}) {
+      kernels.eigh(input, values.data(), {rows.data(), kCount, n, n}, in_lanes, 1);
+      kernels.assemble(system, output, 1);
+      expect("the inverse root", error(out, sample.power<double>(-0.5)));
+    }
     kernels.differentiate(system, input, output, 1);
     expect("its derivative along A", error(out, sample.power<double>(-0.5, -0.5)));
     kernels.run(schedule, {input, 0, limit, {1e-3, 1e-3, 0}, {}, 1, {output}, bounds.data()}, 1);

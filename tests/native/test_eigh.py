@@ -1,4 +1,4 @@
-"""The eigh with one matrix in each lane, held to the ratios that LAPACK's own tests use."""
+"""The native eigh, in lanes and one matrix at a time, held to the ratios that LAPACK's own tests use."""
 
 import mpmath
 import pytest
@@ -14,6 +14,11 @@ from tests.native.common import SIZES, both_dtypes, every_instruction_set
 pytestmark = every_instruction_set
 # LAPACK's tests pass a ratio below 50.
 MAX_RATIO = 10
+
+
+@pytest.fixture(params=[True, False], ids=["lanes", "single"])
+def either_layout(request, monkeypatch):
+    monkeypatch.setattr(native, "fills_lanes", lambda count, n: request.param)
 
 
 def awkward(n):
@@ -60,7 +65,7 @@ def ratios(A, values, rows):
 
 
 @both_dtypes
-def test_every_size_on_awkward_spectra(dtype):
+def test_every_size_on_awkward_spectra(dtype, either_layout):
     for n in SIZES:
         A = awkward(n).to(dtype)
         values, rows, least = native.eigh(A)
@@ -71,7 +76,7 @@ def test_every_size_on_awkward_spectra(dtype):
 
 @both_dtypes
 @pytest.mark.parametrize("n", [1, 3, 7, 20])
-def test_a_member_does_not_depend_on_its_batch(n, dtype):
+def test_a_member_does_not_depend_on_its_batch(n, dtype, either_layout):
     A = torch.cat([awkward(n), awkward(n)]).to(dtype)
     values, rows, _ = native.eigh(A)
     for count in range(1, len(A)):
@@ -80,7 +85,7 @@ def test_a_member_does_not_depend_on_its_batch(n, dtype):
 
 
 @both_dtypes
-def test_every_scale_in_one_batch(dtype):
+def test_every_scale_in_one_batch(dtype, either_layout):
     reach = 36 if dtype == torch.float32 else 300
     scales = torch.logspace(-reach, reach, 21, dtype=torch.float64)[:, None, None]
     A = (truth.sample("sign", 10, (21,), torch.float64) * scales).to(dtype)
@@ -90,7 +95,7 @@ def test_every_scale_in_one_batch(dtype):
 @both_dtypes
 @pytest.mark.parametrize("bad", [torch.nan, torch.inf])
 @pytest.mark.parametrize("place", [(0, 0), (2, 4), (8, 8)])
-def test_a_broken_member_spoils_no_other_lane(place, bad, dtype):
+def test_a_broken_member_spoils_no_other_lane(place, bad, dtype, either_layout):
     A = awkward(9).to(dtype)
     expected = native.eigh(A)
     A[17][place] = bad
@@ -126,7 +131,7 @@ def test_assembly_and_derivative_at_every_size(dtype):
 
 @pytest.mark.parametrize("n", [3, 24, 90])
 @pytest.mark.parametrize("name", ["sqrt", "inv_sqrt", "inv_root3", "sign"])
-def test_float32_meets_tol_where_torch_cannot(name, n, monkeypatch):
+def test_float32_meets_tol_where_torch_cannot(name, n, monkeypatch, either_layout):
     A = truth.sample(name, n, (20,), condition=1e5)
     expected = truth.exact(A, truth.CALLS[name][2])
     monkeypatch.setattr(torch.linalg, "eigh", None)
@@ -151,7 +156,7 @@ def test_a_singular_float32_root_and_its_gradient():
 
 
 @pytest.mark.parametrize("order", ["rising", "falling", "shuffled"])
-def test_graded_float64_keeps_its_small_eigenvalues(order):
+def test_graded_float64_keeps_its_small_eigenvalues(order, either_layout):
     units = truth.spread(8, 1e5)
     units = {"rising": units.flip(0), "falling": units, "shuffled": units[torch.randperm(8)]}[order]
     A = truth.sample("sqrt", 8, (3,), torch.float64) * torch.outer(units, units)
@@ -166,6 +171,13 @@ def test_a_lone_hard_float64_member_is_no_worse_than_in_torch():
     A[7] = truth.sample("sqrt", 12, (), torch.float64, condition=1e9)
     with matrl_fn.config(mode="direct"):
         # Two solvers would differ by 1e-8 on it.
+        assert truth.error(matrl_fn.inv_sqrt(A), truth.by_eigh(A, -0.5)) <= 1e-11
+
+
+def test_a_short_float64_batch_is_decomposed_once(monkeypatch):
+    A = truth.sample("sqrt", 12, (3,), torch.float64, condition=1e9)
+    monkeypatch.setattr(native, "eigh", None)
+    with matrl_fn.config(mode="direct"):
         assert truth.error(matrl_fn.inv_sqrt(A), truth.by_eigh(A, -0.5)) <= 1e-11
 
 

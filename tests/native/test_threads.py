@@ -59,7 +59,7 @@ def test_the_interpreter_is_free_while_a_kernel_runs():
         ticker.start()
         before = ticks[0]
         for _ in range(100):
-            native._module.eigh(*capsules, 1)
+            native._module.eigh(*capsules, True, 1)
             if (after := ticks[0]) > before:
                 break
     finally:
@@ -75,7 +75,8 @@ def test_the_kernels_use_torchs_threads_and_start_none():
         torch.rand(1 << 20).exp()
         before = set(os.listdir("/proc/self/task"))
         native.take_peak_scratch_bytes()
-        native.eigh(A[:1])
+        with threads(1):
+            native.eigh(A)
         one_thread = native.take_peak_scratch_bytes()
         for _ in range(200):
             native.eigh(A)

@@ -150,4 +150,4 @@ def test_tensors_that_do_not_fit_are_refused(out):
     with pytest.raises((ValueError, TypeError)):
         native.assemble(A, values, 0.5, out)
     with pytest.raises((ValueError, TypeError)):
-        native._module.eigh(to_dlpack(A), to_dlpack(values.double()), to_dlpack(out), 1)
+        native._module.eigh(to_dlpack(A), to_dlpack(values.double()), to_dlpack(out), True, 1)

@@ -30,7 +30,7 @@ def lanes_win(entry: Entry) -> bool:
     key = entry.key
     n, by_eigh = key.size, functions.lookup(key.function).decomposition == "eigh"
     fewest_members = 4**key.batch_class // 4 + 1
-    if not by_eigh or not native.decomposes_faster(fewest_members, n):
+    if not by_eigh or not native.fills_lanes(fewest_members, n):
         return False
     return key.grad or (key.batch_class >= _FULL_LANES and n <= _LANES_WIN_UP_TO)
 

@@ -25,19 +25,20 @@ log = logging.getLogger("matrl_fn")
 class Reach(NamedTuple):
     """The largest sizes at which an instruction set's kernels were measured to beat torch's.
 
-    The eigh takes as long for one matrix as for a full group of lanes. That is worth it for a lone
-    matrix up to twice `size_per_member`, and each further member allows that much more.
+    Up to `lanes`, the eigh may take one matrix to a vector lane. A group of lanes costs as much
+    half full as full, so that needs a member for each `size_per_member` of the size.
     """
 
     products: int
     eigh: int
+    lanes: int
     size_per_member: int
 
 
 _REACH = {
-    "avx512": Reach(products=512, eigh=256, size_per_member=16),
-    "avx2": Reach(products=512, eigh=256, size_per_member=24),
-    "portable": Reach(products=32, eigh=96, size_per_member=20),
+    "avx512": Reach(products=512, eigh=256, lanes=128, size_per_member=4),
+    "avx2": Reach(products=512, eigh=256, lanes=128, size_per_member=8),
+    "portable": Reach(products=32, eigh=96, lanes=96, size_per_member=8),
 }
 
 
@@ -91,11 +92,18 @@ def multiplies_faster(n: int) -> bool:
     return _chosen is not None and n <= _REACH[_chosen].products
 
 
-def decomposes_faster(count: int, n: int) -> bool:
-    """It does not depend on the thread count, so that the results do not."""
+def decomposes_faster(n: int) -> bool:
+    return _chosen is not None and n <= _REACH[_chosen].eigh
+
+
+def fills_lanes(count: int, n: int) -> bool:
+    """Whether the eigh takes one matrix to a vector lane, and not one to a thread.
+
+    It does not depend on the thread count, so that the results do not.
+    """
     assert _chosen is not None
     reach = _REACH[_chosen]
-    return n <= min(reach.eigh, (count + 1) * reach.size_per_member)
+    return n <= reach.lanes and count * reach.size_per_member >= n
 
 
 def extremes(A: Tensor, damping: float, skew: SkewLimits) -> tuple[float, float, float, float]:
@@ -131,11 +139,8 @@ def eigh(A: Tensor) -> tuple[Tensor, Tensor, float]:
     A ratio is the lowest eigenvalue over the largest magnitude. It is NaN if any member failed.
     """
     values, rows = A.new_empty(A.shape[:2], dtype=torch.float64), torch.empty_like(A)
-    return (
-        values,
-        rows,
-        _module.eigh(to_dlpack(A), to_dlpack(values), to_dlpack(rows), torch.get_num_threads()),
-    )
+    tensors = to_dlpack(A), to_dlpack(values), to_dlpack(rows)
+    return values, rows, _module.eigh(*tensors, fills_lanes(*A.shape[:2]), torch.get_num_threads())
 
 
 def hardest(values: Tensor, wanted: int) -> list[tuple[float, int]]:

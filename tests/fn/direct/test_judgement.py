@@ -309,9 +309,9 @@ def test_float64_features_twenty_decades_apart(options, batch, call):
 
 
 def test_triangles_that_differ_by_rounding_give_torchs_own_result():
-    G = torch.randn(96, 90)
+    G = torch.randn(300, 290)
     A = G @ G.mT
-    A += A.triu(1) * (torch.randint(3, (96, 96)) - 1) * 2.0**-23
+    A += A.triu(1) * (torch.randint(3, (300, 300)) - 1) * 2.0**-23
     with matrl_fn.config(mode="direct"):
         X = matrl_fn.inv_root(A, 4, damping=1e-12)
     assert error(X, truth.by_eigh(A, -0.25, 1e-12).double()) <= 1e-5
