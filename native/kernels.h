@@ -19,6 +19,29 @@ struct Stack {
   T* operator[](size_t member) const { return data + member * rows * columns; }
 };
 
+// Matrices in any layout that has its rows or its columns side by side. The steps count entries.
+template <class T>
+struct Strided {
+  T* data;
+  size_t count, rows, columns, member_step, row_step, column_step;
+};
+
+// out = scale left right + the weighted terms + shift I. `out` and the terms are in row order, and
+// `out` may be a term, but overlaps neither factor.
+template <class T>
+struct Product {
+  Strided<T> out;
+  Strided<const T> left, right;
+  std::vector<std::pair<double, Strided<const T>>> terms;
+  double scale, shift;
+  // Only the lower triangle is computed and read, and the upper one mirrors it.
+  bool symmetric;
+  // The factors may be rounded to bfloat16.
+  bool coarse;
+  // Which factors are triangular, so that their zeros need not be multiplied.
+  bool left_is_upper, right_is_lower;
+};
+
 // The Frobenius norms of a matrix and of its skew part, its trace, and the least diagonal size.
 struct Survey {
   double norm, skew, trace, least_diagonal;
@@ -80,7 +103,8 @@ struct Call {
 template <class T>
 class Kernels {
  public:
-  virtual Survey survey(const T* A, size_t n) const = 0;
+  // The norm and the trace alone.
+  virtual Survey glance(const T* A, size_t n) const = 0;
 
   virtual Extremes extremes(Stack<const T> A, double damping, SkewLimits skew,
                             size_t threads) const = 0;
@@ -105,6 +129,11 @@ class Kernels {
   virtual void differentiate(const Eigensystem<T>& system, Stack<const T> direction, Stack<T> out,
                              size_t threads) const = 0;
 
+  // The inverses of the lower Cholesky factors, or NaN where there is none.
+  virtual void inverse_factor(Stack<const T> A, Stack<T> out, size_t threads) const = 0;
+
+  virtual void multiply(const Product<T>& product, size_t threads) const = 0;
+
   // The program alone, with no scaling and no check.
   virtual void execute(const Program& program, const std::vector<Stack<const T>>& inputs,
                        const std::vector<Stack<T>>& outputs, size_t threads) const = 0;
@@ -118,6 +147,7 @@ class Kernels {
 
 struct InstructionSet {
   const char* name;
+  bool has_bfloat16;
   const Kernels<float>& in_single;
   const Kernels<double>& in_double;
 };

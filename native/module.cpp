@@ -22,6 +22,7 @@ namespace matrl {
 namespace {
 
 using Array = nb::ndarray<nb::device::cpu, nb::c_contig>;
+using StridedArray = nb::ndarray<nb::device::cpu>;
 using Limits = std::tuple<double, double, double>;
 using Terms = std::vector<std::pair<double, size_t>>;
 using Line =
@@ -33,24 +34,24 @@ constexpr int kHighestOrder = 4;
 std::atomic<size_t> chosen_set{0};
 
 // Calls `work` with the kernels for the array's dtype.
-template <class Work>
-auto dispatch(const Array& array, Work work) {
+template <class AnyArray, class Work>
+auto dispatch(const AnyArray& array, Work work) {
   const InstructionSet& set = instruction_sets()[chosen_set];
   nb::gil_scoped_release unlocked;
   return array.dtype() == nb::dtype<float>() ? work(set.in_single, float{})
                                              : work(set.in_double, double{});
 }
 
-template <class T>
-Stack<T> stack(const Array& array) {
+template <class T, class AnyArray>
+Stack<T> stack(const AnyArray& array) {
   require(array.dtype() == nb::dtype<std::remove_const_t<T>>(),
           "the tensors must all be float32 or all be float64");
   require(array.ndim() == 3 && array.size() > 0 && array.data(), "expected a stack of matrices");
   return {static_cast<T*>(array.data()), array.shape(0), array.shape(1), array.shape(2)};
 }
 
-template <class T>
-Stack<T> stack(const Array& array, size_t count, size_t rows, size_t columns) {
+template <class T, class AnyArray>
+Stack<T> stack(const AnyArray& array, size_t count, size_t rows, size_t columns) {
   const Stack<T> found = stack<T>(array);
   require(found.count == count && found.rows == rows && found.columns == columns,
           "the tensors' shapes do not fit together");
@@ -61,6 +62,20 @@ template <class T>
 Stack<T> squares(const Array& array) {
   const Stack<T> found = stack<T>(array);
   return stack<T>(array, found.count, found.rows, found.rows);
+}
+
+template <class T>
+Strided<T> strided(const StridedArray& array, size_t count, size_t rows, size_t columns,
+                   bool in_row_order) {
+  T* const data = stack<T>(array, count, rows, columns).data;
+  // The stride of a dimension with one entry says nothing.
+  auto step = [&](size_t dimension) {
+    const int64_t stride = array.shape(dimension) == 1 ? 1 : array.stride(dimension);
+    require(stride >= 0, "a tensor has a negative stride");
+    return static_cast<size_t>(stride);
+  };
+  require(step(2) == 1 || (step(1) == 1 && !in_row_order), "a tensor's entries are scattered");
+  return {data, count, rows, columns, step(0), step(1), step(2)};
 }
 
 double* doubles(const Array& array, size_t count) {
@@ -106,7 +121,7 @@ std::pair<std::vector<double>, std::vector<double>> glance(const Array& A, size_
     const auto matrices = squares<const decltype(zero)>(A);
     std::vector<double> norms, traces;
     for (size_t member = 0; member < matrices.count; member += step) {
-      const Survey found = kernels.survey(matrices[member], matrices.rows);
+      const Survey found = kernels.glance(matrices[member], matrices.rows);
       norms.push_back(found.norm);
       traces.push_back(found.trace);
     }
@@ -177,6 +192,42 @@ void differentiate(const Array& rows, const Array& values, double power, const A
     const auto system = eigensystem<T>(rows, values, power);
     kernels.differentiate(system, like<const T>(direction, system.rows), like<T>(out, system.rows),
                           threads);
+  });
+}
+
+void inverse_factor(const Array& A, const Array& out, size_t threads) {
+  dispatch(A, [&](const auto& kernels, auto zero) {
+    using T = decltype(zero);
+    const auto matrices = squares<const T>(A);
+    kernels.inverse_factor(matrices, like<T>(out, matrices), threads);
+  });
+}
+
+void multiply(const StridedArray& out, const StridedArray& left, const StridedArray& right,
+              const std::vector<std::pair<double, StridedArray>>& terms, double scale, double shift,
+              bool symmetric, bool coarse, bool left_is_upper, bool right_is_lower,
+              size_t threads) {
+  dispatch(out, [&](const auto& kernels, auto zero) {
+    using T = decltype(zero);
+    const Stack<const T> first = stack<const T>(left);
+    const size_t count = first.count, rows = first.rows, columns = stack<T>(out).columns;
+    require(!symmetric || rows == columns, "a symmetric product must be square");
+    Product<T> product{
+        strided<T>(out, count, rows, columns, /*in_row_order=*/true),
+        strided<const T>(left, count, rows, first.columns, /*in_row_order=*/false),
+        strided<const T>(right, count, first.columns, columns, /*in_row_order=*/false),
+        {},
+        scale,
+        shift,
+        symmetric,
+        coarse,
+        left_is_upper,
+        right_is_lower};
+    for (const auto& [weight, term] : terms) {
+      product.terms.emplace_back(
+          weight, strided<const T>(term, count, rows, columns, /*in_row_order=*/true));
+    }
+    kernels.multiply(product, threads);
   });
 }
 
@@ -299,6 +350,8 @@ NB_MODULE(_native, module) {
     return value ? value : "";
   });
   module.def("take_peak_scratch_bytes", take_peak_scratch_bytes);
+  module.def("prefer_large_pages",
+             [](const Array& X) { prefer_large_pages(X.data(), X.nbytes()); });
   module.def("extremes", extremes);
   module.def("symmetrise", symmetrise);
   module.def("glance", glance);
@@ -307,6 +360,9 @@ NB_MODULE(_native, module) {
   module.def("hardest", hardest);
   module.def("assemble", assemble);
   module.def("differentiate", differentiate);
+  module.def("has_bfloat16", [] { return instruction_sets()[chosen_set].has_bfloat16; });
+  module.def("inverse_factor", inverse_factor);
+  module.def("multiply", multiply);
   module.def("execute", execute);
   module.def("run", run, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().none(),
              nb::arg(), nb::arg(), nb::arg(), nb::arg());

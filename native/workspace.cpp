@@ -1,7 +1,10 @@
 #include "workspace.h"
 
+#include <sys/mman.h>
+
 #include <algorithm>
 #include <atomic>
+#include <cstdint>
 #include <memory>
 #include <mutex>
 #include <new>
@@ -138,6 +141,16 @@ void share_matrices(size_t count, size_t size, double cycles, size_t threads, co
     Workspace workspace(arena, team);
     task(workspace, 0, count);
   });
+}
+
+void prefer_large_pages([[maybe_unused]] void* data, [[maybe_unused]] size_t bytes) {
+#ifdef MADV_HUGEPAGE
+  constexpr size_t kLargePage = 2 << 20;
+  const size_t skipped = -reinterpret_cast<uintptr_t>(data) % kLargePage;
+  if (bytes < skipped + kLargePage) return;
+  madvise(static_cast<char*>(data) + skipped, (bytes - skipped) / kLargePage * kLargePage,
+          MADV_HUGEPAGE);
+#endif
 }
 
 size_t take_peak_scratch_bytes() { return peak_bytes.exchange(0); }

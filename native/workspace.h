@@ -67,6 +67,10 @@ void share_items(size_t count, double cycles, size_t threads, const Task& task);
 // The same for matrices of a given size, but all threads work on each one where that is faster.
 void share_matrices(size_t count, size_t size, double cycles, size_t threads, const Task& task);
 
+// Asks for large pages under memory that is about to be written. Filling it in small ones takes
+// three times as long. Only Linux listens.
+void prefer_large_pages(void* data, size_t bytes);
+
 // The most scratch memory that was in use at once since the last call.
 size_t take_peak_scratch_bytes();
 

@@ -39,9 +39,9 @@ def weighted_product(left: Tensor, weights: Tensor, right: Tensor) -> Tensor:
             return torch.mm(left[0] * weights, right[0].mH).unsqueeze(0)
         return torch.bmm(left * weights.unsqueeze(-2), right.mH)
     kernels, weights = Kernels.usual(left.shape[-1]), weights.unsqueeze(-2)
-    if left is not right or not kernels.block:
+    if left is not right or not kernels.mirrors(left):
         return kernels.product(left * weights, right.mH)
-    if (weights < 0).any():
+    if kernels.tiles(left) or (weights < 0).any():
         return kernels.hermitian_product(left * weights, right)
     # One factor serves for both sides, in the layout that the kernels want, which saves two copies.
     half = torch.mul(left, weights.sqrt(), out=left.new_empty(left.shape))

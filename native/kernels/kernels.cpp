@@ -7,6 +7,7 @@
 #include "run.h"
 #include "single_eigh.h"
 #include "spectral.h"
+#include "tiled.h"
 
 #define MATRL_TEXT(name) #name
 #define MATRL_NAME(name) MATRL_TEXT(name)
@@ -73,8 +74,10 @@ void share_by_size(const Stack<const T>& stack, double products, size_t threads,
 
 template <class T>
 class Compiled final : public Kernels<T> {
-  Survey survey(const T* A, size_t n) const override {
-    return MATRL_SET::survey(A, n, n, /*symmetric=*/true);
+  Survey glance(const T* A, size_t n) const override {
+    Survey found = survey(A, n, n, /*symmetric=*/false);
+    for (size_t i = 0; i < n; ++i) found.trace += A[i * n + i];
+    return found;
   }
 
   Extremes extremes(Stack<const T> A, double damping, SkewLimits skew,
@@ -92,7 +95,7 @@ class Compiled final : public Kernels<T> {
   void symmetrise(Stack<const T> A, double rounding, Stack<T> out, size_t threads) const override {
     share_items(A.count, 2 * pass_cycles(A), threads, [&](Workspace&, size_t begin, size_t end) {
       for (size_t member = begin; member < end; ++member) {
-        const Survey found = survey(A[member], A.rows);
+        const Survey found = survey(A[member], A.rows, A.rows, /*symmetric=*/true);
         symmetric_part(A[member], A.rows, found.skew <= rounding * found.norm ? T(1) : T(0.5),
                        out[member]);
       }
@@ -160,6 +163,24 @@ class Compiled final : public Kernels<T> {
         });
   }
 
+  void inverse_factor(Stack<const T> A, Stack<T> out, size_t threads) const override {
+    const size_t n = A.rows;
+    auto task = [&](Workspace& workspace, size_t begin, size_t end) {
+      for (size_t member = begin; member < end; ++member) {
+        const Matrix<T> M = read<T>(workspace, A[member], n, n);
+        write(workspace, MATRL_SET::inverse_factor(workspace, M), out[member]);
+      }
+    };
+    share_items(A.count, product_cycles<T>(n, n), threads, task);
+  }
+
+  void multiply(const Product<T>& product, size_t threads) const override {
+    if constexpr (std::is_same_v<T, float>) {
+      if (product.coarse && has_bfloat16()) return multiply_in_tiles<T, true>(product, threads);
+    }
+    multiply_in_tiles<T, false>(product, threads);
+  }
+
   void execute(const Program& program, const std::vector<Stack<const T>>& inputs,
                const std::vector<Stack<T>>& outputs, size_t threads) const override {
     const Stack<const T>& first = inputs[0];
@@ -193,7 +214,7 @@ class Compiled final : public Kernels<T> {
 InstructionSet describe() {
   static const Compiled<float> in_single;
   static const Compiled<double> in_double;
-  return {MATRL_NAME(MATRL_SET), in_single, in_double};
+  return {MATRL_NAME(MATRL_SET), has_bfloat16(), in_single, in_double};
 }
 
 }  // namespace matrl::MATRL_SET

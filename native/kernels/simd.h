@@ -111,6 +111,25 @@ MATRL_INLINE double square_root(double x) { return std::sqrt(x); }
 MATRL_INLINE double magnitude(double x) { return std::abs(x); }
 MATRL_INLINE double with_sign_of(double value, double sign) { return std::copysign(value, sign); }
 
+// Whether the processor can add up products of bfloat16, at twice float32's rate.
+inline bool has_bfloat16() {
+#if defined(__AVX512F__)
+  return __builtin_cpu_supports("avx512bf16");
+#else
+  return false;
+#endif
+}
+
+// *a and each lane of b hold two bfloat16. Only if `has_bfloat16`.
+MATRL_INLINE Vector<float> plus_bfloat16_pairs(Vector<float> total, [[maybe_unused]] const float* a,
+                                               [[maybe_unused]] Vector<float> b) {
+#if defined(__AVX512F__)
+  // The intrinsic would need a fourth compilation of every kernel.
+  asm("vdpbf16ps %2, %1, %0" : "+v"(total) : "v"(_mm512_set1_ps(*a)), "v"(b));
+#endif
+  return total;
+}
+
 // Swaps the upper right and lower left Span x Span squares between two rows that are Span apart.
 template <class T, size_t Span, size_t... Lane>
 MATRL_INLINE void swap_squares(Vector<T>& upper, Vector<T>& lower, std::index_sequence<Lane...>) {

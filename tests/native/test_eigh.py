@@ -1,4 +1,4 @@
-"""The native eigh, in lanes and one matrix at a time, held to the ratios that LAPACK's own tests use."""
+"""The native eigh, in both of its layouts, held to the ratios that LAPACK's own tests use."""
 
 import mpmath
 import pytest

@@ -12,6 +12,8 @@ from matrl_schedules.functions import divided_difference, scalar
 from matrl_schedules.precision import widest
 
 MAX_PASSES = 16
+# A Gram matrix's diagonal is raised by this much, so that its rounding leaves it definite.
+_GUARD_EPSILONS = 16
 
 
 @dataclass(frozen=True)
@@ -67,9 +69,12 @@ def split(A: Tensor, deflation: Deflation, kernels: Kernels) -> Outliers:
     rows = gaussian_rows(rank, A, Stream.DEFLATION)
     image = kernels.rows_times(rows, A)
     mean = trace.new_full(trace.shape, deflation.shift)
-    for _ in range(deflation.passes):
-        image = image - mean.to(A.dtype)[:, None, None] * rows
-        rows = torch.linalg.qr(image.mH).Q.mH
+    for number in range(1, deflation.passes + 1):
+        image.addcmul_(rows, mean.to(A.dtype)[:, None, None], value=-1)
+        # Only the first image is ill-conditioned. Later ones are graded, which Cholesky ignores.
+        rows = torch.linalg.qr(image.mH).Q.mH if number == 1 else _orthonormal(image, kernels)
+        if 1 < number == deflation.passes:
+            rows = _orthonormal(rows, kernels, loosely=False)
         image = kernels.rows_times(rows, A)
         captured = torch.linalg.vecdot(rows, image).real.sum(-1, dtype=real)
         mean = (trace - captured) / (n - rank)
@@ -91,6 +96,18 @@ def split(A: Tensor, deflation: Deflation, kernels: Kernels) -> Outliers:
     return Outliers(mean, rows, values, moved_to, inner, outer)
 
 
+def _orthonormal(rows: Tensor, kernels: Kernels, *, loosely: bool = True) -> Tensor:
+    """By a Cholesky factor, which takes a third of the time of Householder's reflections.
+
+    A loose result exists even for dependent rows, and a second round makes it exact.
+    """
+    gram = kernels.hermitian_product(rows, rows)
+    if loosely:
+        sizes = diagonal(gram)
+        sizes.mul_(1 + _GUARD_EPSILONS * torch.finfo(rows.dtype).eps)
+    return kernels.product(kernels.inverse_factor(gram), rows)
+
+
 def restore(
     X: Tensor, scale: float, power: float, outliers: Outliers, reached: Tensor, kernels: Kernels
 ) -> Tensor:
@@ -107,6 +124,5 @@ def restore(
     diagonal(core).add_(scalar(outliers.values, power) - reached)
     half = kernels.product((core / 2).to(X.dtype), outliers.rows)
     half += outer.to(X.dtype) * outliers.outer_residual
-    left = torch.cat([half.mH, outliers.rows.mH], -1)
-    right = torch.cat([outliers.rows.mH, half.mH], -1)
+    left, right = torch.cat([half, outliers.rows], 1).mH, torch.cat([outliers.rows, half], 1).mH
     return kernels.accumulate_hermitian(X, left, right, 1.0, scale)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from matrl_schedules.backends import sylvester
+from matrl_schedules.backends import native, sylvester
 from matrl_schedules.backends.hermitian import SMALL, identity_like, plus_adjoint, shift_
 from matrl_schedules.backends.kernels import Kernels, by_rows
 from matrl_schedules.steps.program import Instruction, Program
@@ -43,7 +43,7 @@ class Executor:
         for index in range(len(self._spare) - 1, -1, -1):
             if self._spare[index].shape == shape:
                 return self._spare.pop(index)
-        return like.new_empty(shape)
+        return native.new_empty(like, shape)
 
     def _evaluate(self, instruction: Instruction, registers: dict[int, Tensor]) -> Tensor:
         kind, kernels = instruction.kind, self._kernels
@@ -66,7 +66,12 @@ class Executor:
         if kind == "apply":
             X, square = operands
             wide = X.shape[-2] < X.shape[-1]
-            return kernels.product(square, X) if wide else kernels.product(X, square)
+            left, right = (square, X) if wide else (X, square)
+            if kernels.tiles(X):
+                return native.multiply(self._buffer(X, X.shape), left, right)
+            return kernels.product(left, right)
+        if kind != "sum" and kernels.tiles(operands[0]):
+            return self._in_one_kernel(instruction, registers)
 
         out, beta, shift = self._sum(instruction, registers)
         if kind == "sum":
@@ -88,6 +93,23 @@ class Executor:
             else:
                 kernels.accumulate(out, left, by_rows(right), instruction.scale, beta)
         return shift_(out, shift) if shift else out
+
+    def _in_one_kernel(self, instruction: Instruction, registers: dict[int, Tensor]) -> Tensor:
+        kind, reused = instruction.kind, instruction.reusable
+        left, right = registers[instruction.operands[0]], registers[instruction.operands[-1]]
+        if kind == "gram":
+            left, right = short_side(left), short_side(left).mT
+        elif kind != "product":
+            right = right.mT  # the same matrix, which is packed faster by columns
+        if reused is not None and registers[reused].is_contiguous():
+            out = registers[reused]
+        else:
+            out = self._buffer(left, (len(left), left.shape[1], left.shape[1]))
+        terms = [(weight, registers[register]) for weight, register in instruction.terms]
+        kinds = {"symmetric": kind != "product", "coarse": kind == "coarse"}
+        return native.multiply(
+            out, left, right, instruction.scale, terms, instruction.shift, **kinds
+        )
 
     def _sum(
         self, instruction: Instruction, registers: dict[int, Tensor]

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from matrl_schedules.backends import native
+from matrl_schedules.backends.cholesky import Factor, TiledFactor
 from matrl_schedules.backends.hermitian import plus_adjoint
 from matrl_schedules.torch_internals import is_plain, onednn_product, onednn_works
 
@@ -16,6 +18,8 @@ ONEDNN_FROM = 384
 _USUAL_BLOCK = 256
 # A triangle up to this size is inverted by LAPACK, and a larger one by products.
 _TRIANGULAR_LEAF = 256
+# Below this size LAPACK factors a matrix as fast as the tiled products do.
+_TILED_FACTOR_FROM = 448
 EXECUTORS = ("auto", "native", "torch")
 
 
@@ -28,6 +32,7 @@ def by_rows(hermitian: Tensor) -> Tensor:
 class Kernels:
     """How products are carried out.
 
+    `tiled` prefers the native tiled products, where they are at hand. Otherwise:
     `block` is the height of the block rows in which a triangle is computed; 0 computes the whole.
     `onednn` sends float32 CPU products to oneDNN, which on AMD processors outruns MKL.
     `executor` says whether a schedule runs on the native kernels instead, where they are at hand.
@@ -37,6 +42,7 @@ class Kernels:
     block: int = 0
     onednn: bool = False
     executor: str = "auto"
+    tiled: bool = True
 
     @staticmethod
     def usual(n: int) -> "Kernels":
@@ -45,6 +51,18 @@ class Kernels:
 
     def is_blocked(self, n: int) -> bool:
         return 0 < self.block < n
+
+    def tiles(self, A: Tensor) -> bool:
+        """Whether products with this factor are native."""
+        return self.tiled and native.tiles_faster(A)
+
+    def mirrors(self, hermitian: Tensor) -> bool:
+        """Whether a Hermitian product like this one comes out exactly Hermitian."""
+        return self.is_blocked(hermitian.shape[-1]) or self.tiles(hermitian)
+
+    def _tiles_all(self, out: Tensor, left: Tensor, right: Tensor) -> bool:
+        fits = out.stride(-1) == 1 and out.dtype == left.dtype and native.serves(right)
+        return fits and native.serves(left) and (self.tiles(left) or self.tiles(right))
 
     def _uses_onednn(self, left: Tensor, right: Tensor) -> bool:
         return (
@@ -58,6 +76,12 @@ class Kernels:
         )
 
     def product(self, left: Tensor, right: Tensor) -> Tensor:
+        if self.tiles(right) or self.tiles(left):
+            out = native.new_empty(left, (*left.shape[:2], right.shape[2]))
+            return self.accumulate(out, left, right, 1.0, 0.0)
+        return self._on_torch(left, right)
+
+    def _on_torch(self, left: Tensor, right: Tensor) -> Tensor:
         if self._uses_onednn(left, right):
             if left.shape[0] == 1:
                 return onednn_product(left[0], right[0])[None]
@@ -66,7 +90,7 @@ class Kernels:
 
     def rows_times(self, rows: Tensor, hermitian: Tensor) -> Tensor:
         """A few rows times a Hermitian matrix, which is read once and in order."""
-        if self._uses_onednn(rows, hermitian):
+        if self._uses_onednn(rows, hermitian) and not self.tiles(hermitian):
             return self.product(hermitian, rows.mT).mT
         return self.product(rows, by_rows(hermitian))
 
@@ -74,12 +98,14 @@ class Kernels:
         self, out: Tensor, left: Tensor, right: Tensor, alpha: float, beta: float
     ) -> Tensor:
         """out = alpha left right + beta out. With beta = 0, `out` may hold anything."""
+        if self._tiles_all(out, left, right):
+            return native.multiply(out, left, right, alpha, [(beta, out)] if beta else [])
         if left.dtype == out.dtype and not self._uses_onednn(left, right):
             if out.shape[0] == 1:
                 out[0].addmm_(left[0], right[0], beta=beta, alpha=alpha)
                 return out
             return out.baddbmm_(left, right, beta=beta, alpha=alpha)
-        product = self.product(left, right)
+        product = self._on_torch(left, right)
         if beta == 0:
             return torch.mul(product.to(out.dtype), alpha, out=out)
         return (out if beta == 1 else out.mul_(beta)).add_(product, alpha=alpha)
@@ -89,6 +115,9 @@ class Kernels:
     ) -> Tensor:
         """out = alpha left right^H + beta out, for a result known to be Hermitian."""
         n = out.shape[-1]
+        if self._tiles_all(out, left, right):
+            terms = [(beta, out)] if beta else []
+            return native.multiply(out, left, right.mT, alpha, terms, symmetric=True)
         if not self.is_blocked(n):
             return self.accumulate(out, left, right.mH, alpha, beta)
         if self._uses_onednn(left, right.mT):
@@ -111,8 +140,8 @@ class Kernels:
 
     def hermitian_product(self, left: Tensor, right: Tensor) -> Tensor:
         """left right^H, for a result known to be Hermitian."""
-        batch, n, _ = left.shape
-        return self.accumulate_hermitian(left.new_empty(batch, n, n), left, right, 1.0, 0.0)
+        out = native.new_empty(left, (*left.shape[:2], left.shape[1]))
+        return self.accumulate_hermitian(out, left, right, 1.0, 0.0)
 
     def spd_inverse(self, A: Tensor, out: Tensor | None = None) -> Tensor:
         """NaN for a member that is not positive definite. `out` may be A.
@@ -123,7 +152,10 @@ class Kernels:
         n = A.shape[-1]
         if out is None:
             out = torch.empty_like(A, memory_format=torch.contiguous_format)
-        root = self._invert_upper(cholesky_or_nan(A).mH.resolve_conj())
+        if self.tiles(A) and out.is_contiguous():
+            G = TiledFactor(A).into_inverse(scratch=out)
+            return native.multiply(out, G.mT, G, symmetric=True, left_is_upper=True)
+        root = self.inverse_factor(A).mH
         if not self.is_blocked(n):
             return self.accumulate(out, root, root.mH, 1.0, 0.0)
         for start in range(0, n, self.block):
@@ -131,6 +163,12 @@ class Kernels:
             nonzero = root[:, :stop, start:].contiguous()
             self._strip(out, nonzero, nonzero[:, start:], 1.0, 0.0)
         return out
+
+    def inverse_factor(self, A: Tensor) -> Tensor:
+        """The inverse of the lower Cholesky factor, with NaN where there is none."""
+        if self.tiles(A):
+            return TiledFactor(A).into_inverse(scratch=A.new_empty(A.shape))
+        return self._invert_upper(Factor(A).lower.mH.resolve_conj()).mH
 
     def _invert_upper(self, R: Tensor) -> Tensor:
         """In place, by recursive 2x2 blocks."""
@@ -148,10 +186,5 @@ class Kernels:
         torch.neg(self.product(corner, second), out=corner)
         return R
 
-
-def cholesky_or_nan(A: Tensor) -> Tensor:
-    """The lower factor of a Hermitian matrix, with a NaN diagonal where there is none."""
-    # The adjoint is the same matrix in LAPACK's layout, which saves a transposing copy.
-    factor, failed = torch.linalg.cholesky_ex(A.mH)
-    factor.diagonal(0, -2, -1).masked_fill_(failed[:, None] != 0, torch.nan)
-    return factor
+    def factor(self, A: Tensor) -> Factor:
+        return TiledFactor(A) if A.shape[-1] >= _TILED_FACTOR_FROM and self.tiles(A) else Factor(A)

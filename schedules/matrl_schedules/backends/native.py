@@ -1,6 +1,7 @@
 """The compiled CPU kernels: whether they can be used, where they pay, and the calls into them.
 
-Every tensor is a contiguous (batch, rows, columns) stack for which `serves` holds.
+Every tensor is a (batch, rows, columns) stack for which `serves` holds, and is contiguous except
+in `multiply`.
 """
 
 import importlib
@@ -18,6 +19,9 @@ from matrl_schedules.torch_internals import EXTENSION_FILE, is_plain
 DTYPES = (torch.float32, torch.float64)
 # The executor keeps its own copies of its values. Beyond this they would take too much memory.
 MAX_ENTRIES = 1024 * 1024
+# A smaller matrix fits the cache as it is, and packing its tiles would cost more than it saves.
+_TILED_FROM = 96
+_LARGE_PAGES_FROM = 4 << 20
 
 log = logging.getLogger("matrl_fn")
 
@@ -92,6 +96,16 @@ def multiplies_faster(n: int) -> bool:
     return _chosen is not None and n <= _REACH[_chosen].products
 
 
+def tiles_faster(A: Tensor) -> bool:
+    """Whether `multiply` serves products with this factor, and can be expected to beat torch's."""
+    return max(A.shape[-2:]) >= _TILED_FROM and serves(A) and _chosen != "portable"
+
+
+def has_bfloat16() -> bool:
+    """Whether a `coarse` product is any faster than another."""
+    return instruction_set() is not None and _module.has_bfloat16()
+
+
 def decomposes_faster(n: int) -> bool:
     return _chosen is not None and n <= _REACH[_chosen].eigh
 
@@ -104,6 +118,14 @@ def fills_lanes(count: int, n: int) -> bool:
     assert _chosen is not None
     reach = _REACH[_chosen]
     return n <= reach.lanes and count * reach.size_per_member >= n
+
+
+def new_empty(like: Tensor, shape: Sequence[int]) -> Tensor:
+    """As `like.new_empty`, for any tensor, but faster to fill where it is large."""
+    X = like.new_empty(shape)
+    if serves(X) and X.nbytes >= _LARGE_PAGES_FROM:
+        _module.prefer_large_pages(to_dlpack(X))
+    return X
 
 
 def extremes(A: Tensor, damping: float, skew: SkewLimits) -> tuple[float, float, float, float]:
@@ -164,6 +186,35 @@ def differentiate(rows: Tensor, values: Tensor, power: float, direction: Tensor)
 
 def _eigensystem(rows: Tensor, values: Tensor) -> tuple[Any, Any]:
     return to_dlpack(rows), to_dlpack(values.double().contiguous())
+
+
+def inverse_factor(A: Tensor) -> Tensor:
+    """The inverses of the lower Cholesky factors, or NaN where there is none."""
+    out = A.new_empty(A.shape)
+    _module.inverse_factor(to_dlpack(A.contiguous()), to_dlpack(out), torch.get_num_threads())
+    return out
+
+
+def multiply(
+    out: Tensor,
+    left: Tensor,
+    right: Tensor,
+    scale: float = 1.0,
+    terms: Sequence[tuple[float, Tensor]] = (),
+    shift: float = 0.0,
+    *,
+    symmetric: bool = False,
+    coarse: bool = False,
+    left_is_upper: bool = False,
+    right_is_lower: bool = False,
+) -> Tensor:
+    """out = scale left right + the weighted terms + shift I. See Product in native/kernels.h."""
+    factors = (X if 1 in X.stride()[1:] else X.contiguous() for X in (left, right))
+    added = [(w, to_dlpack(X if X.stride(2) == 1 else X.contiguous())) for w, X in terms]
+    kinds = symmetric, coarse, left_is_upper, right_is_lower
+    tensors = to_dlpack(out), *map(to_dlpack, factors)
+    _module.multiply(*tensors, added, scale, shift, *kinds, torch.get_num_threads())
+    return out
 
 
 def compile_program(program: Program, *, rectangular: bool = False) -> Any:

@@ -11,8 +11,8 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from matrl_schedules.backends.hermitian import frobenius, identity_like, shift_
-from matrl_schedules.backends.kernels import Kernels, cholesky_or_nan
+from matrl_schedules.backends.hermitian import diagonal, frobenius, identity_like, shift_
+from matrl_schedules.backends.kernels import Kernels
 from matrl_schedules.backends.probes import Stream, gaussian_rows
 
 # Up to this size, forming a residual in full costs no more than twice as much as probing it.
@@ -22,6 +22,9 @@ PROBES = 32
 PROBE_MARGIN = 2.0
 # Any factor that is no power of two makes a second evaluation round differently.
 _OTHER_SCALE = 0.7
+# Sign's last bound splits the eigenvalues at s, this share of their mean. With t = a / (a + s), and
+# u likewise for b, these weights make 4ab / (a + b)^2 <= LARGE t u + SMALL (1 - t)^2 (1 - u)^2.
+_SHIFT_SHARE, LARGE_WEIGHT, SMALL_WEIGHT = 0.1, 4, 3
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -65,7 +68,7 @@ class Checker:
         R = residual(self._rows, *before, self._by_input, *after)
         doubt = self._norm(R)
         if not positive:
-            doubt = doubt + _nan_unless_definite(cholesky_or_nan(Z))
+            doubt = doubt + self._kernels.factor(Z).nan_unless_definite()
 
         def adjoint() -> Tensor:
             return residual(by_z(self._rows), *after, self._by_input, *before)
@@ -82,7 +85,7 @@ class Checker:
             return _through(rows, *[by_x] * p).sub_(self._by_input(rows))
 
         if Z is None:
-            left, right = _halves_of_inverse(X)
+            left, right = self._halves_of_inverse(X)
             before = [left] * (1 - p % 2) + [right, left] * ((p - 1) // 2)
             after = [right, left] * ((p - 1) // 2) + [right] * (1 - p % 2)
             M = _through(self._rows, *before, residual, *after)
@@ -99,7 +102,7 @@ class Checker:
     def polar(self, U: Tensor, H: Tensor, *, is_sign: bool) -> Bounds:
         """For tall or square A, and Hermitian H near U^H A."""
         A, rows, n = self._A, self._rows, H.shape[-1]
-        left, right = _halves_of_inverse(H)
+        left, right = self._halves_of_inverse(H)
         by_u, by_a = (self._by(U), self._by(A)) if is_sign else (self._by_any(U), self._by_any(A))
         by_uh, by_ah = (by_u, by_a) if is_sign else (self._by_any(U.mH), self._by_any(A.mH))
         rows_uh = by_uh(rows)
@@ -116,6 +119,7 @@ class Checker:
             yield squares.sqrt() / trust
             if not self._exact:
                 yield stretch.hypot(self._without_rounding(M, left, skew, right)) / (2 * trust)
+                yield stretch.hypot(self._by_two_scales(H, left, skew, right)) / (2 * trust)
             return
         astray = by_ah(left(right(rows))) - rows_uh
         if A.shape[-2] > n:
@@ -123,6 +127,29 @@ class Checker:
         of_u = squares.sqrt() / _trust(doubt + self._norm(astray), n**0.5)
         of_h = self._norm(by_ah(rows) - by_uh(self._by(H)(rows))) / frobenius(H)
         yield torch.maximum(of_u, of_h)
+
+    def _by_two_scales(self, H: Tensor, left: Operator, skew: Operator, right: Operator) -> Tensor:
+        """A sharper norm of the weighted skew part, for the price of one more factor.
+
+        Between eigenvalues a and b of H, the true weight is 2 / (a + b). One factor gives their
+        geometric mean, which overstates the turn between a small eigenvalue and a large one.
+        """
+        shift = _SHIFT_SHARE * diagonal(H).real.mean(-1, keepdim=True)
+        lifted = H.clone()
+        diagonal(lifted).add_(shift)
+        lifted_left, lifted_right = self._halves_of_inverse(lifted)
+
+        def small_part(rows: Tensor) -> Tensor:
+            return lifted_left(lifted_right(rows)) * shift[..., None]
+
+        chains = (lifted_left, skew, lifted_right), (left, small_part, skew, small_part, right)
+        large, small = (self._without_rounding(_through(self._rows, *c), *c) for c in chains)
+        return (LARGE_WEIGHT * large.square() + SMALL_WEIGHT * small.square()).sqrt()
+
+    def _halves_of_inverse(self, H: Tensor) -> tuple[Operator, Operator]:
+        """L^-1 and L^-H for H = L L^H. Both give NaN unless H is positive definite."""
+        factor = self._kernels.factor(H)
+        return factor.over, factor.over_adjoint
 
     def _by(self, hermitian: Tensor) -> Operator:
         def operator(rows: Tensor) -> Tensor:
@@ -168,19 +195,6 @@ def _through(rows: Tensor, *chain: Operator) -> Tensor:
     for operator in chain:
         rows = operator(rows)
     return rows
-
-
-def _halves_of_inverse(H: Tensor) -> tuple[Operator, Operator]:
-    """L^-1 and L^-H for H = L L^H. Both give NaN unless H is positive definite."""
-    factor, solve = cholesky_or_nan(H), torch.linalg.solve_triangular
-    return (
-        lambda rows: solve(factor, rows, upper=False, left=False),
-        lambda rows: solve(factor.mH, rows, upper=True, left=False),
-    )
-
-
-def _nan_unless_definite(factor: Tensor) -> Tensor:
-    return factor[:, 0, 0].real * 0
 
 
 def _trust(residual: Tensor, factor: float) -> Tensor:

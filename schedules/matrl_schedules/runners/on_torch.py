@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from matrl_schedules.backends import deflation
+from matrl_schedules.backends import deflation, native
 from matrl_schedules.backends.executor import Executor
 from matrl_schedules.backends.hermitian import diagonal, frobenius, hermitian_part, plus_adjoint
 from matrl_schedules.checks.bounds import Bounds, Checker, settle
@@ -51,7 +51,8 @@ class Batch:
 
     def normalised(self) -> Tensor:
         """A new tensor with a root-mean-square eigenvalue of 1."""
-        scaled = self.matrices / self.size.view(-1, 1, 1)
+        A = self.matrices
+        scaled = torch.div(A, self.size.view(-1, 1, 1), out=native.new_empty(A, A.shape))
         if self.damping is not None:
             diagonal(scaled).add_(self.damping / self.size[:, None])
         return scaled
@@ -122,7 +123,7 @@ def compute(schedule: Schedule, batch: Batch) -> list[Tensor]:
         size = size * outliers.mean.to(size.dtype)
     outputs = Executor(kernels, hermitian_input=not rectangular).run(program, scaled.pop())
 
-    mirrored = program.is_symmetric and kernels.is_blocked(batch.matrices.shape[-1])
+    mirrored = program.is_symmetric and kernels.mirrors(outputs[-1][1])
     results = []
     for index, power in enumerate(schedule.powers):
         scale, X = outputs[index]
@@ -141,7 +142,7 @@ def _positive_factor(schedule: Schedule, U: Tensor, A: Tensor) -> Tensor:
     kernels = schedule.kernels
     left, right = (U, A) if schedule.function.family == "sign" else (U.mH, A.mH)
     H = kernels.hermitian_product(left, right)
-    return H if kernels.is_blocked(H.shape[-1]) else hermitian_part(H)
+    return H if kernels.mirrors(H) else hermitian_part(H)
 
 
 def checks_of(schedule: Schedule, batch: Batch, results: list[Tensor]) -> Iterator[Bounds]:

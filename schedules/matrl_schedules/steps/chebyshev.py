@@ -65,14 +65,49 @@ def _degree_eight(algebra: Algebra[V], t: V, coefficients: Sequence[float]) -> V
     return algebra.combine(terms, lead * (b[0] - s0 * s0))
 
 
+ABOUT_ONE = 3
+
+
+def powers_about_one(low: float, high: float, coefficients: Sequence[float]) -> list[float]:
+    """The series as coefficients of the powers of m - 1."""
+    slope, offset = 2 / (high - low), (2 - high - low) / (high - low)
+    # Clenshaw's recurrence, on polynomials.
+    later, last = [0.0] * len(coefficients), [0.0] * len(coefficients)
+    for k, weight in reversed(list(enumerate(coefficients))):
+        twice, raised = 2 if k else 1, [0.0, *last]
+        new = [
+            twice * (offset * a + slope * b) - c
+            for a, b, c in zip(last, raised, later, strict=False)
+        ]
+        later, last = last, [new[0] + weight, *new[1:]]
+    return last
+
+
+def _about_one(algebra: Algebra[V], m: V, powers: Sequence[float], *, all_coarse: bool) -> V:
+    """Most eigenvalues of m lie near 1. So here every factor is small, and so is its rounding."""
+    size = block_size(len(powers) - 1)
+    basis = {1: algebra.combine([(1.0, m)], -1.0)}
+    for k in range(2, size + 1):
+        basis[k] = algebra.symmetric(basis[k // 2], basis[k - k // 2], coarse=all_coarse)
+    partial: list[V] = []  # Horner's rule in the last of those
+    for start in reversed(range(0, len(powers) - 1, size)):
+        terms = [(w, basis[k]) for k, w in enumerate(powers[start + 1 : start + size + 1], 1)]
+        terms += [(1.0, algebra.symmetric(basis[size], rest, coarse=True)) for rest in partial]
+        partial = [algebra.combine(terms, 0.0 if start else powers[0])]
+    return partial[0]
+
+
 def evaluate(
     algebra: Algebra[V], m: V, low: float, high: float, coefficients: Sequence[float], coarse: int
 ) -> V:
     """The series on [low, high] at m.
 
     `coarse` 1 allows bfloat16 in the products that form the terms above the block size, and 2
-    in all products.
+    in all products. 3 and 4 allow the same, in the form of `_about_one`.
     """
+    if coarse >= ABOUT_ONE and len(coefficients) > 2:
+        powers = powers_about_one(low, high, coefficients)
+        return _about_one(algebra, m, powers, all_coarse=coarse > ABOUT_ONE)
     if len(coefficients) == 1:
         return algebra.combine([], coefficients[0])
     size = block_size(len(coefficients) - 1)

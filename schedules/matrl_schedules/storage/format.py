@@ -182,7 +182,8 @@ def _upgrade_format_1(data: Any) -> None:
         data.update(clamp=False, rtol=None)
     for entry in data if isinstance(data, list) else [data]:
         with contextlib.suppress(AttributeError, KeyError, TypeError):
-            entry.get("entry", entry)["schedule"]["kernels"].setdefault("executor", "auto")
+            schedule = entry.get("entry", entry)["schedule"]
+            schedule["kernels"] = {"executor": "auto", "tiled": True} | schedule["kernels"]
 
 
 def dump_entry(entry: Entry) -> str:

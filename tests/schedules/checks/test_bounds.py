@@ -11,7 +11,7 @@ import matrl_fn
 from matrl_fn import _config
 from matrl_schedules import functions
 from matrl_schedules.backends.kernels import Kernels
-from matrl_schedules.checks.bounds import EXACT_UP_TO, PROBE_MARGIN, Checker, settle
+from matrl_schedules.checks.bounds import LARGE_WEIGHT, SMALL_WEIGHT, EXACT_UP_TO, PROBE_MARGIN, Checker, settle
 from matrl_schedules.runners.on_torch import Batch, run
 from matrl_schedules.schedule import Schedule
 from matrl_schedules.steps import Polynomial
@@ -136,6 +136,23 @@ def test_polar_factor_that_leaves_the_range():
     assert settle(Checker(A, None, Kernels()).polar(U, H, is_sign=False), None) >= 0.99e-6 / 10**0.5
 
 
+def test_the_two_scales_cover_the_true_weight():
+    a = torch.logspace(-8, 8, 1601, dtype=torch.float64)[:, None]
+    t, b = a / (a + 1), a.mT
+    covered = LARGE_WEIGHT * t * t.mT + SMALL_WEIGHT * ((1 - t) * (1 - t.mT)) ** 2
+    assert (covered >= 4 * a * b / (a + b) ** 2).all()
+
+
+def test_sign_is_not_failed_for_a_turn_between_a_small_eigenvalue_and_a_large_one():
+    values = torch.linspace(1e-3, 1, 150).double() * (-1) ** torch.arange(150)
+    Q, S = truth.unitary(150, 150), torch.diag(values.sign())
+    S[0, -1] = S[-1, 0] = 1e-6
+    A, X = (Q * values) @ Q.mT, Q @ S @ Q.mT
+    error = truth.error(X, truth.exact(A, 0))
+    *others, last = (float(each) / error for each in bounds_of("sign", A[None], X[None]))
+    assert 1 < last < min(others) / 3
+
+
 def test_direct_mode_runs_no_schedule():
     A = truth.sample("sqrt")
     fn = planned("sqrt", "scheduled", A)
@@ -153,6 +170,9 @@ def test_every_bound_is_close_above_the_error(name, n):
     X = right + (E + E.mT) * (1e-6 * right.norm() / (E + E.mT).norm())
     found = [float(each) / 1e-6 for each in bounds_of(name, A, X)]
     margin = 1 if n <= EXACT_UP_TO else PROBE_MARGIN
+    if name == "sign" and n > EXACT_UP_TO:
+        # Its last bound is for another kind of error, and is looser on this one.
+        assert 0.95 * margin < found.pop() < 2 * margin
     assert len(found) == (2 if n > EXACT_UP_TO else 3 if CALLS[name][2] < 0 else 1)
     assert all(0.95 * margin < ratio < 1.5 * margin for ratio in found[-2:]), found
 

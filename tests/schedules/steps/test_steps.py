@@ -90,10 +90,20 @@ def test_only_a_polynomial_without_real_roots_keeps_the_sign():
     assert not steps.Polynomial(0, 1, (9.0, -1)).keeps_sign()
 
 
-@pytest.mark.parametrize("coarse", [1, 2])
+@pytest.mark.parametrize("coarse", [1, 2, 3, 4])
 def test_small_terms_in_bfloat16(coarse):
     fit = minimax.polynomial(0.95, 1.05, 4, -0.5)
     step = steps.Polynomial(fit.low, fit.high, fit.coefficients, coarse)
     schedule, A = Schedule(INV_SQRT, (step,)), truth.with_spectrum(torch.linspace(0.95, 1.05, 90))
-    assert schedule.program.counts()["coarse"] == coarse
+    assert schedule.program.counts()["coarse"] == 2 - coarse % 2
     assert truth.error(on_matrix(schedule, A, Kernels(32)), truth.exact(A, -0.5)) <= 1e-5
+
+
+@pytest.mark.parametrize("degree", [2, 4, 6, 8, 9, 12])
+def test_a_series_about_one_is_the_same_series(degree):
+    fit, points = minimax.polynomial(0.9, 1.4, degree, -0.5), torch.linspace(0.9, 1.4, 50).double()
+    usual, about_one = (
+        Schedule(INV_SQRT, (steps.Polynomial(fit.low, fit.high, fit.coefficients, coarse),))
+        for coarse in (0, 4)
+    )
+    assert torch.allclose(usual.simulate(points)[0], about_one.simulate(points)[0], rtol=1e-13)

@@ -31,7 +31,7 @@ def test_the_export_opens_whole():
     entries = format.load_export(EXPORT)
     expected = json.loads(EXPORT)["entries"]
     for schedule in filter(None, (entry["schedule"] for entry in expected)):
-        schedule["kernels"]["executor"] = "auto"
+        schedule["kernels"] |= {"executor": "auto", "tiled": True}
     assert format.encode(entries) == expected
     schedules = [entry.schedule for entry in entries if entry.schedule]
     stored = {step["step"] for e in expected if e["schedule"] for step in e["schedule"]["steps"]}

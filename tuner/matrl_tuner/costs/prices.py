@@ -8,9 +8,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from matrl_schedules.backends import native
 from matrl_schedules.backends.executor import short_side
 from matrl_schedules.backends.hermitian import diagonal, hermitian_part
-from matrl_schedules.backends.kernels import Kernels, cholesky_or_nan
+from matrl_schedules.backends.kernels import Kernels
 from matrl_schedules.checks.bounds import EXACT_UP_TO, PROBES
 from matrl_schedules.runners.on_torch import chunk_length
 from matrl_tuner.costs import timing
@@ -96,12 +97,15 @@ def measure(sample: Tensor, dtype: torch.dtype) -> tuple[CostModel, Kernels]:
         "product": lambda: kernels.accumulate(out, S, S, 1.0, 0.0),
         "symmetric": lambda: kernels.accumulate_hermitian(out, S, S, 1.0, 0.0),
     }
-    if dtype == torch.float32 and n >= _BFLOAT16_FROM and bfloat16_pays(sample.device):
+    if dtype == torch.float32 and kernels.tiles(S):
+        if native.has_bfloat16():
+            cubic["coarse"] = lambda: native.multiply(out, S, S.mT, symmetric=True, coarse=True)
+    elif dtype == torch.float32 and n >= _BFLOAT16_FROM and bfloat16_pays(sample.device):
         cubic["coarse"] = lambda: kernels.accumulate_hermitian(
             out, (T := S.bfloat16()), T, 1.0, 0.0
         )
     if dtype != torch.bfloat16:
-        cubic["cholesky"] = lambda: cholesky_or_nan(S)
+        cubic["cholesky"] = lambda: kernels.factor(S)
         cubic["spd_inverse"] = lambda: kernels.spd_inverse(S, out)
     rectangular: dict[str, Callable[[], object]] = {}
     if X is not S:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from matrl_schedules.steps import Polynomial, Rational, Restart, RootPolynomial, Series, Square
+from matrl_schedules.steps.chebyshev import ABOUT_ONE
 from matrl_tuner.search import minimax, outliers
 from matrl_tuner.search.environment import Action, Environment, Position
 from matrl_tuner.search.mcts import CENTRE, CONTINUOUS
@@ -103,9 +104,9 @@ def _endings(env: Environment, position: Position, max_degree: int) -> Iterator[
             step = kind(fit.low, fit.high, fit.coefficients)
             yield env.advance(position, step)
             if "coarse" in env.model.prices and 2 <= degree <= _MAX_COARSE_DEGREE:
-                yield env.advance(position, replace(step, coarse=2))
+                yield env.advance(position, replace(step, coarse=ABOUT_ONE + 1))
                 if degree > 2:
-                    yield env.advance(position, replace(step, coarse=1))
+                    yield env.advance(position, replace(step, coarse=ABOUT_ONE))
             # An odd degree costs the check a Cholesky factor, so the next may be cheaper.
             # Degree 8 takes no more products than 6.
             if degree % 2 == 0 and degree != 6:

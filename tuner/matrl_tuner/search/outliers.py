@@ -84,7 +84,7 @@ def predict(
         float(high * math.exp(above * spectrum.slack)),
     )
     deflation = Deflation(rank, passes, shift, float(low), float(high), spectrum.size)
-    return Prediction(deflation, bulk, typical(np.sort(values[moved:])), error)
+    return Prediction(deflation, bulk, typical(np.sort(values.clip(low, high))), error)
 
 
 def _error(

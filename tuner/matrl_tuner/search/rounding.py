@@ -16,8 +16,8 @@ BFLOAT16_EPSILON = 2.0**-8
 # The weight of an extreme eigenvalue, which the typical ones leave out: a quarter of one of them.
 _RARE_SHARE = 1 / 128
 # Fitted to the errors of real runs: the factors on rounding near a pole, in an inverse, and in
-# bfloat16 terms.
-_NEAR_POLE, _IN_INVERSE, _IN_BFLOAT16 = 0.6, 3, 0.3
+# a bfloat16 product.
+_NEAR_POLE, _IN_INVERSE, _IN_BFLOAT16 = 0.6, 3, 0.6
 
 
 def added_by(
@@ -41,8 +41,16 @@ def added_by(
     if not isinstance(step, Series):
         return _IN_INVERSE * epsilon * spread
     added = epsilon * spread * math.sqrt(2 + step.degree)
-    if step.coarse and step.degree > 1:
-        first = 2 if step.coarse > 1 else chebyshev.block_size(step.degree) + 1
-        small = sum(abs(weight) * k for k, weight in enumerate(step.coefficients) if k >= first)
-        added += _IN_BFLOAT16 * BFLOAT16_EPSILON * small / float(np.abs(step.coefficients[0]))
-    return added
+    return added + (_in_bfloat16(step, before[-count:]) if step.coarse else 0.0)
+
+
+def _in_bfloat16(step: Series, m: Array) -> float:
+    """A coarse product errs in proportion to the rms eigenvalues of its two factors."""
+    powers = chebyshev.powers_about_one(step.low, step.high, step.coefficients)
+    sizes = np.sqrt(np.mean((m - 1)[:, None] ** (2 * np.arange(len(powers))), 0)).tolist()
+    block = chebyshev.block_size(step.degree)
+    total = 0.0
+    for k in range(2 if step.coarse > chebyshev.ABOUT_ONE else block + 1, len(powers)):
+        first = block if k > block else k // 2
+        total += abs(powers[k]) * sizes[first] * sizes[k - first]
+    return _IN_BFLOAT16 * BFLOAT16_EPSILON * total / abs(powers[0])

@@ -1,0 +1,78 @@
+"""Cholesky factors L of Hermitian matrices, by LAPACK or in blocks of native tiled products.
+
+Whatever is computed from a member that is not positive definite holds NaN.
+"""
+
+import torch
+from torch import Tensor
+
+from matrl_schedules.backends import native
+from matrl_schedules.backends.hermitian import diagonal
+
+# Only blocks on the diagonal are inverted on the way. Inverting larger ones would lose digits.
+_BLOCK = 128
+
+
+class Factor:
+    """By LAPACK, or the device's equivalent."""
+
+    def __init__(self, A: Tensor) -> None:
+        # The adjoint is the same matrix in LAPACK's layout, which saves a transposing copy.
+        self.lower, failed = torch.linalg.cholesky_ex(A.mH)
+        diagonal(self.lower).masked_fill_(failed[:, None] != 0, torch.nan)
+
+    def nan_unless_definite(self) -> Tensor:
+        """For each member, 0 or NaN."""
+        return self.lower[:, -1, -1].real * 0
+
+    def over(self, rows: Tensor) -> Tensor:
+        """rows L^-1"""
+        return torch.linalg.solve_triangular(self.lower, rows, upper=False, left=False)
+
+    def over_adjoint(self, rows: Tensor) -> Tensor:
+        """rows L^-H"""
+        return torch.linalg.solve_triangular(self.lower.mH, rows, upper=True, left=False)
+
+
+class TiledFactor(Factor):
+    """`lower` holds the factor, but with each block on its diagonal inverted."""
+
+    def __init__(self, A: Tensor) -> None:
+        count, n, _ = A.shape
+        self.lower = L = native.new_empty(A, A.shape).zero_()
+        self._blocks = [(start, min(n, start + _BLOCK)) for start in range(0, n, _BLOCK)]
+        panel = A.new_empty(count, n, _BLOCK)
+        for start, stop in self._blocks:
+            column, earlier, width = A[:, start:, start:stop], L[:, start:, :start], stop - start
+            if start:
+                out, above = panel[:, start:, :width], earlier[:, :width].mT
+                column = native.multiply(out, earlier, above, -1.0, [(1.0, column)])
+            L[:, start:stop, start:stop] = inverse = native.inverse_factor(column[:, :width])
+            if stop < n:
+                native.multiply(L[:, stop:, start:stop], column[:, width:], inverse.mT)
+
+    def over(self, rows: Tensor) -> Tensor:
+        return self._substituted(rows, self.lower, backward=True)
+
+    def over_adjoint(self, rows: Tensor) -> Tensor:
+        return self._substituted(rows, self.lower.mT, backward=False)
+
+    def _substituted(self, rows: Tensor, triangle: Tensor, *, backward: bool) -> Tensor:
+        X = rows.new_empty(rows.shape)
+        for index, (start, stop) in enumerate(self._blocks[:: -1 if backward else 1]):
+            own, known = slice(start, stop), slice(stop, None) if backward else slice(start)
+            rest = rows[..., own]
+            if index:
+                factors = X[..., known], triangle[:, known, own]
+                rest = native.multiply(rest.new_empty(rest.shape), *factors, -1.0, [(1.0, rest)])
+            native.multiply(X[..., own], rest, triangle[:, own, own])
+        return X
+
+    def into_inverse(self, scratch: Tensor) -> Tensor:
+        """L^-1, which uses this factor up. `scratch` has its shape."""
+        G = self.lower
+        for start, stop in self._blocks[1:]:
+            rows, half = G[:, start:stop], scratch[:, : stop - start, :start]
+            native.multiply(half, rows[..., :start], G[:, :start, :start], right_is_lower=True)
+            native.multiply(rows[..., :start], rows[..., start:stop], half, -1.0)
+        return G
