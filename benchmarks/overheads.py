@@ -60,7 +60,7 @@ def checking_share(workload, A):
     request = request_for_sample(workload.fn, A, options.pop("p", None), **options)
     prepared = Prepared(A, request)
     schedule, batch = (
-        lookup.choose(prepared, request)[0].entry.route,
+        lookup.choose(prepared, request).slot.entry.route,
         prepared.batch(request.damping),
     )
     if schedule is None:

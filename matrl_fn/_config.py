@@ -25,6 +25,7 @@ class Settings:
     cache_dir: str | None = None
     budget: float | None = None
     reproducible: bool = False
+    thorough: bool = False
 
 
 _DEFAULTS = Settings()
@@ -54,7 +55,8 @@ def config(
             schedules. The default is MATRL_FN_MODE, or else "tune".
         cache_dir: where schedules are stored. The default is MATRL_FN_CACHE_DIR, or else the
             user's cache folder.
-        budget: the seconds that one search may take.
+        budget: buys a full search of up to this many seconds for each miss. By default a search
+            is as short as the call can repay.
 
     Raises:
         TypeError, ValueError: for an unknown mode, or a budget that is no time.
@@ -92,6 +94,12 @@ def mode() -> str:
 
 def budget() -> float | None:
     return _settings.get().budget
+
+
+def is_thorough() -> bool:
+    """Whether a miss gets a full search, with real runs and timings."""
+    settings = _settings.get()
+    return settings.thorough or settings.budget is not None
 
 
 def is_reproducible() -> bool:

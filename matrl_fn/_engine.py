@@ -1,7 +1,9 @@
 """One call, start to finish: prepare, choose a route, run, verify and fall back."""
 
+import contextlib
 import logging
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -15,10 +17,10 @@ from matrl_fn._inputs.memory import surviving_exhaustion
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.stacks import as_stack, shaped
-from matrl_fn._routing import adapting, lookup
+from matrl_fn._routing import adapting, budget, lookup
 from matrl_fn._routing.methods import METHODS
+from matrl_fn._routing.route import DIRECT, Route
 from matrl_fn._stats import count
-from matrl_schedules.storage.store import Slot
 
 log = logging.getLogger("matrl_fn")
 
@@ -29,11 +31,19 @@ def evaluate(A: Tensor, request: Request) -> Answer:
         return zero_answer(A, request)
     with without_autocast(A):
         prepared = Prepared(A, request)
-        answer = None
-        # A schedule, or timing one, takes more memory than the direct route.
+        route, answer = DIRECT, None
+        failed: Sequence[int] = range(len(prepared.stack))
+        # A schedule, or a search for one, takes more memory than the direct route.
         with surviving_exhaustion():
-            answer = _scheduled(lookup.choose(prepared, request), prepared, request)
+            route = lookup.choose(prepared, request)
+            began = budget.clock()
+            if route.schedules:
+                answer, failed = _scheduled(route, prepared, request)
         answer = answer or _direct(prepared, request)
+        if route.slot is not None and not (prepared.is_tested and prepared.broken is not None):
+            seconds, failed = budget.clock() - began, failed if route.schedules else ()
+            with surviving_exhaustion(), contextlib.suppress(torch.linalg.LinAlgError):
+                adapting.after_call(route, seconds, failed, prepared, request)
     if prepared.is_tested and prepared.broken is not None:
         answer = answer.spoiled(prepared.broken)
     results = [shaped(X if X.dtype == A.dtype else X.to(A.dtype), A) for X in answer.results]
@@ -46,28 +56,27 @@ def _direct(prepared: Prepared, request: Request) -> Answer:
     return direct(source, request)
 
 
-def _scheduled(slots: list[Slot], prepared: Prepared, request: Request) -> Answer | None:
-    """Members that fail the check are recomputed. None if there is no schedule, or all fail."""
-    schedules = [slot.entry.route for slot in slots if slot.entry.route]
-    if not schedules:
-        return None
+def _scheduled(
+    route: Route, prepared: Prepared, request: Request
+) -> tuple[Answer | None, Sequence[int]]:
+    """The answer, in which the members that failed the check are recomputed, and those members.
+
+    There is no answer if all failed.
+    """
     method, total = METHODS[request.function.method], prepared.stack.shape[0]
-    answer, failed, retried = method.attempt(schedules, prepared, request)
+    answer, failed, retried = method.attempt(route.schedules, prepared, request)
     # The native executor fails a member that is broken or not symmetric. The tests then say which.
-    broken = prepared.broken if failed or prepared.is_tested else None
-    if broken is None:
-        adapting.note_check(slots[0], len(failed) / total)
-    else:
-        failed = sorted(set(failed).difference(broken.nonzero()[:, 0].tolist()))
+    if (failed or prepared.is_tested) and prepared.broken is not None:
+        failed = sorted(set(failed).difference(prepared.broken.nonzero()[:, 0].tolist()))
     if failures := retried or len(failed):
         count("fallbacks")
         log.info("fallback: %d of %d failed the check of %s", failures, total, request.name)
     if answer is None or len(failed) == total:
-        return None
+        return None, failed
     if failed:
         answer = answer.overwritten(failed, direct(prepared.source().of(failed), request))
     count("scheduled")
-    return answer
+    return answer, failed
 
 
 def zero_answer(A: Tensor, request: Request) -> Answer:
@@ -95,5 +104,7 @@ def differentiate(
     """`derivative`, for tensors in the caller's shape and dtype."""
     with without_autocast(A):
         stacks = as_stack(A), as_stack(result), saved, as_stack(direction)
+        began = budget.clock()
         out = derivative(*stacks, request, index, adjoint=adjoint)
+        adapting.after_backward(budget.clock() - began, stacks[0], saved, request)
     return shaped(out.to(A.dtype).resolve_conj().contiguous(), A)

@@ -112,7 +112,7 @@ def plan(
         fn: the name of any of the functions but `orthogonalize`.
         sample: matrices like the real ones. If it requires a gradient, the backward pass is timed.
         p, tol, damping, clamp, pseudo, rtol: as for that function, where it takes them.
-        schedule: by default, the route that a plain call would take. "best" searches and keeps the
+        schedule: by default, the cached route, after a full search if there is none. "best" searches and keeps the
             best schedule, even if the direct route is faster. Any other name is one of the paper's
             baselines, such as "newton_schulz".
 
@@ -176,8 +176,10 @@ def _spectrum(prepared: Prepared, request: Request) -> Spectrum | None:
 def _choose(prepared: Prepared, request: Request, schedule: str | None) -> Entry:
     untuned, function = methods.untuned_entry(prepared, request), request.function
     if schedule is None:
-        slots = lookup.choose(prepared, request)
-        return replace(slots[0].entry, key=untuned.key) if slots else untuned
+        # No later call corrects a plan's route, so a miss gets a full search.
+        with _config.overriding(thorough=True):
+            slot = lookup.choose(prepared, request).slot
+        return replace(slot.entry, key=untuned.key) if slot else untuned
     if not function.schedulable:
         raise ValueError(f"schedules serve p = 2, 3 and 4, not {function.p}; leave schedule out")
     spectrum = _spectrum(prepared, request)

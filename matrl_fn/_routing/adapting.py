@@ -1,85 +1,201 @@
-"""How an entry changes with use: after failed checks, and when it is timed again."""
+"""How an entry changes with use. It happens after a call has its answer, and within the budget."""
 
 import logging
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 
+import torch
+from torch import Tensor
+
+from matrl_fn import _config
+from matrl_fn._answer import Saved
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
-from matrl_fn._routing.jobs import job_for
-from matrl_fn._routing.methods import untuned_entry
+from matrl_fn._routing import budget, misses, searching
+from matrl_fn._routing.methods import METHODS, untuned_entry
+from matrl_fn._routing.neighbours import work
 from matrl_fn._routing.report import title
-from matrl_fn._routing.searching import searched
-from matrl_schedules.storage.store import Slot, Store
-from matrl_tuner import tuning
+from matrl_fn._routing.route import Route
+from matrl_fn._routing.trial import CALLS_EACH, Trial
+from matrl_schedules.storage.entry import FULL_SEARCH_SECONDS, Entry
+from matrl_schedules.storage.store import Slot
+from matrl_tuner.job import Effort
 
-# A failed call is a strike, and each passed call lets the strikes decay. Two failures within about
-# 70 calls reach the limit.
-_STRIKE_LIMIT, _STRIKE_DECAY = 1.5, 0.99
 MAX_WIDENINGS = 3
-# Once widening is over, a schedule still pays while it fails for fewer members than this.
-_TOLERABLE_SHARE = 0.25
-# The calls on which an entry is timed again, and the one of them that may search again.
-REVIEWS = (200, 2_000, 20_000)
-SECOND_SEARCH = REVIEWS[1]
+# An entry is looked at again whenever its calls have grown by this factor.
+_LOOK_GROWTH = 1.1
+# Each search waits until the entry's own calls have earned this many times all the earlier ones.
+_SEARCH_GROWTH = 3
+# Predicted times are put to a trial from this call on, and measured ones from the second. Each
+# trial then waits for this many times as many calls.
+FIRST_TRIAL, FIRST_RETRIAL, _TRIAL_GROWTH = 4, 200, 10
+# No timing is off by more than this factor, so a route that is further behind gets no trial.
+_IN_DOUBT = 3
+# A route that is expected to win may still lose by this share, which its trial must afford.
+_LEAST_LOSS = 0.1
 
 log = logging.getLogger("matrl_fn")
+# The slots that are on trial, by the calls that they served, for the backward passes to find.
+_on_trial: dict[tuple[Request, torch.Size], Slot] = {}
 
 
-def note_check(slot: Slot, failed_share: float) -> None:
-    tolerable = slot.entry.widenings >= MAX_WIDENINGS and failed_share < _TOLERABLE_SHARE
-    if failed_share and not tolerable:
-        # A built-in schedule cannot be widened, so it is judged by how much it still saves.
-        slot.strikes += 1.0 if slot.is_stored else failed_share
-    else:
-        slot.strikes *= _STRIKE_DECAY
+def after_call(
+    route: Route, seconds: float, failed: Sequence[int], prepared: Prepared, request: Request
+) -> None:
+    """`failed` lists the members that the schedule, if one ran, did not get past its check."""
+    slot, shape = route.slot, prepared.stack.shape
+    assert slot is not None
+    entry, usage, was_direct = slot.entry, slot.usage, not route.schedules
+    growth = 1.0 if shape == entry.shape else work(shape) / work(entry.shape)
+    saved = 0.0 if was_direct or entry.key.grad else growth * entry.direct_seconds - seconds
+    budget.balance.earn(seconds, max(saved, 0.0))
+    usage.calls += 1
+    usage.seconds += seconds
+    if not was_direct:
+        usage.note_check(len(failed) / shape[0])
+    if was_direct == entry.direct and len(failed) < shape[0]:
+        usage.least = min(usage.least, seconds / growth)
+    if usage.trial is not None:
+        _on_trial[request, shape] = slot
+        if len(failed) < shape[0]:
+            usage.trial.note(seconds / growth, direct=was_direct)
+        if was_direct != entry.direct:
+            budget.balance.upkeep -= max(seconds - growth * usage.least, 0.0)
+    elif not (failed or usage.calls >= usage.next_look):
+        return
+    usage.next_look = math.ceil(_LOOK_GROWTH * usage.calls)
+    if slot.is_built_in or prepared.broken is not None:
+        return
+    if _config.mode() == "tune":
+        _look_again(slot, failed, prepared, request)
+    elif slot.is_borrowed and usage.is_wasteful:
+        misses.record(_config.store(), untuned_entry(prepared, request), prepared, request)
 
 
-def is_due(slot: Slot) -> bool:
-    """Whether the entry should be looked at again before this call uses it."""
-    return slot.strikes >= _STRIKE_LIMIT or slot.calls in REVIEWS
+def after_backward(seconds: float, A: Tensor, saved: Saved, request: Request) -> None:
+    """A is the stack that was differentiated."""
+    budget.balance.earn(seconds)
+    slot = _on_trial.get((request, A.shape)) if _on_trial else None
+    # An inverse has the same backward pass on either route.
+    if slot and slot.usage.trial is not None and request.function.family != "inverse":
+        direct = saved.spectral if isinstance(saved.spectral, bool) else bool(saved.spectral.all())
+        seconds *= work(slot.entry.shape) / work(A.shape)
+        slot.usage.trial.note(seconds, direct=direct, backward=True)
 
 
-def unless_paused(slot: Slot) -> list[Slot]:
-    """Where it cannot be widened, a failing schedule sits out some calls, then tries again."""
-    if slot.strikes < 2 * _STRIKE_LIMIT:
-        return [slot]
-    slot.strikes *= _STRIKE_DECAY
-    return []
+def _look_again(slot: Slot, failed: Sequence[int], prepared: Prepared, request: Request) -> None:
+    entry, usage = slot.entry, slot.usage
+    races = METHODS[request.function.method].races_direct
+    if usage.replaced is not None and usage.is_failing and not usage.has_passed:
+        log.info("a deeper search's schedule failed, so the last one returns: %s", title(entry))
+        _change(slot, replace(usage.replaced, search_seconds=FULL_SEARCH_SECONDS))
+    elif usage.trial is not None:
+        if usage.trial.is_over:
+            _end_trial(slot)
+    elif races and usage.is_failing and not entry.direct:
+        _widen(slot, failed, prepared, request)
+    elif not (races and _begin_trial(slot)):
+        _deepen(slot, prepared, request)
 
 
-def revised(store: Store, slot: Slot, prepared: Prepared, request: Request) -> list[Slot]:
-    """For a slot that is due."""
-    if slot.strikes >= _STRIKE_LIMIT:
-        return _widen(store, slot, prepared, request)
-    return [_review(store, slot, prepared, request)]
-
-
-def _widen(store: Store, slot: Slot, prepared: Prepared, request: Request) -> list[Slot]:
+def _widen(slot: Slot, failed: Sequence[int], prepared: Prepared, request: Request) -> None:
     """Tune again for the old envelope and this input together, or else retire the schedule."""
-    entry = replace(slot.entry, widenings=slot.entry.widenings + 1, direct=True, schedule=None)
-    with store.lock(entry.key) as granted:
-        if not granted:
-            return []
-        if entry.widenings > MAX_WIDENINGS:
+    entry, usage = slot.entry, slot.usage
+    if entry.widenings >= MAX_WIDENINGS:
+        # A schedule still pays while it fails for a few members only.
+        if usage.is_wasteful:
             log.info("retiring a schedule that keeps failing: %s", title(entry))
-        else:
-            (entry,) = searched(entry, prepared, request)
-        return [store.put(entry, slot)]
+            retired = replace(entry, direct=True, schedule=None, widenings=entry.widenings + 1)
+            _change(slot, replace(retired, search_seconds=FULL_SEARCH_SECONDS))
+    elif slot.is_borrowed and not usage.has_passed:
+        # This is the search that its miss put off.
+        untuned = replace(entry, envelope=None)
+        searching.first_search(_config.store(), untuned, prepared, request, replacing=slot)
+    elif failed or usage.is_wasteful:
+        wider = replace(entry, widenings=entry.widenings + 1, search_seconds=0.0)
+        effort = Effort(quick_seconds=budget.usual_search(prepared), failed=tuple(failed) or (0,))
+        _search(slot, wider, effort, prepared, request)
 
 
-def _review(store: Store, slot: Slot, prepared: Prepared, request: Request) -> Slot:
-    """Choose again, so that one noisy moment or one odd sample does not settle the route."""
-    entry = slot.entry
-    if entry.schedule is not None:
-        entry = tuning.retime(job_for(prepared, request, entry), entry)
-        if entry is slot.entry:
-            return slot
-    elif slot.calls != SECOND_SEARCH or entry.retimings or entry.widenings:
-        return slot
-    with store.lock(entry.key) as granted:
+def _deepen(slot: Slot, prepared: Prepared, request: Request) -> None:
+    entry, usage = slot.entry, slot.usage
+    seconds = max(_SEARCH_GROWTH * entry.search_seconds, budget.usual_search(prepared))
+    if (
+        entry.search_seconds < FULL_SEARCH_SECONDS
+        and budget.UPKEEP_SHARE * usage.seconds >= seconds
+    ):
+        effort = Effort(quick_seconds=min(seconds, budget.LONGEST_SEARCH), paused=usage.paused)
+        _search(slot, entry, effort, prepared, request)
+
+
+def _search(slot: Slot, start: Entry, effort: Effort, prepared: Prepared, request: Request) -> None:
+    assert effort.quick_seconds is not None
+    if budget.balance.upkeep < budget.with_overheads(effort.quick_seconds, prepared):
+        return
+    store, began, before = _config.store(), budget.clock(), slot.entry
+    with store.lock(start.key) as granted:
         if not granted:
-            return slot
-        if entry.schedule is None:
-            untuned = replace(untuned_entry(prepared, request), retimings=1)
-            (entry,) = searched(untuned, prepared, request)
-        return store.put(entry, slot)
+            return
+        if effort.failed and _config.budget() is not None:
+            effort = Effort()
+        start = replace(start, shape=tuple(prepared.stack.shape)) if effort.failed else start
+        tuned = searching.searched(start, prepared, request, effort)
+        if tuned is None:
+            # It broke down, and would again.
+            slot.entry = replace(
+                before, search_seconds=FULL_SEARCH_SECONDS, widenings=MAX_WIDENINGS
+            )
+        elif len(tuned.entries) > 1:
+            searching.store_all(store, tuned.entries)
+        else:
+            _put(slot, tuned.entries[0])
+            if not effort.failed and before.route and slot.entry.schedule != before.schedule:
+                slot.usage.replaced = before
+            searching.hold(slot, tuned.paused)
+    if effort.quick_seconds is not None:
+        budget.balance.upkeep -= budget.clock() - began
+
+
+def _begin_trial(slot: Slot) -> bool:
+    entry, usage = slot.entry, slot.usage
+    first = FIRST_RETRIAL if entry.timed else FIRST_TRIAL
+    if entry.schedule is None or usage.calls < max(first, usage.next_trial) or usage.is_failing:
+        return False
+    listed = entry.direct_seconds, entry.schedule_seconds
+    own, other = listed if entry.direct else listed[::-1]
+    # Ordinary calls do not time their backward passes.
+    own = max(own, usage.least) if entry.key.grad else usage.least
+    loss = CALLS_EACH * max((other or 2 * own) - own, _LEAST_LOSS * own)
+    if other > _IN_DOUBT * own or budget.balance.upkeep < loss:
+        return False
+    usage.trial = Trial()
+    return True
+
+
+def _end_trial(slot: Slot) -> None:
+    entry, usage = slot.entry, slot.usage
+    judged, usage.trial = usage.trial.judged(entry), None
+    usage.next_trial = max(_TRIAL_GROWTH * usage.calls, FIRST_RETRIAL)
+    for call in [call for call, other in list(_on_trial.items()) if other is slot]:
+        _on_trial.pop(call, None)
+    if judged is not None and (judged.direct != entry.direct or not entry.timed):
+        log.info("timed %s: the schedule runs at %.2fx", title(entry), judged.speedup)
+        _change(slot, judged)
+
+
+def _change(slot: Slot, entry: Entry) -> None:
+    with _config.store().lock(entry.key) as granted:
+        if granted:
+            _put(slot, entry)
+
+
+def _put(slot: Slot, entry: Entry) -> None:
+    """The slot keeps its count of calls and time, and forgets what was true of the old route."""
+    before, usage = slot.entry, slot.usage
+    if entry.schedule != before.schedule:
+        usage.strikes, usage.waste, usage.has_passed, usage.replaced = 0.0, 0.0, False, None
+        usage.next_trial, usage.paused = usage.calls + FIRST_TRIAL, None
+    if entry.route != before.route:
+        usage.least = math.inf
+    _config.store().revise(slot, entry)

@@ -46,6 +46,11 @@ def fingerprint_of(prepared: Prepared, request: Request) -> Fingerprint:
     return scatter, round(log_damping / len(means_and_sizes) * _DAMPING_WEIGHT, _DIGITS)
 
 
+def relative_damping(fingerprint: Fingerprint) -> float:
+    """The damping over the rms eigenvalue, on a geometric average."""
+    return math.exp(fingerprint[1] / _DAMPING_WEIGHT) if len(fingerprint) > 1 else 0.0
+
+
 def _probed(prepared: Prepared, step: int, n: int) -> list[list[float]]:
     """The mean and the rms of the Gram matrix's eigenvalues, up to a common factor."""
     wide, norms = short_side(prepared.tested.scaled()[::step]), prepared.norms[::step]

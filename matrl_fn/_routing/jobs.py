@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from matrl_fn import _config
 from matrl_fn._answer import Answer
 from matrl_fn._derivatives.route import derivative
 from matrl_fn._direct import judgement
@@ -29,26 +30,26 @@ def job_for(prepared: Prepared, request: Request, untuned: Entry) -> Job:
     tol = allowed_error(request, prepared.dtype)
     request = request._replace(keep=request.grad)
 
-    def backward(answer: Answer) -> None:
+    def backward(B: Tensor, answer: Answer) -> None:
         if request.grad and answer.saved is not None:
-            direction = _direction(A)
-            derivative(A, answer.results[0], answer.saved, direction, request, 0, adjoint=True)
+            derivative(B, answer.results[0], answer.saved, _direction(B), request, 0, adjoint=True)
 
-    def run_direct() -> None:
+    def run_direct(B: Tensor) -> None:
         # The input tests count, since the native executor's time includes its own.
-        tested = Prepared(A, request) if prepared.is_native else prepared
+        tested = Prepared(B, request) if prepared.is_native or B is not A else prepared
         source = tested.source()._replace(dtype=prepared.dtype, name=prepared.name, quiet=True)
-        backward(direct(source, request))
+        backward(B, direct(source, request))
 
     def run_schedule(schedule: Schedule) -> Tensor:
         answer, outcome = scheduled(schedule, prepared, request, PASS_MARK * tol)
         # The backward pass of a failed run would only time the solver's failure.
         if request.grad and (outcome.passed or (outcome.errors <= tol).float().mean() > 0.5):
-            backward(answer)
+            backward(A, answer)
         return outcome.errors
 
     limit = max_condition(request, prepared.dtype)
-    return Job(untuned, request.function, batch, tol, limit, run_direct, run_schedule)
+    prices = _config.store().prices
+    return Job(untuned, request.function, A, batch, tol, limit, run_direct, run_schedule, prices)
 
 
 def _direction(A: Tensor) -> Tensor:

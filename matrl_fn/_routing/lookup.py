@@ -1,6 +1,7 @@
 """Which route a call takes."""
 
 import functools
+import logging
 from dataclasses import replace
 
 import torch
@@ -8,55 +9,60 @@ import torch
 from matrl_fn import _config
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
-from matrl_fn._routing import adapting, misses, searching
+from matrl_fn._routing import budget, misses, neighbours, searching
 from matrl_fn._routing.key import key_of, without_native_kernels
 from matrl_fn._routing.methods import METHODS, Method
+from matrl_fn._routing.report import title
+from matrl_fn._routing.route import DIRECT, Route
 from matrl_fn._stats import count
 from matrl_schedules.storage import builtin
-from matrl_schedules.storage.entry import ANY_SPECTRUM, Entry, Fingerprint, Key
-from matrl_schedules.storage.store import Slot, Store, nearest
+from matrl_schedules.storage.entry import ANY_SPECTRUM, Entry, Key
+from matrl_schedules.storage.store import Slot
 from matrl_tuner import untimed
 
+log = logging.getLogger("matrl_fn")
 
-def choose(prepared: Prepared, request: Request) -> list[Slot]:
-    """The slots whose entries name the route: one, or a ladder of them. With none it is direct."""
+
+def choose(prepared: Prepared, request: Request) -> Route:
     function = request.function
     if _config.mode() == "direct" or not function.schedulable:
-        return []
+        return DIRECT
     if request.plan:
-        return [Slot(request.planned_entry)]
+        schedule = request.planned_entry.route
+        return Route((schedule,)) if schedule else DIRECT
     method, key = METHODS[function.method], key_of(prepared, request)
     if not _config.is_reproducible():
         try:
             slots = _from_cache(method, key, prepared, request)
         except torch.linalg.LinAlgError:
             # Nothing is learnt from such an input. The direct route says what is wrong with it.
-            return []
+            return DIRECT
         if method.races_direct or (slots and not slots[0].entry.direct):
-            return slots
+            return Route.of(slots)
     # Fresh slots, so that earlier calls have no say.
     found = method.find(built_in(key, prepared.stack.device), method.fingerprint(prepared, request))
-    return [Slot(slot.entry) for slot in found]
+    return Route.of([Slot(slot.entry, is_built_in=True) for slot in found])
 
 
 def _from_cache(method: Method, key: Key, prepared: Prepared, request: Request) -> list[Slot]:
-    store = _config.store()
-    found = store.slots(key)
-    if len(found) != 1 or found[0].entry.radius != ANY_SPECTRUM:
+    found = _config.store().slots(key)
+    if len(found) != 1 or found[0].entry.radius != ANY_SPECTRUM or _config.is_thorough():
         fingerprint = method.fingerprint(prepared, request)
-        found = method.find(found, fingerprint) or _inherited(store, key, fingerprint, prepared)
+        found = method.find(found, fingerprint)
         if not found:
-            count("misses")
+            return _on_miss(
+                method, Entry(key, tuple(prepared.stack.shape), fingerprint), prepared, request
+            )
+        if _config.is_thorough() and _was_never_searched(found[0].entry) and _may_tune(prepared):
             untuned = Entry(key, tuple(prepared.stack.shape), fingerprint)
-            return _on_miss(method, untuned, prepared, request)
+            count("misses")
+            return searching.first_search(_config.store(), untuned, prepared, request, found[0])
     count("hits")
-    slot = found[0]
-    slot.calls += 1
-    if not (method.races_direct and adapting.is_due(slot)):
-        return found
-    if _may_tune(prepared):
-        return adapting.revised(store, slot, prepared, request)
-    return adapting.unless_paused(slot)
+    return found
+
+
+def _was_never_searched(entry: Entry) -> bool:
+    return entry.search_seconds == 0
 
 
 def _may_tune(prepared: Prepared) -> bool:
@@ -65,25 +71,25 @@ def _may_tune(prepared: Prepared) -> bool:
 
 
 def _on_miss(method: Method, untuned: Entry, prepared: Prepared, request: Request) -> list[Slot]:
-    if _may_tune(prepared):
-        return searching.on_miss(_config.store(), untuned, prepared, request)
+    store, may_tune = _config.store(), _may_tune(prepared)
+    lender = (
+        neighbours.nearest(store, untuned, needs_schedule=may_tune) if method.races_direct else None
+    )
+    if lender is not None:
+        differs = not neighbours.is_for_same_matrices(lender, untuned)
+        searches = _config.is_thorough() or (differs and budget.pays_for_itself(prepared))
+        if not (may_tune and searches) and len(store.slots(untuned.key)) < searching.MAX_ENTRIES:
+            count("hits")
+            log.info("%s borrows from %s", title(untuned), title(lender))
+            return [store.lend(neighbours.adapted(lender, untuned))]
+    count("misses")
+    if may_tune:
+        log.info("miss: %s", title(untuned))
+        start = replace(untuned, schedule=lender.schedule) if lender else untuned
+        return searching.first_search(store, start, prepared, request)
     if prepared.broken is None:
-        misses.record(_config.store(), untuned, prepared, request)
-    found = method.find(built_in(untuned.key, prepared.stack.device), untuned.fingerprint)
-    return adapting.unless_paused(found[0]) if found and method.races_direct else found
-
-
-def _inherited(store: Store, key: Key, fingerprint: Fingerprint, prepared: Prepared) -> list[Slot]:
-    """An entry that was timed without the native kernels, with the route that suits them."""
-    plain = without_native_kernels(key)
-    slot = nearest(store.slots(plain), fingerprint) if plain != key else None
-    if slot is None:
-        return []
-    entry = untimed.for_native_kernels(replace(slot.entry, key=key))
-    # That torch's kernels had no schedule says nothing about the native ones.
-    if entry.schedule is None and not untimed.lanes_win(entry) and _may_tune(prepared):
-        return []
-    return [store.keep(entry)]
+        misses.record(store, untuned, prepared, request)
+    return method.find(built_in(untuned.key, prepared.stack.device), untuned.fingerprint)
 
 
 @functools.lru_cache(maxsize=256)
@@ -91,4 +97,4 @@ def built_in(key: Key, device: torch.device) -> list[Slot]:
     entries = builtin.candidates(key, device)
     if without_native_kernels(key) != key:
         entries = [untimed.for_native_kernels(replace(entry, key=key)) for entry in entries]
-    return [Slot(entry) for entry in entries]
+    return [Slot(entry, is_built_in=True) for entry in entries]

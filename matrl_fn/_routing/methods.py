@@ -16,7 +16,7 @@ from matrl_schedules.runners.orthogonalize import RUNGS
 from matrl_schedules.schedule import Schedule
 from matrl_schedules.storage.entry import Entry, Fingerprint
 from matrl_schedules.storage.store import Slot, nearest
-from matrl_tuner import muon, tuning
+from matrl_tuner import muon, quick, tuning
 from matrl_tuner.job import Effort, Tuned
 
 
@@ -40,7 +40,10 @@ def _find_nearest(slots: Sequence[Slot], fingerprint: Fingerprint) -> list[Slot]
 
 
 def _search_spectrum(prepared: Prepared, request: Request, untuned: Entry, effort: Effort) -> Tuned:
-    return tuning.tune(replace(job_for(prepared, request, untuned), effort=effort))
+    job = replace(job_for(prepared, request, untuned), effort=effort)
+    return (
+        tuning.tune(job) if effort.quick_seconds is None else quick.tune(job, effort.quick_seconds)
+    )
 
 
 def _find_ladder(slots: Sequence[Slot], _: Fingerprint) -> list[Slot]:

@@ -50,10 +50,11 @@ def describe(entry: Entry, *options: str) -> str:
         lines.append(f"  spectrum  {entry.envelope}")
     if entry.speedup is not None:
         lines.append(
-            f"  time      schedule {entry.schedule_seconds * 1e3:.3g} ms, "
+            f"  {'time     ' if entry.timed else 'predicted'} schedule {entry.schedule_seconds * 1e3:.3g} ms, "
             f"{direct} {entry.direct_seconds * 1e3:.4g} ms ({entry.speedup:.2f}x) on {key.device}"
         )
-        lines.append(f"  error     at most {entry.error:.1e} on the sample")
-    elif entry.direct_seconds:
+        if entry.error:
+            lines.append(f"  error     at most {entry.error:.1e} on the sample")
+    elif entry.timed:
         lines.append(f"  time      {direct} {entry.direct_seconds * 1e3:.4g} ms on {key.device}")
     return "\n".join(lines)

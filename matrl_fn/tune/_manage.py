@@ -82,7 +82,7 @@ def clear(name: str | None) -> int:
     ]
     if name and not paths:
         raise UserError(f"no stored entry's ID starts with {name!r}; `list` shows the IDs")
-    for path in paths:
+    for path in paths if name else (*paths, *store.prices.files()):
         with blaming(path, OSError):
             path.unlink(missing_ok=True)
     store.forget()

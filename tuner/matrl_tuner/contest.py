@@ -6,11 +6,10 @@ import time
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
 
-import torch
 from torch import Tensor
 
 from matrl_schedules.backends.kernels import Kernels
-from matrl_schedules.precision import double_of
+from matrl_schedules.precision import double_of, widest
 from matrl_schedules.schedule import Schedule
 from matrl_tuner import problems
 from matrl_tuner.costs import native_prices, prices, timing
@@ -71,19 +70,15 @@ class Contest:
             self.too_small = not self.history
             return True
 
-        target = problems.search_target(job.function, job.tol, A.shape[-1])
-        env = problems.full(job.function, self.spectrum, target, model, torch.finfo(dtype).eps / 2)
-        if job.function.family == "sign":
-            # Its rounding gathers at the smallest eigenvalues, where the check is least sharp.
-            env = replace(env, caution=problems.WARY)
+        env = problems.for_runs(job.function, self.spectrum, job.tol, model, dtype)
         for attempt in range(_ROUNDS):
             found = self._search(env, attempt)
             if found.best is None or found.cost > affordable:
                 return found.best is not None
-            least_error = self._run_all(_finalists(env, found, precision, kernels))
+            least_error = self._run_all(finalists(env, found, precision, kernels))
             if self.passed() or self._is_late(_RETRY_COST * found.cost):
                 return True
-            raised = min(max(least_error / target, _LEAST_RAISE), _MOST_RAISE)
+            raised = min(max(least_error / env.target, _LEAST_RAISE), _MOST_RAISE)
             env = replace(env, caution=env.caution * raised)
         return _RETRY_COST * found.cost > affordable
 
@@ -99,7 +94,9 @@ class Contest:
         else:
             wanted = ITERATIONS * (1 + effort.budget / _SECONDS_FOR_MORE)
             iterations = int(min(wanted, _MAX_ITERATIONS))
-        found = mcts.search(env, iterations, effort.seed + attempt, deadline=now + seconds)
+        known = self.job.untuned.schedule
+        hint = problems.moves_like(env, known) if known else ()
+        found = mcts.Search(env, effort.seed + attempt, hint=hint).run(iterations, now + seconds)
         self.history += found.history
         return found
 
@@ -125,7 +122,15 @@ class Contest:
         return error
 
 
-def _finalists(
+def precisions(job: Job) -> list[str]:
+    """Those to try, in order."""
+    A = job.batch.matrices
+    if A.dtype == widest(A):
+        return ["native"]
+    return ["double"] if job.untuned.key.reduced_matmul else ["native", "double"]
+
+
+def finalists(
     env: Environment, found: mcts.Found[Position], precision: str, kernels: Kernels
 ) -> Iterator[tuple[Schedule, float]]:
     """The cheapest few that differ in how they begin, so that they do not fail together.

@@ -22,7 +22,7 @@ from matrl_schedules.runners.orthogonalize import REACH, RUNGS
 from matrl_schedules.schedule import Schedule
 from matrl_schedules.steps import Polynomial
 from matrl_schedules.storage import builtin
-from matrl_schedules.storage.entry import Entry, Envelope
+from matrl_schedules.storage.entry import FULL_SEARCH_SECONDS, Entry, Envelope
 from matrl_tuner.costs import prices
 from matrl_tuner.costs.cost_model import CostModel
 from matrl_tuner.job import Effort, Tuned
@@ -175,6 +175,7 @@ def ladder(
     model = replace(model, prices={k: v for k, v in model.prices.items() if k != "coarse"})
     for number, gain in enumerate(RUNGS):
         entry = replace(untuned, fingerprint=(float(number),), radius=0.0)
+        entry = replace(entry, search_seconds=FULL_SEARCH_SECONDS)
         env = _environment(model, precision, untuned.key.quality, gain)
         now = time.monotonic()
         share = (deadline - now) / (len(RUNGS) - number)

@@ -1,14 +1,27 @@
 """Poses the problem that a search solves."""
 
 import math
+from dataclasses import replace
+
+import torch
 
 from matrl_schedules.checks.bounds import EXACT_UP_TO, PROBE_MARGIN
 from matrl_schedules.functions import Function
+from matrl_schedules.schedule import Schedule
+from matrl_schedules.steps import Polynomial, Rational, Restart
 from matrl_tuner.costs.cost_model import CostModel
 from matrl_tuner.paper.actions import paper_actions
 from matrl_tuner.search import outliers
-from matrl_tuner.search.actions import DeflateAction, interval_actions
+from matrl_tuner.search.actions import (
+    POLE_COUNTS,
+    DeflateAction,
+    PolynomialAction,
+    RationalAction,
+    RestartAction,
+    interval_actions,
+)
 from matrl_tuner.search.environment import Action, Environment
+from matrl_tuner.search.mcts import CENTRE, Move
 from matrl_tuner.search.rollouts import interval_rollouts
 from matrl_tuner.search.spectrum import Spectrum
 
@@ -34,8 +47,42 @@ def full(
     epsilon: float,
 ) -> Environment:
     """Every action, on a widened envelope, with a forward error and a rounding estimate."""
-    moves: list[Action] = [*interval_actions(), *paper_actions(function)]
-    if not function.odd:
-        moves += [DeflateAction(*choice) for choice in outliers.ranks(spectrum)]
+    ranks = [] if function.odd or not model.price("qr") else outliers.ranks(spectrum)
+    moves: list[Action] = [DeflateAction(*choice) for choice in ranks]
+    moves += [*interval_actions(), *paper_actions(function)]
     policies = interval_rollouts(gram_form=function.family == "polar")
     return Environment(function, spectrum, target, model, moves, policies, epsilon)
+
+
+def for_runs(
+    function: Function,
+    spectrum: Spectrum,
+    tol: float,
+    model: CostModel,
+    dtype: torch.dtype,
+    caution: float = 1.0,
+) -> Environment:
+    """For a schedule that must pass its check at `tol`, with arithmetic in `dtype`."""
+    target = search_target(function, tol, spectrum.size)
+    env = full(function, spectrum, target, model, torch.finfo(dtype).eps / 2)
+    # Sign's rounding gathers at the smallest eigenvalues, where the check is least sharp.
+    return replace(env, caution=caution * (WARY if function.family == "sign" else 1.0))
+
+
+def moves_like(env: Environment, schedule: Schedule) -> list[Move]:
+    """The moves that open as a schedule for another spectrum does. A rollout finishes them."""
+    moves: list[Move] = []
+    deflations = [action for action in env.moves if isinstance(action, DeflateAction)]
+    if schedule.deflation is not None and deflations:
+        rank = schedule.deflation.rank
+        moves.append((min(deflations, key=lambda action: abs(action.rank - rank)), (0, CENTRE)))
+    for step in schedule.steps:
+        if isinstance(step, Rational) and len(step.poles) in POLE_COUNTS:
+            moves.append((RationalAction(), (POLE_COUNTS.index(len(step.poles)), CENTRE, CENTRE)))
+        elif isinstance(step, Restart):
+            moves.append((RestartAction(), ()))
+        elif isinstance(step, Polynomial) and step is not schedule.steps[-1]:
+            moves.append((PolynomialAction(step.degree), (CENTRE,)))
+        else:
+            break
+    return moves

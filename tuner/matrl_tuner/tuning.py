@@ -1,4 +1,4 @@
-"""Tuning for one sample: search on its spectrum, then let real runs choose the route."""
+"""Full tuning for one sample: search on its spectrum, then let real runs choose the route."""
 
 import time
 from collections.abc import Callable
@@ -7,22 +7,16 @@ from functools import partial
 
 import torch
 
-from matrl_schedules.precision import widest
-from matrl_schedules.storage.entry import ANY_SPECTRUM, Entry
-from matrl_tuner.contest import Contest
+from matrl_schedules.storage.entry import ANY_SPECTRUM, FULL_SEARCH_SECONDS
+from matrl_tuner.contest import Contest, precisions
 from matrl_tuner.costs import timing
 from matrl_tuner.job import Finalist, Job, Tuned
-from matrl_tuner.search.spectrum import eigenvalues, servable, widen
+from matrl_tuner.search.spectrum import LEAST_SERVABLE_SHARE, eigenvalues, servable, widen
 
-# With no budget, tuning may take this long plus this many direct calls. That leaves room for the
-# answer itself within the documented 4 s plus 10 direct calls.
+# With no budget, tuning may take this long plus this many direct calls.
 _BASE_SECONDS, _DIRECT_CALLS = 2.3, 6.5
-# With fewer members than this that a schedule could serve, the fallbacks would eat the gain.
-_LEAST_SERVABLE_SHARE = 0.75
 # A schedule must take at most this share of the direct route's time, which never fails a check.
 _LEAD = 0.95
-# A later timing must favour the other route this clearly, so that noise does not flip the choice.
-_REVERSAL = 0.8
 # Contenders within this factor of the fastest are timed again, side by side, for up to this long.
 _IN_THE_RACE, _RACE_SECONDS = 2.5, 0.4
 # With this many rounds, the race is better evidence than the earlier timings.
@@ -37,15 +31,16 @@ def tune(job: Job) -> Tuned:
     effort.progress("timing the direct route")
     direct = timing.warm(job.direct, A.device)
     budget = _BASE_SECONDS + _DIRECT_CALLS * direct if effort.budget is None else effort.budget
-    entry = replace(job.untuned, schedule_seconds=0.0, direct_seconds=direct)
+    entry = replace(job.untuned, direct=True, schedule=None, schedule_seconds=0.0)
+    entry = replace(entry, direct_seconds=direct, timed=True, search_seconds=FULL_SEARCH_SECONDS)
 
     values = eigenvalues(job.function, job.batch)
     members = servable(job.function, values, job.max_condition)
-    if members.mean() < _LEAST_SERVABLE_SHARE:
+    if members.mean() < LEAST_SERVABLE_SHARE:
         return Tuned([entry])
     spectrum = widen(values[members], entry.widenings, entry.envelope, 1 / job.max_condition)
     contest = Contest(job, spectrum, torch.from_numpy(members).to(A.device), direct, began + budget)
-    for precision in _precisions(job):
+    for precision in precisions(job):
         if contest.hold(precision):
             break
 
@@ -64,31 +59,6 @@ def tune(job: Job) -> Tuned:
             direct_seconds=direct,
         )
     return Tuned([entry], contest.finalists, contest.history)
-
-
-def retime(job: Job, entry: Entry) -> Entry:
-    """Race the two routes again. Returns `entry` itself unless the choice is clearly reversed."""
-    assert entry.schedule is not None
-    work: dict[str, Callable[[], object]] = {"direct": job.direct}
-    work["schedule"] = partial(job.scheduled, entry.schedule)
-    seconds = timing.least(work, job.batch.matrices.device, 0.0)
-    kept, other = ("direct", "schedule") if entry.direct else ("schedule", "direct")
-    if seconds[other] > _REVERSAL * seconds[kept]:
-        return entry
-    return replace(
-        entry,
-        direct=not entry.direct,
-        schedule_seconds=seconds["schedule"],
-        direct_seconds=seconds["direct"],
-        retimings=entry.retimings + 1,
-    )
-
-
-def _precisions(job: Job) -> list[str]:
-    A = job.batch.matrices
-    if A.dtype == widest(A):
-        return ["native"]
-    return ["double"] if job.untuned.key.reduced_matmul else ["native", "double"]
 
 
 def _race(

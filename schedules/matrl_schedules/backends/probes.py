@@ -20,6 +20,7 @@ class Stream(enum.IntEnum):
     FINGERPRINT = 3
     GRADIENT_LEFT = 4
     GRADIENT_RIGHT = 5
+    SPECTRUM = 6
 
 
 def gaussian_rows(count: int, like: Tensor, stream: Stream) -> Tensor:

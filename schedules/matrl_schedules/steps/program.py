@@ -3,7 +3,7 @@
 import functools
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from typing import Any
 
 INPUT = 0
@@ -17,7 +17,8 @@ Value = tuple[float, int]
 """A multiple of a register. The factor is carried beside it, so that scaling costs no pass."""
 
 
-@dataclass(frozen=True)
+# Not frozen, since a search makes thousands of them and freezing doubles that time.
+@dataclass
 class Instruction:
     """target = scale * kind(operands) + sum of weight * register + shift * I
 
@@ -30,14 +31,14 @@ class Instruction:
     scale: float = 1.0
     terms: tuple[Value, ...] = ()
     shift: float = 0.0
-    last_reads: frozenset[int] = field(default_factory=frozenset)
+    last_reads: frozenset[int] = frozenset()
     settings: tuple[float, ...] = ()
 
-    @functools.cached_property
+    @property
     def reads(self) -> list[int]:
-        return [*self.operands, *(register for _, register in self.terms)]
+        return [*self.operands, *[register for _, register in self.terms]]
 
-    @functools.cached_property
+    @property
     def reusable(self) -> int | None:
         """A register whose buffer can take the result in place."""
         free = self.last_reads.difference(self.operands)
@@ -151,7 +152,7 @@ class Recorder:
     def finish(self, outputs: Sequence[Value], preserved: Sequence[Value] = ()) -> Program:
         """Drop what the outputs do not need, and fuse each sum into the product it follows.
 
-        The memory of the `preserved` values is never reused.
+        The memory of the `preserved` values is never reused. This uses the recorder up.
         """
         kept = {register for _, register in (*outputs, *preserved)}
         uses = Counter(kept)
@@ -163,12 +164,11 @@ class Recorder:
         fused: dict[int, Instruction] = {}
         for instruction in reversed(needed):
             fused[instruction.target] = _fuse(instruction, fused, uses)
-        seen, marked = set(kept), []
+        seen = set(kept)
         for instruction in reversed(fused.values()):
-            last = frozenset(instruction.reads) - seen
-            seen |= last
-            marked.append(replace(instruction, last_reads=last))
-        return Program(tuple(reversed(marked)), tuple(outputs))
+            instruction.last_reads = frozenset(instruction.reads) - seen
+            seen |= instruction.last_reads
+        return Program(tuple(fused.values()), tuple(outputs))
 
 
 def _fuse(
@@ -189,10 +189,6 @@ def _fuse(
     weights = {other: value for value, other in instruction.terms if other != register}
     for value, other in inner.terms:
         weights[other] = weights.get(other, 0.0) + weight * value
-    return replace(
-        inner,
-        target=instruction.target,
-        scale=weight * inner.scale,
-        terms=tuple((value, other) for other, value in weights.items() if value),
-        shift=instruction.shift + weight * inner.shift,
-    )
+    terms = tuple((value, other) for other, value in weights.items() if value)
+    scale, shift = weight * inner.scale, instruction.shift + weight * inner.shift
+    return Instruction(instruction.target, inner.kind, inner.operands, scale, terms, shift)

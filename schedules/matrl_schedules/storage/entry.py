@@ -10,6 +10,8 @@ Fingerprint = tuple[float, ...]
 DTYPES = ("float16", "bfloat16", "float32", "float64", "complex32", "complex64", "complex128")
 # Fingerprints are logarithmic, so this is a factor of about 1.6 either way.
 RADIUS = 0.5
+# A search has all but stopped improving after this long, so an entry that has had it gets no more.
+FULL_SEARCH_SECONDS = 1.0
 # The radius of an entry whose route does not depend on the spectrum.
 ANY_SPECTRUM = 1e6
 
@@ -68,7 +70,11 @@ class Envelope:
 
 @dataclass(frozen=True)
 class Entry:
-    """Where `direct` is set, `schedule` is the runner-up, kept for a later timing."""
+    """Where `direct` is set, `schedule` is the runner-up, kept for a later timing.
+
+    The two routes' seconds are predictions unless `timed` is set. `search_seconds` is how long has
+    been spent searching for it, and is 0 for a call that was too cheap to repay any.
+    """
 
     key: Key
     shape: tuple[int, ...]
@@ -82,6 +88,8 @@ class Entry:
     direct_seconds: float = 0.0
     widenings: int = 0
     retimings: int = 0
+    timed: bool = False
+    search_seconds: float = 0.0
 
     def __post_init__(self) -> None:
         if self.schedule is None and not self.direct:
@@ -93,7 +101,7 @@ class Entry:
 
     @property
     def speedup(self) -> float | None:
-        """Of the schedule over the direct route, where both were timed."""
+        """Of the schedule over the direct route, where both times are known."""
         timed = self.schedule_seconds > 0 and self.direct_seconds > 0
         return self.direct_seconds / self.schedule_seconds if timed else None
 

@@ -15,7 +15,7 @@ from matrl_schedules.backends.kernels import EXECUTORS
 from matrl_schedules.functions import Function
 from matrl_schedules.schedule import MAX_STEPS, PRECISIONS, Schedule
 from matrl_schedules.steps import STEPS, Step
-from matrl_schedules.storage.entry import DTYPES, Entry, Key
+from matrl_schedules.storage.entry import DTYPES, FULL_SEARCH_SECONDS, Entry, Key
 from matrl_schedules.storage.files import digest
 
 FORMAT = 2
@@ -182,7 +182,9 @@ def _upgrade_format_1(data: Any) -> None:
         data.update(clamp=False, rtol=None)
     for entry in data if isinstance(data, list) else [data]:
         with contextlib.suppress(AttributeError, KeyError, TypeError):
-            schedule = entry.get("entry", entry)["schedule"]
+            entry = entry.get("entry", entry)
+            schedule = entry["schedule"]
+            entry.update(timed=bool(entry["direct_seconds"]), search_seconds=FULL_SEARCH_SECONDS)
             schedule["kernels"] = {"executor": "auto", "tiled": True} | schedule["kernels"]
 
 

@@ -7,7 +7,7 @@ import re
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -15,6 +15,8 @@ from filelock import FileLock, Timeout
 from matrl_schedules.storage import format
 from matrl_schedules.storage.entry import Entry, Fingerprint, Key
 from matrl_schedules.storage.files import read_at_most, write_atomically
+from matrl_schedules.storage.prices import StoredPrices
+from matrl_schedules.storage.usage import Usage
 
 SLOTS_PER_KEY = 16
 _ENTRY_FILE = re.compile(r"[a-z_]+-[0-9a-f]{16}-\d+\.json")
@@ -26,17 +28,17 @@ log = logging.getLogger("matrl_fn")
 class Slot:
     """An entry, the number of its file, and how it has fared in this process.
 
-    A plan's entry and a built-in one have no number.
+    A built-in entry has no number, and neither has one that is borrowed from another call.
     """
 
     entry: Entry
-    number: int = -1
-    calls: int = 0
-    strikes: float = 0.0
+    number: int | None = None
+    is_built_in: bool = False
+    usage: Usage = field(default_factory=Usage)
 
     @property
-    def is_stored(self) -> bool:
-        return self.number >= 0
+    def is_borrowed(self) -> bool:
+        return self.number is None and not self.is_built_in
 
 
 class _NoEntry(enum.Enum):
@@ -63,7 +65,10 @@ class Store:
 
     def __init__(self, folder: Path | None) -> None:
         self.folder = folder
+        self.prices = StoredPrices(folder)
+        self._scanned: set[str] = set()
         self._slots: dict[Key, list[Slot]] = {}
+        self._unread: set[Key] = set()
         self._tuning: dict[Key, threading.Lock] = {}
         self._warned = False
 
@@ -71,9 +76,21 @@ class Store:
         slots = self._slots.get(key)
         return self.reload(key) if slots is None else slots
 
+    def keys(self, function: str) -> list[Key]:
+        """Those with an entry for this function. The folder is searched on the first call only."""
+        if function not in self._scanned:
+            self._scanned.add(function)
+            with contextlib.suppress(OSError):
+                one_of_each = {path.stem.rpartition("-")[0]: path for path in self.files()}
+                for stem, path in one_of_each.items():
+                    if stem.startswith(f"{function}-") and (key := _read_key(path)):
+                        self._unread.add(key)
+        return [key for key in sorted({*self._slots, *self._unread}) if key.function == function]
+
     def reload(self, key: Key) -> list[Slot]:
         """Pick up what other processes have stored since."""
-        slots = {slot.number: slot for slot in self._slots.get(key, [])}
+        known_slots = self._slots.get(key, [])
+        slots = {slot.number: slot for slot in known_slots if slot.number is not None}
         for number in range(SLOTS_PER_KEY):
             entry = self._read(key, number)
             if not isinstance(entry, Entry):
@@ -81,28 +98,43 @@ class Store:
             known = slots.get(number)
             if known is None or _revisions(entry) > _revisions(known.entry):
                 slots[number] = Slot(entry, number)
-        self._slots[key] = found = list(slots.values())
+        self._slots[key] = found = [*slots.values(), *(s for s in known_slots if s.number is None)]
         return found
 
     def keep(self, entry: Entry, replacing: Slot | None = None) -> Slot:
         """Keep an entry in memory alone."""
         slots = self.slots(entry.key)
-        number = self._free_number(entry.key) if replacing is None else replacing.number
-        slot = Slot(entry, number)
-        self._slots[entry.key] = [*(other for other in slots if other.number != number), slot]
+        number = None if replacing is None else replacing.number
+        slot = Slot(entry, self._free_number(entry.key) if number is None else number)
+        others = (
+            other for other in slots if other is not replacing and other.number != slot.number
+        )
+        self._slots[entry.key] = [*others, slot]
+        return slot
+
+    def lend(self, entry: Entry) -> Slot:
+        """Keep a borrowed entry, in memory and with no claim to a file."""
+        slot = Slot(entry)
+        self._slots[entry.key] = [*self.slots(entry.key), slot]
         return slot
 
     def put(self, entry: Entry, replacing: Slot | None = None) -> Slot:
         """Keep an entry, on disk if possible. Call it while holding `lock`."""
         slot = self.keep(entry, replacing)
+        self.revise(slot, entry)
+        return slot
+
+    def revise(self, slot: Slot, entry: Entry) -> None:
+        """As `put`, but into a slot that keeps its record of use."""
+        slot.entry = entry
+        if slot.number is None:
+            slot.number = self._free_number(entry.key)
         if self.folder is None:
-            self.warn_unwritable("there is no home folder")
-            return slot
+            return self.warn_unwritable("there is no home folder")
         try:
             self._write(slot)
         except OSError as error:
             self.warn_unwritable(error)
-        return slot
 
     def put_all(
         self, entries: Sequence[Entry], wait: float, *, replacing_nearby: bool = False
@@ -162,6 +194,8 @@ class Store:
 
     def forget(self) -> None:
         self._slots.clear()
+        self._scanned.clear()
+        self._unread.clear()
 
     def warn_unwritable(self, cause: object) -> None:
         if not self._warned:
@@ -182,13 +216,14 @@ class Store:
             number += 1
         return number
 
-    def _path(self, key: Key, number: int) -> Path:
+    def _path(self, key: Key, number: int | None) -> Path:
         assert self.folder is not None
         return self.folder / f"{key.function}-{format.key_name(key)}-{number}.json"
 
     def _write(self, slot: Slot) -> bool:
         if (
-            slot.number >= SLOTS_PER_KEY
+            slot.number is None
+            or slot.number >= SLOTS_PER_KEY
             or self._read(slot.entry.key, slot.number) is _NoEntry.FOREIGN
         ):
             return False
@@ -219,8 +254,17 @@ def read_entry(path: Path) -> Entry:
     return format.load_entry(read_at_most(path, format.MAX_ENTRY_BYTES))
 
 
-def _revisions(entry: Entry) -> tuple[int, int]:
-    return entry.widenings, entry.retimings
+def _read_key(path: Path) -> Key | None:
+    """Without the schedule, which takes far longer to decode."""
+    try:
+        raw = read_at_most(path, format.MAX_ENTRY_BYTES)
+        return format.decode(Key, format.loads(raw, "entry", format.MAX_ENTRY_BYTES)["key"], "key")
+    except (OSError, format.FormatError, KeyError, TypeError):
+        return None
+
+
+def _revisions(entry: Entry) -> tuple[int, int, float]:
+    return entry.widenings, entry.retimings, entry.search_seconds
 
 
 def _release(file_lock: FileLock) -> None:

@@ -11,7 +11,14 @@ import matrl_fn
 from matrl_fn import _config
 from matrl_schedules import functions
 from matrl_schedules.backends.kernels import Kernels
-from matrl_schedules.checks.bounds import LARGE_WEIGHT, SMALL_WEIGHT, EXACT_UP_TO, PROBE_MARGIN, Checker, settle
+from matrl_schedules.checks.bounds import (
+    EXACT_UP_TO,
+    LARGE_WEIGHT,
+    PROBE_MARGIN,
+    SMALL_WEIGHT,
+    Checker,
+    settle,
+)
 from matrl_schedules.runners.on_torch import Batch, run
 from matrl_schedules.schedule import Schedule
 from matrl_schedules.steps import Polynomial
@@ -149,7 +156,7 @@ def test_sign_is_not_failed_for_a_turn_between_a_small_eigenvalue_and_a_large_on
     S[0, -1] = S[-1, 0] = 1e-6
     A, X = (Q * values) @ Q.mT, Q @ S @ Q.mT
     error = truth.error(X, truth.exact(A, 0))
-    *others, last = (float(each) / error for each in bounds_of("sign", A[None], X[None]))
+    *others, last = (float(each) / error for each in bounds_of("sign", A, X))
     assert 1 < last < min(others) / 3
 
 

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from matrl_schedules.backends.deflation import Deflation
 from matrl_schedules.checks.bounds import EXACT_UP_TO
@@ -19,6 +19,13 @@ _THIN_QR, _THIN_QR_EXPONENT = 2.5, 1.7
 _SMALL_EIGH, _SMALL_EIGH_EXPONENT = 8, 2.5
 # Taking outliers out of a matrix, or putting them back, passes over it this often.
 _PASSES_AN_UPDATE = 6
+# Deflation makes this many small operations, and this many more for each pass.
+_OPERATIONS, _OPERATIONS_A_PASS = 400, 150
+# Orthonormalising by Cholesky takes this many products of the rank's size by the matrix's.
+_CHOLESKY_ROUND = 2.5
+# A scheduled backward pass: its fixed products, the passes in one iteration of its solver, and what
+# divides the bound on the number of those, which is 4 in theory, since real spectra cluster.
+_PRODUCTS_BEFORE_SOLVING, _PASSES_AN_ITERATION, _CG_SPEED = 4, 8, 6
 
 # Typical prices in products. Factorisations are far dearer on matrices too small to be blocked.
 _LARGE_FROM = 512
@@ -47,7 +54,8 @@ class CostModel:
     """Prices in any one unit. A kernel with no price is free; `coarse` is then not offered.
 
     Besides the program's kernels: `cholesky`, `probe` (one product of the check), `qr` (of a
-    square matrix) and `call` (what every call pays). `native` has the prices of the native
+    square matrix), `operation` (on a tensor of one entry) and `call` (what every call pays).
+    `native` has the prices of the native
     executor, where it can serve. A schedule then costs what it does on the cheaper of the two.
     """
 
@@ -66,6 +74,19 @@ class CostModel:
 
     def least_price(self, kind: str) -> float:
         return min(self.price(kind), (self.native or self).price(kind))
+
+    def in_double(self, factor: float) -> "CostModel":
+        """With every kernel that much dearer, and none coarse."""
+        prices = {kind: factor * price for kind, price in self.prices.items() if kind != "coarse"}
+        return replace(self, prices=prices, native=self.native and self.native.in_double(factor))
+
+    def backward(self, function: Function, condition: float, tol: float) -> float:
+        """Counts the products in matrl_schedules/backends/routines.py, at CG's usual rate."""
+        solves = {"inverse": 0, "root": function.p // 2}.get(function.family, 1)
+        ratio = condition ** (1 if function.odd else 1 / function.p)
+        iterations = math.sqrt(ratio + 1 / ratio + 2) * math.log(2 / tol) / _CG_SPEED
+        each = 2 * self.least_price("product") + _PASSES_AN_ITERATION * self.least_price("pass")
+        return (_PRODUCTS_BEFORE_SOLVING / 2 + solves * iterations) * each
 
     def floor(self) -> float:
         """What the shortest schedule and its check would cost."""
@@ -91,7 +112,7 @@ class CostModel:
     def _steps(
         self, function: Function, steps: Sequence[Step], *, deflated: bool = False, done: bool
     ) -> float:
-        key = (function, tuple(step.structure() for step in steps), deflated, done)
+        key = (function, _Alike(steps), deflated, done)
         if key not in self._known:
             self._known[key] = self._recorded(function, steps, deflated=deflated, done=done)
         return self._known[key]
@@ -103,13 +124,13 @@ class CostModel:
         powers = function.powers
         if done and not (self.has_shifted_check and function.family == "root"):
             powers = computed_powers(function, steps, keeps_sign=keeps_sign, deflated=deflated)
-        try:
-            program = record(function, steps, powers)
-        except ValueError:
+        tally = _tally(function, _Alike(steps), powers)
+        if tally is None:
             return math.inf if done else 0.0
-        if done and program.peak_buffers() > self.max_buffers:
+        counts, buffers = tally
+        if done and buffers > self.max_buffers:
             return math.inf
-        total = sum(count * self.price(kind) for kind, count in program.counts().items())
+        total = sum(count * self.price(kind) for kind, count in counts.items())
         if not done:
             return total
         check = self._check(function, keeps_sign=keeps_sign, has_partner=len(powers) > 1)
@@ -141,11 +162,38 @@ class CostModel:
         """Counts the products in matrl_schedules/backends/deflation.py."""
         share, product, qr = deflation.rank / self.size, self.price("product"), self.price("qr")
         sweeps = (deflation.passes + 2) * max(share * product, self.price("probe"))
-        factors = deflation.passes * _THIN_QR * share**_THIN_QR_EXPONENT * qr
+        factors = _THIN_QR * share**_THIN_QR_EXPONENT * qr
+        factors += deflation.passes * _CHOLESKY_ROUND * share**2 * product
+        factors += (_OPERATIONS + deflation.passes * _OPERATIONS_A_PASS) * self.price("operation")
         small = (3 + results) * share**2 * product + _SMALL_EIGH * share**_SMALL_EIGH_EXPONENT * qr
         updates = (1 + 2 * results) * share * self.price("symmetric")
         memory = (1 + results) * _PASSES_AN_UPDATE * self.price("pass")
         return sweeps + factors + small + updates + memory
+
+
+class _Alike:
+    """Steps that compare equal to any others of the same structure."""
+
+    def __init__(self, steps: Sequence[Step]) -> None:
+        self.steps, self._structure = steps, tuple([step.structure() for step in steps])
+
+    def __hash__(self) -> int:
+        return hash(self._structure)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Alike) and self._structure == other._structure
+
+
+@functools.lru_cache(maxsize=1 << 12)
+def _tally(
+    function: Function, alike: _Alike, powers: tuple[float, ...]
+) -> tuple[Mapping[str, int], float] | None:
+    """The program's kernels and peak memory. Recording is slow, so all models share the result."""
+    try:
+        program = record(function, alike.steps, powers)
+    except ValueError:
+        return None
+    return program.counts(), program.peak_buffers()
 
 
 def _should_keep_sign(step: Step) -> bool:

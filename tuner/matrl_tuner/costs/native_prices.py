@@ -37,7 +37,7 @@ def _chain(kind: str, length: int) -> Program:
     return Program(tuple(instructions), ((1.0, length),))
 
 
-def measure(sample: Tensor, dtype: torch.dtype) -> CostModel | None:
+def measure(sample: Tensor, dtype: torch.dtype, *, brief: bool = False) -> CostModel | None:
     """As `prices.measure`, for the native executor. None where that cannot serve."""
     n, long_side = sorted(sample.shape[-2:])
     if not native.serves(sample) or n * long_side > native.MAX_ENTRIES:
@@ -61,7 +61,7 @@ def measure(sample: Tensor, dtype: torch.dtype) -> CostModel | None:
     for kind, length in lengths.items():
         compiled = native.compile_program(_chain(kind, length))
         work[kind] = functools.partial(native.execute, compiled, [S], [out])
-    seconds = timing.least(work, sample.device, _SECONDS)
+    seconds = timing.least(work, sample.device, 0.0 if brief else _SECONDS)
 
     copy, batches, aspect = seconds["copy"], len(sample) / count, long_side / n
     prices = {

@@ -31,7 +31,7 @@ _VARIANTS_FROM, _CLEAR_GAIN = 192, 0.9
 _BFLOAT16_SLOWDOWN, _BFLOAT16_FROM = 1.3, 256
 # What every call pays: passes for scaling, symmetrising and norms in fresh memory, and the
 # interpreter's part, in operations on a tensor of one entry.
-_PASSES_A_CALL, _TINY_OPERATIONS = 25, 90
+_PASSES_A_CALL, _TINY_OPERATIONS = 12, 90
 # From this size memory counts. The direct route peaks at three matrices of the input's shape, and a
 # schedule may take 1.5 times as much.
 _LARGE_FROM, _DIRECT_BUFFERS, _MEMORY_ALLOWANCE = 1024, 3, 1.5
@@ -64,29 +64,36 @@ def bfloat16_pays(device: torch.device) -> bool:
     return seconds[16] < _BFLOAT16_SLOWDOWN * seconds[32]
 
 
-def _fastest_kernels(X: Tensor, n: int) -> Kernels:
+def _fastest_kernels(X: Tensor, n: int, patience: float) -> Kernels:
     usual = Kernels.usual(n)
     if n < _VARIANTS_FROM:
         return usual
     half = 32 * math.ceil(n / 64)  # rounded up to whole vectors
-    options = [usual, replace(usual, block=0 if usual.block else half)]
+    plain = replace(usual, tiled=False) if usual.tiles(X) else usual
+    options = [usual, plain, replace(plain, block=0 if usual.block else half)]
     if X.is_cpu and X.dtype == torch.float32:
-        options.append(replace(usual, onednn=not usual.onednn))
+        options.append(replace(plain, onednn=not usual.onednn))
     work = {kernels: functools.partial(kernels.hermitian_product, X, X) for kernels in options}
-    seconds = timing.least(work, X.device, _VARIANTS_SECONDS, min_rounds=3)
+    seconds = timing.least(work, X.device, patience * _VARIANTS_SECONDS, min_rounds=3)
     seconds[usual] *= _CLEAR_GAIN
     return min(options, key=seconds.__getitem__)
 
 
-def measure(sample: Tensor, dtype: torch.dtype) -> tuple[CostModel, Kernels]:
-    """Prices for the whole of `sample`, (batch, rows, columns), with arithmetic in `dtype`."""
+def measure(
+    sample: Tensor, dtype: torch.dtype, *, brief: bool = False
+) -> tuple[CostModel, Kernels]:
+    """Prices for the whole of `sample`, (batch, rows, columns), with arithmetic in `dtype`.
+
+    A `brief` timing runs each kernel just twice.
+    """
+    patience = 0.0 if brief else 1.0
     count = min(len(sample), chunk_length(sample))
     n, long_side = sorted(sample.shape[-2:])
     size = min(n, _LARGEST_TIMED)
     length = min(round(long_side * size / n), _LONGEST_TIMED * size)
     like = sample.new_empty(0, dtype=dtype)
     S = near_identity(like, count, size)
-    kernels = _fastest_kernels(S, n)
+    kernels = _fastest_kernels(S, n, patience)
     out = torch.zeros_like(S)
     tall = sample.shape[-2] >= sample.shape[-1]
     X = S if long_side == n else _noise(like, count, *((length, size) if tall else (size, length)))
@@ -116,7 +123,7 @@ def measure(sample: Tensor, dtype: torch.dtype) -> tuple[CostModel, Kernels]:
         "probe": lambda: kernels.rows_times(rows, S),
     }
     work = {**cubic, **rectangular, **quadratic, "tiny": lambda: tiny * 2}
-    seconds = timing.least(work, sample.device, _SECONDS, min_rounds=3 if n >= _LARGE_FROM else 2)
+    seconds = timing.least(work, sample.device, patience * _SECONDS, 3 if n >= _LARGE_FROM else 2)
 
     chunks, growth = len(sample) / count, n / size
     prices = {kind: seconds[kind] * chunks * growth**3 for kind in cubic}
@@ -128,14 +135,19 @@ def measure(sample: Tensor, dtype: torch.dtype) -> tuple[CostModel, Kernels]:
     prices.setdefault("apply", prices["product"])
     prices["probe"] *= (1 + long_side / n) / 2
     if dtype != torch.bfloat16:
-        prices |= _factorisations(S, chunks, n)
+        prices |= _factorisations(S, chunks, n, patience)
     passes = _PASSES_A_CALL * prices["pass"] * long_side / n
     prices["call"] = passes + _TINY_OPERATIONS * seconds["tiny"] * chunks
+    prices["operation"] = seconds["tiny"] * chunks
+    return CostModel(prices, n, max_buffers(n, long_side)), kernels
+
+
+def max_buffers(n: int, long_side: int) -> float:
     buffers = _DIRECT_BUFFERS * (_MEMORY_ALLOWANCE + long_side // n - 1)
-    return CostModel(prices, n, buffers if n >= _LARGE_FROM else math.inf), kernels
+    return buffers if n >= _LARGE_FROM else math.inf
 
 
-def _factorisations(S: Tensor, chunks: float, n: int) -> dict[str, float]:
+def _factorisations(S: Tensor, chunks: float, n: int, patience: float) -> dict[str, float]:
     part = S[:_FACTORED_MEMBERS, :_FACTORED_SIZE, :_FACTORED_SIZE].contiguous()
     work: dict[str, Callable[[], object]] = {
         "inverse": lambda: torch.linalg.inv_ex(part),
@@ -143,5 +155,6 @@ def _factorisations(S: Tensor, chunks: float, n: int) -> dict[str, float]:
     }
     growth = chunks * len(S) / len(part) * (n / part.shape[-1]) ** _FACTORED_GROWTH
     return {
-        kind: growth * value for kind, value in timing.least(work, S.device, _QUICK_SECONDS).items()
+        kind: growth * value
+        for kind, value in timing.least(work, S.device, patience * _QUICK_SECONDS).items()
     }

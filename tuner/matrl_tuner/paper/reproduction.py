@@ -15,7 +15,9 @@ from matrl_tuner.search.environment import Environment
 from matrl_tuner.search.minimax import Array
 from matrl_tuner.search.spectrum import Spectrum
 
-HYPERPARAMETERS = mcts.Hyperparameters(exploration=5.0, rescale_values=False, polish_share=0.0)
+HYPERPARAMETERS = mcts.Hyperparameters(
+    exploration=5.0, rescale_values=False, polish_share=0.0, uses_priors=False
+)
 
 
 def paper_prices(newton_over_schulz: float) -> CostModel:

@@ -5,14 +5,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from matrl_schedules.steps import Polynomial, Rational, Restart, RootPolynomial, Series, Square
-from matrl_schedules.steps.chebyshev import ABOUT_ONE
-from matrl_tuner.search import minimax, outliers
+from matrl_tuner.search import minimax, outliers, rounding
 from matrl_tuner.search.environment import Action, Environment, Position
 from matrl_tuner.search.mcts import CENTRE, CONTINUOUS
 
 # The highest degree that each number of products reaches, and the even degree below an odd one.
 FINAL_DEGREES = (1, 2, 4, 6, 8, 9, 12, 16, 20, 24, 30, 36, 42, 48, 56, 64)
-INNER_DEGREES = (1, 2, 4, 6, 8, 12, 16)
+INNER_DEGREES = (4, 2, 8, 1, 6, 12, 16)
 POLE_COUNTS = (1, 2, 3, 4, 6)
 # One pass would rest on the stored shift alone, and fail when the floor drifts.
 _PASSES = (2, 3, 4, 6, 9)
@@ -24,8 +23,6 @@ _DIP_MARGIN, _LEAST_HEADROOM = 0.4, 1e-4
 _WIDEST_INTERVAL = 1e16
 # A last polynomial may use this share of the error that is left, less this many roundings.
 _FINISH_SHARE, _FINISH_ROUNDINGS = 0.9, 5
-# The true degree is never below this share of Chebyshev's estimate, less this many.
-_DEGREE_SHARE, _DEGREE_SLACK = 0.55, 2
 # Beyond this degree, bfloat16's rounding in the small terms outweighs what it saves.
 _MAX_COARSE_DEGREE = 12
 # The search varies the share of deflated values that are moved over a range this wide.
@@ -81,36 +78,46 @@ def finish(env: Environment, position: Position, max_degree: int) -> Position | 
     """The cheapest single polynomial that reaches the target, if there is one."""
     if env.must_square(position):
         return None
-    endings = [p for p in _endings(env, position, max_degree) if p and env.is_done(p)]
-    return min(endings, key=env.cost, default=None)
+    endings = list(_endings(env, position, max_degree))
+    return min(endings, key=env.cost, default=None) if len(endings) != 1 else endings[0]
 
 
-def _endings(env: Environment, position: Position, max_degree: int) -> Iterator[Position | None]:
+def _endings(env: Environment, position: Position, max_degree: int) -> Iterator[Position]:
     low, high = position.low, position.high
     room = _FINISH_SHARE * (env.target - position.noise) - _FINISH_ROUNDINGS * env.epsilon
-    if room <= 0:
-        return
-    least = _DEGREE_SHARE * minimax.estimated_degree(low, high, room) - _DEGREE_SLACK
-    degrees = [degree for degree in FINAL_DEGREES if least <= degree <= max_degree]
     kinds: list[tuple[type[Series], int]] = [(Polynomial, -1), (RootPolynomial, 1)]
     for kind, direction in kinds:
-        if not kind.fits(env.function, position.state):
+        if room <= 0 or not kind.fits(env.function, position.state):
             continue
         power = direction / env.function.p
-        for degree in degrees:
+        least = minimax.least_degree(low, high, power, room)
+        for degree in (degree for degree in FINAL_DEGREES if least <= degree <= max_degree):
             if minimax.polynomial_error(low, high, degree, power) > room:
                 continue
             fit = minimax.polynomial(low, high, degree, power)
             step = kind(fit.low, fit.high, fit.coefficients)
-            yield env.advance(position, step)
-            if "coarse" in env.model.prices and 2 <= degree <= _MAX_COARSE_DEGREE:
-                yield env.advance(position, replace(step, coarse=ABOUT_ONE + 1))
-                if degree > 2:
-                    yield env.advance(position, replace(step, coarse=ABOUT_ONE))
+            ending = env.advance(position, step)
+            if ending is not None and env.is_done(ending):
+                yield ending
+                if coarser := _in_bfloat16(env, position, step, ending):
+                    yield coarser
             # An odd degree costs the check a Cholesky factor, so the next may be cheaper.
             # Degree 8 takes no more products than 6.
             if degree % 2 == 0 and degree != 6:
                 break
+
+
+def _in_bfloat16(env: Environment, start: Position, step: Series, end: Position) -> Position | None:
+    """The same ending, with as many coarse products as its error has room for."""
+    if "coarse" not in env.model.prices or not 2 <= step.degree <= _MAX_COARSE_DEGREE:
+        return None
+    assert start.state.m is not None
+    typical = start.state.m[-start.weighted :]
+    for coarse, added in rounding.in_bfloat16(step, typical):
+        noise = math.hypot(end.noise, env.caution * added)
+        if end.loss + noise <= env.target:
+            return replace(end, noise=noise, steps=(*start.steps, replace(step, coarse=coarse)))
+    return None
 
 
 @dataclass(frozen=True)
@@ -212,5 +219,6 @@ class DeflateAction(Action):
 
 
 def interval_actions() -> list[Action]:
+    """The most promising first."""
     polynomials = [PolynomialAction(degree) for degree in INNER_DEGREES]
-    return [*polynomials, RationalAction(), FinishAction(), RestartAction()]
+    return [FinishAction(), RationalAction(), RestartAction(), *polynomials]

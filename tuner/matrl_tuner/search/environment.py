@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -177,7 +177,7 @@ class Environment:
             loss = self.loss(self.function, position.points, state)
             # Uncoupled steps keep no m, but the coupling step would give it these values.
             m = state.x**self.function.p / state.a if state.m is None else state.m
-            low, high = float(np.min(m)), float(np.max(m))
+            low, high = float(m.min()), float(m.max())
             if not (low > _SMALLEST and high < _LARGEST and np.min(state.x) > 0):
                 return None
             noise = position.noise
@@ -193,12 +193,6 @@ class Environment:
         allowed = _MAX_FINAL_OVERSHOOT if loss <= self.target else _MAX_OVERSHOOT
         if self.drift and self.drift * _segment_gain(state) > allowed:
             return None
-        return replace(
-            position,
-            state=state,
-            low=low / (1 + pad),
-            high=high * (1 + pad + overshoot),
-            loss=loss,
-            noise=noise,
-            steps=(*position.steps, step),
-        )
+        interval, steps = (low / (1 + pad), high * (1 + pad + overshoot)), (*position.steps, step)
+        points, weighted, deflation = position.points, position.weighted, position.deflation
+        return Position(points, weighted, state, *interval, loss, noise, steps, deflation)

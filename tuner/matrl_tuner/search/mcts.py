@@ -22,7 +22,8 @@ class Choice(Protocol):
 class Domain(Protocol[S]):
     def start(self) -> S: ...
 
-    def actions(self, state: S) -> Sequence[Choice]: ...
+    def actions(self, state: S) -> Sequence[Choice]:
+        """The most promising first."""
 
     def apply(self, state: S, action: Any, values: Sequence[float]) -> S | None:
         """The next state, or None where the move breaks down."""
@@ -30,7 +31,7 @@ class Domain(Protocol[S]):
     def is_done(self, state: S) -> bool: ...
 
     def rollouts(self, state: S) -> Sequence[Callable[[S], S | None]]:
-        """Policies that play from this state to a finished one."""
+        """Policies that play from this state to a finished one. Every state has the same ones."""
 
     def cost(self, state: S) -> float:
         """Of the whole path. For an unfinished state, a lower bound on any completion."""
@@ -42,8 +43,11 @@ class Hyperparameters:
 
     The first `random_children` are drawn anywhere, and so is a later one with
     `restart_probability`; the others lie near the best. Those four numbers are the paper's.
-    `rescale_values` brings siblings' values to [0, 1], for which `exploration` is chosen. The last
-    `polish_share` of a search edits the winner instead of growing the tree.
+    `rescale_values` brings siblings' values to [0, 1], for which `exploration` is chosen. A
+    `polish_share` of the iterations edit the winner instead of growing the tree.
+
+    With `uses_priors`, actions are tried in the domain's order and widen as parameters do, and a
+    rollout mostly takes a policy that has done well. That matters most in a short search.
     """
 
     widening_constant: float = 2.0
@@ -52,7 +56,8 @@ class Hyperparameters:
     restart_probability: float = 0.05
     exploration: float = 0.6
     rescale_values: bool = True
-    polish_share: float = 0.25
+    polish_share: float = 0.4
+    uses_priors: bool = True
 
 
 TUNED = Hyperparameters()
@@ -60,7 +65,13 @@ TUNED = Hyperparameters()
 _MOST_DEAD_ENDS = 12
 # In polishing: the chance of dropping a move, which is also that of doubling one, and how far a
 # parameter may be nudged otherwise.
-_DROP_CHANCE, _NUDGE = 0.15, 0.25
+_DROP_CHANCE, _NUDGE = 0.1, 0.25
+# Until this iteration the winner changes too often to be worth polishing.
+_FIRST_POLISH = 16
+# With priors, a node may have this many actions, and one more for every so many visits.
+_FIRST_ACTIONS, _VISITS_AN_ACTION = 3, 2
+# Each policy is this much less likely than the one that did better from the start.
+_POLICY_DECAY = 0.45
 
 Move = tuple[Choice, tuple[float, ...]]
 
@@ -108,22 +119,7 @@ def search(
     deadline: float = math.inf,
 ) -> Found[S]:
     """The result is never worse than the best rollout from the start."""
-    tree = _Search(domain, random.Random(seed), settings)
-    root = _Node(domain.start())
-    for rollout in domain.rollouts(root.state):
-        tree.score(rollout(root.state), ())
-    began, share = time.monotonic(), 1 - settings.polish_share
-    for iteration in range(iterations):
-        now = time.monotonic()
-        if now > deadline:
-            break
-        growing = iteration < share * iterations and now - began < share * (deadline - began)
-        if tree.found.moves and (root.closed or not growing):
-            tree.polish()
-        elif not root.closed:
-            tree.iterate(root)
-        tree.found.history.append(tree.found.cost)
-    return tree.found
+    return Search(domain, seed, settings).run(iterations, deadline)
 
 
 def central_values(
@@ -134,10 +130,38 @@ def central_values(
     return (*chosen, *(rng.randrange(options) if options else CENTRE for options in rest))
 
 
-class _Search(Generic[S]):
-    def __init__(self, domain: Domain[S], rng: random.Random, settings: Hyperparameters) -> None:
-        self.domain, self.rng, self.settings = domain, rng, settings
+class Search(Generic[S]):
+    """A tree that can be grown a little at a time. `hint` is a path that served a like problem."""
+
+    def __init__(
+        self,
+        domain: Domain[S],
+        seed: int = 0,
+        settings: Hyperparameters = TUNED,
+        hint: Sequence[Move] = (),
+    ) -> None:
+        self.domain, self.rng, self.settings = domain, random.Random(seed), settings
         self.found: Found[S] = Found()
+        self._root = root = _Node(domain.start())
+        values = [self.score(rollout(root.state), ()) for rollout in domain.rollouts(root.state)]
+        ranked = sorted(range(len(values)), key=lambda policy: -values[policy])
+        decay = _POLICY_DECAY if settings.uses_priors else 1.0
+        self._policy_weights = [decay ** ranked.index(policy) for policy in range(len(values))]
+        if hint:
+            self._replay(hint)
+
+    def run(self, iterations: int, deadline: float = math.inf) -> Found[S]:
+        """Go on from where the last run stopped."""
+        for _ in range(iterations):
+            if time.monotonic() > deadline:
+                break
+            polishes = self._root.closed or self.rng.random() < self.settings.polish_share
+            if polishes and self.found.moves and len(self.found.history) >= _FIRST_POLISH:
+                self.polish()
+            elif not self._root.closed:
+                self.iterate(self._root)
+            self.found.history.append(self.found.cost)
+        return self.found
 
     def score(self, state: S | None, moves: tuple[Move, ...]) -> float:
         if state is None:
@@ -152,7 +176,7 @@ class _Search(Generic[S]):
             alive = [c for c in path[-1].children if not c.closed and c.floor < self.found.cost]
             if alive:
                 path.append(self._select(path[-1], alive))
-            elif self._options(path[-1]) == CONTINUOUS and len(path[-1].children) < _MOST_DEAD_ENDS:
+            elif len(path[-1].children) < (self._options(path[-1]) or _MOST_DEAD_ENDS):
                 break
             else:
                 path.pop().closed = True
@@ -178,7 +202,10 @@ class _Search(Generic[S]):
             options = action.parameters()[at]
             value = self.rng.randrange(options) if options else self._near(values[at], _NUDGE)
             moves[index] = action, (*values[:at], value, *values[at + 1 :])
-        state: S | None = self.domain.start()
+        self._replay(moves)
+
+    def _replay(self, moves: Sequence[Move]) -> None:
+        state: S | None = self._root.state
         played = 0
         for action, values in moves:
             if state is None or self.domain.is_done(state):
@@ -195,6 +222,8 @@ class _Search(Generic[S]):
 
     def _expandable(self, node: _Node[S]) -> bool:
         options = self._options(node)
+        if node.action is None and self.settings.uses_priors:
+            options = min(options, _FIRST_ACTIONS + node.visits // _VISITS_AN_ACTION)
         if options != CONTINUOUS:
             return len(node.children) < options
         allowed = self.settings.widening_constant * node.visits**self.settings.widening_exponent
@@ -220,6 +249,8 @@ class _Search(Generic[S]):
 
     def _next_value(self, node: _Node[S]) -> float:
         options = self._options(node)
+        if node.action is None and self.settings.uses_priors:
+            return len(node.children)
         if options:
             tried = {child.choice for child in node.children}
             return self.rng.choice([option for option in range(options) if option not in tried])
@@ -257,5 +288,5 @@ class _Search(Generic[S]):
         if state is not None and not self.domain.is_done(state):
             rollouts = self.domain.rollouts(state)
             hopeless = not rollouts or self.domain.cost(state) >= self.found.cost
-            state = None if hopeless else self.rng.choice(rollouts)(state)
+            state = None if hopeless else self.rng.choices(rollouts, self._policy_weights)[0](state)
         return self.score(state, moves)

@@ -54,10 +54,18 @@ def polynomial_error(low: float, high: float, degree: int, power: float) -> floa
     return _unit_polynomial(_width_class(low, high), degree, power)[1]
 
 
-def estimated_degree(low: float, high: float, error: float) -> float:
-    """Roughly the degree that reaches `error`, from the Chebyshev rate of convergence."""
-    root = math.sqrt(max(high / low, 1 + _NARROWEST))
-    return math.log(1 / error) / math.log1p(2 / (root - 1))
+def least_degree(low: float, high: float, power: float, error: float) -> int:
+    """The least degree that might reach `error`, with no fit. It may exceed MAX_DEGREE.
+
+    The first Chebyshev term left out is about 2 binomial(power, k) / rate^k. The true error is
+    within 10% of that up to a condition of 2, and within a factor of 5 at 100.
+    """
+    rate = 1 + 2 / (math.sqrt(max(high / low, 1 + _NARROWEST)) - 1)
+    left_out, degree = 2 * abs(power) / rate, 0
+    while left_out > error and degree <= MAX_DEGREE:
+        degree += 1
+        left_out *= abs(power - degree) / (degree + 1) / rate
+    return degree
 
 
 def rational(low: float, high: float, count: int, power: float, skew: float = 0.0) -> Fit:

@@ -66,11 +66,10 @@ def predict(
     """`moved_share` of the Ritz values are moved; the rest only help those to converge."""
     moved = max(1, min(round(rank * moved_share), rank - _LEAST_SPARE))
     low, high, error = 1.0, 1.0, 0.0
-    shift = float(np.median(spectrum.profiles[0]))
-    for profile in spectrum.profiles:
-        order = np.argsort(-np.abs(profile - np.median(profile)), kind="stable")
-        mean = float(profile[order[rank:]].mean())
-        values = profile[order] / mean
+    shift = float(spectrum.profiles[0, spectrum.size // 2])
+    for ordered in spectrum.outliers_first:
+        mean = float(ordered[rank:].mean())
+        values = ordered / mean
         low, high = min(low, values[moved:].min()), max(high, values[moved:].max())
         error = max(error, _error(values, rank, moved, passes, shift / mean, power, spectrum.slack))
     # Residuals couple the moved values to the bulk and spread it, and so does the next draw.

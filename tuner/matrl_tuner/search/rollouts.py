@@ -1,6 +1,6 @@
 """Policies that repeat one interval-optimal step until a single polynomial can finish."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from matrl_schedules.steps import Square
 from matrl_tuner.search import actions
@@ -8,18 +8,16 @@ from matrl_tuner.search.environment import Environment, Position, Rollout
 
 # Enough for the slowest policy to converge from a condition of 1e16.
 _MAX_ROUNDS = 24
-# The degree that is repeated, and the highest that may finish. They range from many cheap steps to
-# one long polynomial, so that some policy suits any prices.
-_RECIPES = [(2, 6), (4, 12), (8, 20), (4, 64), (0, 12)]
 
 
 @dataclass(frozen=True)
 class Repeat:
-    """`degree` 0 stands for a rational step with one pole."""
+    """Repeats a polynomial of `degree`, or if that is 0, a rational step with so many `poles`."""
 
     degree: int
     final_degree: int
     restarts: bool = True
+    poles: int = 0
 
     def __call__(self, env: Environment, position: Position) -> Position | None:
         current: Position | None = position
@@ -42,12 +40,21 @@ class Repeat:
     def _step(self, env: Environment, position: Position) -> Position | None:
         if self.degree:
             return actions.polynomial_step(env, position, self.degree)
-        return actions.rational_step(env, position, 1)
+        return actions.rational_step(env, position, self.poles)
+
+
+# From a few large steps to many cheap ones, so that some policy suits any prices.
+_POLICIES = [
+    Repeat(0, 8, poles=2),
+    Repeat(0, 12, poles=1),
+    Repeat(0, 4, poles=3),
+    Repeat(4, 12),
+    Repeat(2, 6),
+    Repeat(8, 20),
+    Repeat(4, 64),
+]
 
 
 def interval_rollouts(*, gram_form: bool) -> list[Rollout]:
-    return [
-        Repeat(degree, final_degree, restarts)
-        for degree, final_degree in _RECIPES
-        for restarts in ((True, False) if gram_form else (True,))
-    ]
+    options = (False, True) if gram_form else (True,)
+    return [replace(policy, restarts=restarts) for policy in _POLICIES for restarts in options]

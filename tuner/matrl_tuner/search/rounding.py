@@ -40,17 +40,21 @@ def added_by(
         spread = max(spread, _IN_INVERSE * math.sqrt(_RARE_SHARE) * largest / float(np.median(h)))
     if not isinstance(step, Series):
         return _IN_INVERSE * epsilon * spread
-    added = epsilon * spread * math.sqrt(2 + step.degree)
-    return added + (_in_bfloat16(step, before[-count:]) if step.coarse else 0.0)
+    return epsilon * spread * math.sqrt(2 + step.degree)
 
 
-def _in_bfloat16(step: Series, m: Array) -> float:
-    """A coarse product errs in proportion to the rms eigenvalues of its two factors."""
+def in_bfloat16(step: Series, m: Array) -> list[tuple[int, float]]:
+    """Each value of `coarse` that saves anything, cheapest first, with the rounding that it adds.
+
+    A coarse product errs in proportion to the rms eigenvalues of its two factors.
+    """
     powers = chebyshev.powers_about_one(step.low, step.high, step.coefficients)
-    sizes = np.sqrt(np.mean((m - 1)[:, None] ** (2 * np.arange(len(powers))), 0)).tolist()
-    block = chebyshev.block_size(step.degree)
-    total = 0.0
-    for k in range(2 if step.coarse > chebyshev.ABOUT_ONE else block + 1, len(powers)):
-        first = block if k > block else k // 2
-        total += abs(powers[k]) * sizes[first] * sizes[k - first]
-    return _IN_BFLOAT16 * BFLOAT16_EPSILON * total / abs(powers[0])
+    sizes = np.sqrt(np.vander((m - 1) ** 2, len(powers), increasing=True).mean(0)).tolist()
+    block, unit = (
+        chebyshev.block_size(step.degree),
+        _IN_BFLOAT16 * BFLOAT16_EPSILON / abs(powers[0]),
+    )
+    in_block = sum(abs(powers[k]) * sizes[k // 2] * sizes[k - k // 2] for k in range(2, block + 1))
+    above = sum(abs(w) * sizes[block] * sizes[k] for k, w in enumerate(powers[block + 1 :], 1))
+    options = [(chebyshev.ABOUT_ONE + 1, unit * (in_block + above))]
+    return options + [(chebyshev.ABOUT_ONE, unit * above)] * (step.degree > block)

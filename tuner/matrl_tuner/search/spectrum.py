@@ -1,6 +1,8 @@
 """From a sample's eigenvalues to the widened spectrum that a search tunes for."""
 
+import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,10 +13,17 @@ from numpy.typing import NDArray
 from matrl_schedules.functions import Function
 from matrl_schedules.runners.on_torch import Batch
 from matrl_schedules.storage.entry import Envelope
+from matrl_tuner.search import lanczos
 from matrl_tuner.search.minimax import Array
 
 _TYPICAL_POINTS = 32
 _PROFILES = 4
+# With fewer members than this that a schedule could serve, the fallbacks would eat the gain.
+LEAST_SERVABLE_SHARE = 0.75
+# Up to this size eigvalsh costs no more than Lanczos's steps would.
+_EXACT_UP_TO = 320
+# An estimate reads as many members as this many multiplications allow, within these limits.
+_EXACT_WORK, _LEAST_MEMBERS, _MOST_MEMBERS = 1 << 23, 3, 128
 
 
 class _Margin(NamedTuple):
@@ -51,6 +60,13 @@ class Spectrum:
     def size(self) -> int:
         return self.profiles.shape[1]
 
+    @functools.cached_property
+    def outliers_first(self) -> list[Array]:
+        """Each profile, ordered by the distance from its median."""
+        return [
+            row[np.argsort(-np.abs(row - np.median(row)), kind="stable")] for row in self.profiles
+        ]
+
 
 def eigenvalues(function: Function, batch: Batch) -> Array:
     """Sorted and scaled to rms 1; singular values for polar."""
@@ -58,6 +74,21 @@ def eigenvalues(function: Function, batch: Batch) -> Array:
     polar = function.family == "polar"
     values = torch.linalg.svdvals(A).flip(-1) if polar else torch.linalg.eigvalsh(A)
     return values.cpu().double().numpy()
+
+
+def estimated(function: Function, batch: Batch, first: Sequence[int] = ()) -> Array:
+    """As `eigenvalues`, but cheaply: of a few members, those in `first` among them."""
+    count, n = len(batch.size), batch.matrices.shape[-1]
+    wanted = min(max(_EXACT_WORK // n**3, _LEAST_MEMBERS), _MOST_MEMBERS)
+    others = np.linspace(0, count - 1, min(wanted, count)).round().astype(int).tolist()
+    members = list(dict.fromkeys([*first[: (wanted + 1) // 2], *others]))[:wanted]
+    if n <= _EXACT_UP_TO:
+        return eigenvalues(function, batch[torch.tensor(members, device=batch.size.device)])
+    return np.stack([lanczos.eigenvalues(function, batch[i : i + 1]) for i in members])
+
+
+def covers(envelope: Envelope, values: Array) -> bool:
+    return bool(envelope.low <= np.abs(values).min() and np.abs(values).max() <= envelope.high)
 
 
 def servable(function: Function, values: Array, max_condition: float) -> NDArray[np.bool_]:
