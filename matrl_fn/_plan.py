@@ -112,9 +112,9 @@ def plan(
         fn: the name of any of the functions but `orthogonalize`.
         sample: matrices like the real ones. If it requires a gradient, the backward pass is timed.
         p, tol, damping, clamp, pseudo, rtol: as for that function, where it takes them.
-        schedule: by default, the cached route, after a full search if there is none. "best" searches and keeps the
-            best schedule, even if the direct route is faster. Any other name is one of the paper's
-            baselines, such as "newton_schulz".
+        schedule: by default, the cached route, after a full search if there is none. "best"
+            searches and keeps the best schedule, even if the direct route is faster. Any other
+            name is one of the paper's baselines, such as "newton_schulz".
 
     Raises:
         TypeError, ValueError: for a wrong argument or a sample that is empty or not finite, and

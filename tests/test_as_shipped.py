@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 
+from matrl_schedules.storage.prices import StoredPrices
 from matrl_schedules.storage.store import read_entry
 
 PROGRAM = """
@@ -30,6 +31,7 @@ def test_a_default_first_call(cache):
     (entry,) = map(read_entry, cache.glob("*.json"))
     assert (entry.key.function, entry.shape) == ("inv_sqrt", (8, 80, 80))
     assert counts["direct" if entry.direct else "scheduled"] == 2 and entry.direct_seconds > 0
+    assert StoredPrices(cache).files()
 
 
 def test_the_command_and_then_a_program_that_never_searches(cache, monkeypatch):

@@ -33,7 +33,8 @@ def eigensystem(source: Source, request: Request, *, inverted: bool) -> Eigen:
     spread = source.spread(request.damping) if inverted else 1.0
     hard_below = _hard_below(request, source)
     is_native = decompose.is_native(A, hard_below)
-    in_double = spread > _DOUBLE_FROM and (A.real.dtype == torch.float64 or _any_independent(A))
+    in_double = spread > _double_from(request, is_native=is_native)
+    in_double = in_double and (A.real.dtype == torch.float64 or _any_independent(A))
     if in_double and spread > _FACTOR_FROM and (found := _by_factor(doubled(A), request.damping)):
         return found
     if not is_native:
@@ -44,6 +45,14 @@ def eigensystem(source: Source, request: Request, *, inverted: bool) -> Eigen:
     if in_double or request.tol < _native_rounding(A.shape[-1]):
         A = A.double()
     return decompose.eigh(A, hard_below)
+
+
+def _double_from(request: Request, *, is_native: bool) -> float:
+    """The native eigh rounds only eigenvectors, which shows against the result's own spread."""
+    function = request.function
+    if not (is_native and function.inverts and function.p > 2):
+        return _DOUBLE_FROM
+    return _DOUBLE_FROM ** (min(function.p, 4) / 2)
 
 
 def _native_rounding(n: int) -> float:

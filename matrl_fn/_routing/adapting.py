@@ -18,7 +18,7 @@ from matrl_fn._routing.neighbours import work
 from matrl_fn._routing.report import title
 from matrl_fn._routing.route import Route
 from matrl_fn._routing.trial import CALLS_EACH, Trial
-from matrl_schedules.storage.entry import FULL_SEARCH_SECONDS, Entry
+from matrl_schedules.storage.entry import ANY_SPECTRUM, FULL_SEARCH_SECONDS, Entry
 from matrl_schedules.storage.store import Slot
 from matrl_tuner.job import Effort
 
@@ -53,7 +53,7 @@ def after_call(
     usage.calls += 1
     usage.seconds += seconds
     if not was_direct:
-        usage.note_check(len(failed) / shape[0])
+        usage.note_check(len(failed) / shape[0], passed_on_sample=entry.error > 0)
     if was_direct == entry.direct and len(failed) < shape[0]:
         usage.least = min(usage.least, seconds / growth)
     if usage.trial is not None:
@@ -65,7 +65,7 @@ def after_call(
     elif not (failed or usage.calls >= usage.next_look):
         return
     usage.next_look = math.ceil(_LOOK_GROWTH * usage.calls)
-    if slot.is_built_in or prepared.broken is not None:
+    if slot.is_built_in:
         return
     if _config.mode() == "tune":
         _look_again(slot, failed, prepared, request)
@@ -87,7 +87,7 @@ def after_backward(seconds: float, A: Tensor, saved: Saved, request: Request) ->
 def _look_again(slot: Slot, failed: Sequence[int], prepared: Prepared, request: Request) -> None:
     entry, usage = slot.entry, slot.usage
     races = METHODS[request.function.method].races_direct
-    if usage.replaced is not None and usage.is_failing and not usage.has_passed:
+    if usage.replaced is not None and failed and not usage.has_passed:
         log.info("a deeper search's schedule failed, so the last one returns: %s", title(entry))
         _change(slot, replace(usage.replaced, search_seconds=FULL_SEARCH_SECONDS))
     elif usage.trial is not None:
@@ -139,7 +139,11 @@ def _search(slot: Slot, start: Entry, effort: Effort, prepared: Prepared, reques
             return
         if effort.failed and _config.budget() is not None:
             effort = Effort()
-        start = replace(start, shape=tuple(prepared.stack.shape)) if effort.failed else start
+        if start.schedule is None or not start.search_seconds:
+            # Its times will be for this call's shape, and an entry for any spectrum for this one.
+            own = untuned_entry(prepared, request)
+            fingerprint = own.fingerprint if start.radius == ANY_SPECTRUM else start.fingerprint
+            start = replace(start, shape=own.shape, fingerprint=fingerprint)
         tuned = searching.searched(start, prepared, request, effort)
         if tuned is None:
             # It broke down, and would again.

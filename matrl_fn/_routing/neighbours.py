@@ -16,7 +16,7 @@ _SIZE_REACH, _DEFLATED_REACH_DOWN, _ASPECT_REACH = 4, 2, 1
 _DRIFT_RADIUS = 2 * RADIUS
 # Damping below this share of an envelope's low end is not what holds that end up.
 _IDLE_DAMPING = 0.3
-# A schedule's backward pass takes about as long as its forward pass and the direct route's together.
+# A schedule's backward pass is far dearer than the direct route's, so it needs this lead forward.
 _LEAD_FOR_BACKWARD = 3
 
 
@@ -94,7 +94,6 @@ def adapted(entry: Entry, untuned: Entry) -> Entry:
         direct=direct,
         schedule=entry.schedule,
         envelope=entry.envelope,
-        error=entry.error,
         schedule_seconds=growth * entry.schedule_seconds,
         direct_seconds=growth * entry.direct_seconds,
     )

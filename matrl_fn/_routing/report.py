@@ -49,8 +49,9 @@ def describe(entry: Entry, *options: str) -> str:
     if entry.envelope is not None:
         lines.append(f"  spectrum  {entry.envelope}")
     if entry.speedup is not None:
+        label = "time" if entry.timed else "predicted"
         lines.append(
-            f"  {'time     ' if entry.timed else 'predicted'} schedule {entry.schedule_seconds * 1e3:.3g} ms, "
+            f"  {label:9} schedule {entry.schedule_seconds * 1e3:.3g} ms, "
             f"{direct} {entry.direct_seconds * 1e3:.4g} ms ({entry.speedup:.2f}x) on {key.device}"
         )
         if entry.error:

@@ -120,7 +120,7 @@ def searched(start: Entry, prepared: Prepared, request: Request, effort: Effort)
 @functools.cache
 def _announce() -> None:
     log.warning(
-        "matrl_fn is making a full search for a fast schedule, as a budget or a plan asks for. That "
-        "takes seconds for each new kind of input, and the result is cached. To tune ahead, see "
-        "`python -m matrl_fn.tune --help`."
+        "matrl_fn is making a full search for a fast schedule, as a budget or a plan asks for. "
+        "That takes seconds for each new kind of input, and the result is cached. To tune ahead, "
+        "see `python -m matrl_fn.tune --help`."
     )

@@ -118,19 +118,28 @@ bool iterate(double* d, double* e, size_t n, RotationLog<T>& log) {
     while (begin > 0 && matters(e[begin - 1], d[begin - 1], d[begin])) --begin;
     if (begin > 0) e[begin - 1] = 0;
     Rotation<T>* rotation = log.add_sweep(begin, end);
-    double pivot = d[begin] - wilkinson(e[end - 1], d[end - 1], d[end]), s = 1, c = 1, owed = 0;
+    double pivot = d[begin] - wilkinson(e[end - 1], d[end - 1], d[end]), owed = 0;
+    double s = 1, c = 1, s_squared = 1;
+    // Each rotation waits for the one before. So the next pivot is formed from squares, and does
+    // not wait for this rotation's square root.
     for (size_t i = begin; i < end; ++i) {
-      const double bulge = s * e[i], kept = c * e[i], settled = d[i] - owed;
-      const bool turns = bulge * bulge > kVanishing;
-      const double radius =
-          turns ? with_sign_of(square_root(pivot * pivot + bulge * bulge), pivot) : pivot;
-      s = turns ? bulge / radius : 0;
-      c = turns ? pivot / radius : 1;
+      const double bulge = s * e[i], kept = c * e[i], settled = d[i] - owed,
+                   gap = d[i + 1] - settled;
+      const double bulge_squared = s_squared * (e[i] * e[i]);
+      double radius = pivot;
+      if (bulge_squared > kVanishing) {
+        const double square = pivot * pivot + bulge_squared, inverse = 1 / square;
+        const double mixed = gap * bulge + 2 * kept * pivot;
+        radius = with_sign_of(square_root(square), pivot);
+        s = bulge * (radius * inverse), c = pivot * (radius * inverse);
+        s_squared = bulge * bulge * inverse;
+        owed = bulge * mixed * inverse;
+        pivot = pivot * mixed * inverse - kept;
+      } else {
+        s = s_squared = owed = 0, c = 1, pivot = kept;
+      }
       if (i > begin) e[i - 1] = radius;
-      const double mixed = (d[i + 1] - settled) * s + 2 * kept * c;
-      owed = s * mixed;
       d[i] = settled + owed;
-      pivot = c * mixed - kept;
       *rotation++ = {static_cast<T>(s), static_cast<T>(s) / static_cast<T>(1 + c)};
     }
     d[end] -= owed;

@@ -39,8 +39,9 @@ class Effort:
 class Job:
     """`untuned` holds the key, shape and fingerprint. Where it has an envelope, cover that too.
 
-    `direct_on` and `scheduled` run what a call would, backward pass included: the first on a stack
-    such as `sample`, and the second on the sample, for each member's error bound. Members with a condition beyond `max_condition` are not served.
+    `direct_on` and `scheduled` run what a call would, backward pass included. The first takes any
+    stack. The second runs on the sample, and returns each member's error bound. Members with a
+    condition beyond `max_condition` are not served.
     """
 
     untuned: Entry

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 from matrl_schedules.precision import double_of
 from matrl_schedules.schedule import Schedule
-from matrl_schedules.storage.entry import ANY_SPECTRUM, Entry
+from matrl_schedules.storage.entry import ANY_SPECTRUM, RADIUS, Entry
 from matrl_tuner import contest, problems
 from matrl_tuner.costs import price_list
 from matrl_tuner.costs.price_list import Quote
@@ -44,7 +44,7 @@ class Paused:
 
 
 def tune(job: Job, seconds: float) -> Tuned:
-    """`job.untuned` may hold a schedule to start from, and `job.effort.paused` a search to go on with."""
+    """`job.untuned` may hold a schedule to start from, and the effort a search to go on with."""
     began, before = time.monotonic(), job.untuned
     paused = job.effort.paused if isinstance(job.effort.paused, Paused) else None
     if paused is not None:
@@ -61,6 +61,8 @@ def _afresh(job: Job, seconds: float) -> tuple[Entry, Paused | None]:
     # Only a schedule that has been searched for and has not failed is worth keeping as it is.
     proven = before.schedule is not None and before.search_seconds > 0 and not job.effort.failed
     entry = before if proven else replace(before, direct=True, schedule=None, error=0.0)
+    if entry.radius == ANY_SPECTRUM:
+        entry = replace(entry, radius=RADIUS)
     values = spectrum.estimated(job.function, job.batch, job.effort.failed)
     members = spectrum.servable(job.function, values, job.max_condition)
     if members.mean() < spectrum.LEAST_SERVABLE_SHARE:

@@ -35,8 +35,8 @@ class Usage:
     trial: Any = None
     paused: object = None
 
-    def note_check(self, failed_share: float) -> None:
-        if failed_share == 1 and not self.has_passed:
+    def note_check(self, failed_share: float, *, passed_on_sample: bool) -> None:
+        if failed_share == 1 and not (self.has_passed or passed_on_sample):
             # A schedule that fails outright on its first run has nothing to its credit.
             self.strikes, self.waste = _STRIKE_LIMIT, max(self.waste, _WASTE_LIMIT)
         self.strikes = self.strikes + 1 if failed_share else self.strikes * _STRIKE_DECAY

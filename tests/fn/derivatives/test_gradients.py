@@ -153,5 +153,6 @@ def test_the_tuner_times_the_backward_pass(monkeypatch, schedules_win):
     A = truth.sample("sqrt")
     matrl_fn.sqrt(A)
     assert not solved
-    matrl_fn.sqrt(A.requires_grad_())
+    with matrl_fn.config(budget=1):
+        matrl_fn.sqrt(A.requires_grad_())
     assert solved

@@ -10,9 +10,11 @@ import matrl_fn
 from matrl_fn import _config
 from matrl_fn._derivatives import route as derivatives
 from matrl_fn._routing import adapting
+from matrl_fn._routing.trial import CALLS_EACH
 from matrl_fn._scheduled import to_tolerance
 from matrl_schedules.storage import format
-from matrl_tuner import tuning
+from matrl_tuner import problems
+from matrl_tuner import quick as quick_tuning
 from tests import truth
 from tests.fn.routing.common import entries, on_disk, with_floor
 from tests.truth import counting, error, exact, on_route
@@ -27,22 +29,22 @@ def test_a_failing_schedule_is_widened(schedules_win):
     assert [entry.widenings for entry in entries()] == [1]
 
 
-def test_a_widening_that_finds_no_schedule_goes_direct_for_good(schedules_win, monkeypatch):
-    monkeypatch.setattr(adapting, "REVIEWS", (5,))
-    monkeypatch.setattr(adapting, "SECOND_SEARCH", 5)
+def test_a_widening_that_finds_no_schedule_goes_direct(schedules_win):
     matrl_fn.sqrt(with_floor(0.5))
-    for _ in range(3):
+    for _ in range(2):
         matrl_fn.sqrt(with_floor(0.0))
     with on_route("direct"):
-        for _ in range(8):
-            matrl_fn.sqrt(with_floor(0.5))
+        matrl_fn.sqrt(with_floor(0.5))
 
 
-def test_slow_drift_retunes_a_few_times(schedules_win):
-    with counting() as grown:
-        for condition in torch.logspace(0.5, 2.5, 300).tolist():
-            matrl_fn.inv_sqrt(truth.sample("sqrt", 16, (4,), torch.float64, condition))
-    assert grown["tuned"] <= 5 and grown["fallbacks"] < 6 and grown["scheduled"] > 290
+def test_a_failure_inside_the_envelope_is_put_down_to_rounding(schedules_win, monkeypatch):
+    A = with_floor(0.5)
+    matrl_fn.inv_sqrt(A)
+    monkeypatch.setattr(problems, "for_runs", posed := mock.Mock(wraps=problems.for_runs))
+    monkeypatch.setattr(to_tolerance, "scheduled", mock.Mock(side_effect=torch.linalg.LinAlgError))
+    for _ in range(2):
+        matrl_fn.inv_sqrt(A)
+    assert posed.call_args.args[-1] > 1
 
 
 def stored_after_widenings(widenings, batches=1):
@@ -60,7 +62,7 @@ def test_after_its_last_widening_a_failing_schedule_is_retired(widenings, schedu
             A = with_floor(0.05)
             assert error(matrl_fn.inv_sqrt(A), exact(A, -0.5)) <= 1e-11
     retired, (entry,) = widenings == adapting.MAX_WIDENINGS, on_disk()
-    assert (grown["fallbacks"], grown["tuned"]) == (2, not retired)
+    assert (grown["fallbacks"], grown["tuned"]) == (3 if retired else 2, not retired)
     assert (entry.direct, entry.widenings) == (retired, widenings + 1)
 
 
@@ -109,55 +111,53 @@ def test_in_lookup_mode_a_failing_schedule_pauses_and_then_tries_again(schedules
 
 @pytest.mark.parametrize(
     ("first", "later", "flips"),
-    [(0.5e3, 2e3, True), (2e3, 0.5e3, True), (0.9e3, 1.1e3, False), (1.1e3, 0.9e3, False)],
+    [(0.5e3, 2e3, True), (2e3, 0.5e3, True), (1e3, 1.05e3, False), (1.1e3, 0.95e3, False)],
 )
-def test_only_a_clear_reversal_corrects_a_timing(first, later, flips, clock):
+def test_only_a_clear_reversal_corrects_a_full_timing(first, later, flips, clock):
     clock.update(direct=first, schedule=1e3)
     A = truth.sample("sqrt")
     matrl_fn.sqrt(A)
-    clock.update(direct=later)
-    for _ in range(adapting.REVIEWS[0] - 1):
-        matrl_fn.sqrt(A)
     (before,) = on_disk()
-    matrl_fn.sqrt(A)
-    (after,) = on_disk()
-    assert before.direct == (first < 1e3)
-    assert (after.direct != before.direct, after.retimings) == (flips, flips)
-    # A confirmed entry keeps its count, so that its next review comes ten times later.
-    assert _config.store().slots(after.key)[0].calls == (0 if flips else adapting.REVIEWS[0])
-
-
-def test_an_entry_with_no_schedule_is_searched_once_more(schedules_win, monkeypatch):
-    monkeypatch.setattr(adapting, "REVIEWS", (2, 4, 6))
-    monkeypatch.setattr(adapting, "SECOND_SEARCH", 4)
-    singular, easier = with_floor(0.0), with_floor(0.3)
-    with counting() as grown:
-        for _ in range(20):
-            matrl_fn.sqrt(singular.float())
-    assert grown["tuned"] == 2 and not grown["scheduled"]
-
-    with on_route("direct"):
-        for A in (singular, easier, easier, easier):
+    clock.update(direct=later)
+    with on_route("direct" if first <= 1e3 else "scheduled"):
+        for _ in range(adapting.FIRST_RETRIAL - 1):
             matrl_fn.sqrt(A)
+    with counting() as grown:
+        for _ in range(300):
+            matrl_fn.sqrt(A)
+    (after,) = on_disk()
+    assert (after.direct != before.direct, after.retimings) == (flips, flips)
+    assert flips or min(grown["direct"], grown["scheduled"]) == CALLS_EACH
+
+
+def test_an_entry_with_no_schedule_is_searched_again_as_it_is_used(quick, clock):
+    singular, easier = (torch.cat([with_floor(low) for _ in range(30)]) for low in (0.0, 0.3))
+    clock.update(direct=0.1, schedule=0.02)
+    with on_route("direct"):
+        for _ in range(15):
+            matrl_fn.sqrt(singular)
+    for _ in range(60):
+        matrl_fn.sqrt(easier)
     with on_route("scheduled"):
         assert error(matrl_fn.sqrt(easier), exact(easier, 0.5)) <= 1e-11
 
 
-@pytest.mark.parametrize("due", ["widening", "review"])
-def test_nothing_waits_for_a_key_that_is_being_tuned(due, clock):
-    clock.update(direct=2e3, schedule=1e3)
-    A = with_floor(1.0)
-    matrl_fn.inv_sqrt(A)
-    clock.update(direct=1.0)
+def test_a_widening_does_not_wait_for_a_key_that_is_being_tuned(schedules_win):
+    matrl_fn.inv_sqrt(with_floor(1.0))
     (before,) = on_disk()
-    (slot,) = _config.store().slots(before.key)
-    slot.strikes, slot.calls = (2.0, 0) if due == "widening" else (0.0, adapting.REVIEWS[0] - 1)
-    with (
-        _config.store().lock(slot.entry.key),
-        on_route("scheduled" if due == "review" else "direct"),
-    ):
-        matrl_fn.inv_sqrt(A)
-    assert on_disk() == [before]
+    with _config.store().lock(before.key), counting() as grown:
+        for _ in range(3):
+            matrl_fn.inv_sqrt(with_floor(0.05))
+    assert on_disk() == [before] and not grown["tuned"]
+
+
+def test_a_widening_that_breaks_down_is_not_tried_again(schedules_win, monkeypatch, caplog):
+    matrl_fn.inv_sqrt(with_floor(1.0))
+    monkeypatch.setattr(quick_tuning, "tune", lambda *_: 1 / 0)
+    for _ in range(10):
+        A = with_floor(0.05)
+        assert error(matrl_fn.inv_sqrt(A), exact(A, -0.5)) <= 1e-11
+    assert caplog.text.count("tuning failed") == 1
 
 
 EXHAUSTION = [
@@ -168,16 +168,15 @@ EXHAUSTION = [
 
 
 @pytest.mark.parametrize("problem", EXHAUSTION, ids=["device", "host", "native"])
-@pytest.mark.parametrize("where", ["schedule", "review", "backward"])
+@pytest.mark.parametrize("where", ["schedule", "upkeep", "backward"])
 def test_the_direct_route_answers_when_memory_runs_out(where, problem, schedules_win, monkeypatch):
     A = truth.sample("sqrt").requires_grad_()
     expected = torch.autograd.grad(matrl_fn.sqrt(A).sum(), A)[0]
     owner, name = {
         "schedule": (to_tolerance, "scheduled"),
-        "review": (tuning, "retime"),
+        "upkeep": (adapting, "after_call"),
         "backward": (derivatives, "by_iteration"),
     }[where]
-    monkeypatch.setattr(adapting, "REVIEWS", (1,) if where == "review" else ())
     monkeypatch.setattr(owner, name, exhausted := mock.Mock(side_effect=problem))
     X = matrl_fn.sqrt(A)
     assert error(X, exact(A, 0.5)) <= 1e-5

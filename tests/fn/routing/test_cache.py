@@ -73,7 +73,7 @@ import os; print(os.path.exists(os.environ["MATRL_FN_CACHE_DIR"]))
 
 def test_processes_that_miss_at_once(cache):
     """Two spectra share a key and so a lock. Whoever finds it held tunes on a later call."""
-    cases = [(12, 10), (12, 10), (12, 1.5), (20, 10)]
+    cases = [(12, 10), (12, 10), (12, 1.5), (30, 10)]
     loop = """
 import time
 while not matrl_fn.stats()["scheduled"]:
@@ -86,7 +86,7 @@ while not matrl_fn.stats()["scheduled"]:
 
 
 def test_threads_that_miss_at_once(cache):
-    inputs = [truth.sample("sqrt", n) for n in (8, 8, 12, 20)]
+    inputs = [truth.sample("sqrt", n) for n in (5, 5, 12, 30)]
     with ThreadPoolExecutor(4) as pool:
         results = list(pool.map(matrl_fn.sqrt, inputs))
     assert all(error(X, exact(A, 0.5)) <= 1e-5 for A, X in zip(inputs, results, strict=True))
@@ -156,7 +156,7 @@ def test_a_foreign_entry_is_a_miss_and_is_left_alone(kind, cache):
 
 def works_from_memory_with_one_warning():
     with pytest.warns(RuntimeWarning, match="MATRL_FN_CACHE_DIR") as warned:
-        counts = [call(), call(), call(20)]
+        counts = [call(), call(), call(30)]
     assert len(warned) == 1
     return [(grown["tuned"], grown["scheduled"]) for grown in counts] == [(1, 1), (0, 1), (1, 1)]
 
@@ -190,7 +190,7 @@ def test_a_folder_deleted_mid_run(cache):
     call()
     shutil.rmtree(cache)
     with warnings.catch_warnings(action="error"):
-        assert call()["hits"] == call(20)["tuned"] == 1
+        assert call()["hits"] == call(30)["tuned"] == 1
     assert len(list(cache.glob("*.json"))) == 1
 
 
@@ -206,7 +206,7 @@ def hang(*_):
 @pytest.mark.parametrize("where", ["tuning.tune", "os.fsync"])
 def test_a_slow_tuner_then_a_dead_one(where, cache):
     """Killed while searching, or halfway through writing its entry."""
-    call(20)
+    call(30)
     with start_python(HANG.format(where) + CALL.format(n=12, condition=10)) as process:
         try:
             assert process.stdout.readline() == "now\n"
@@ -215,7 +215,7 @@ def test_a_slow_tuner_then_a_dead_one(where, cache):
         finally:
             process.send_signal(signal.SIGKILL)
     _config.store().forget()
-    assert call()["tuned"] == call(20)["hits"] == 1
+    assert call()["tuned"] == call(30)["hits"] == 1
     assert len([store.read_entry(path) for path in cache.glob("*.json")]) == 2
 
 

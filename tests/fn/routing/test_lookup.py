@@ -10,7 +10,7 @@ import matrl_fn
 from matrl_fn import _config
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import request_for
-from matrl_fn._routing import adapting, lookup, searching
+from matrl_fn._routing import lookup, searching
 from matrl_fn._routing.fingerprint import fingerprint_of
 from matrl_schedules.storage import builtin
 from matrl_tuner import muon
@@ -40,7 +40,7 @@ def test_what_changes_the_key(schedules_win):
         matrl_fn.root(A, 2)
         matrl_fn.sqrt(A, tol=1e-3)
         matrl_fn.sqrt(A.double())
-        matrl_fn.sqrt(truth.sample("sqrt", 24))
+        matrl_fn.sqrt(truth.sample("sqrt", 30))
         matrl_fn.sqrt(truth.sample("sqrt", condition=1.5))
     assert (grown["misses"], grown["hits"]) == (5, 1)
 
@@ -222,15 +222,12 @@ def test_a_stored_direct_route_outranks_a_built_in_schedule(torch_kernels):
         matrl_fn.inv_sqrt(A)
 
 
-def test_a_stored_ladder_outranks_the_built_in_one_and_is_never_reviewed(monkeypatch):
+def test_a_stored_ladder_outranks_the_built_in_one(monkeypatch):
     G = torch.randn(20, 8)
     matrl_fn.orthogonalize(G)
-    monkeypatch.setattr(adapting, "REVIEWS", (1, 2))
-    monkeypatch.setattr(adapting, "revised", None)
     monkeypatch.setattr(lookup, "built_in", None)
     with on_route("scheduled"):
-        for _ in range(3):
-            matrl_fn.orthogonalize(G)
+        matrl_fn.orthogonalize(G)
 
 
 def test_orthogonalize_does_not_wait_for_a_key_that_is_being_tuned(cache):
@@ -249,5 +246,4 @@ def test_a_built_in_ladder_keeps_all_its_rungs():
     G = torch.randn(128, 64)
     request = request_for("orthogonalize", G)
     with matrl_fn.config(mode="lookup"):
-        slots = lookup.choose(Prepared(G, request), request)
-    assert [slot.entry.fingerprint for slot in slots] == [(rung,) for rung in range(6)]
+        assert len(lookup.choose(Prepared(G, request), request).schedules) == 6

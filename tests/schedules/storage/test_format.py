@@ -30,6 +30,8 @@ EXPORT = (FIXTURES / "export.json").read_bytes()
 def test_the_export_opens_whole():
     entries = format.load_export(EXPORT)
     expected = json.loads(EXPORT)["entries"]
+    for entry in expected:
+        entry |= {"timed": entry["direct_seconds"] > 0, "search_seconds": 1.0}
     for schedule in filter(None, (entry["schedule"] for entry in expected)):
         schedule["kernels"] |= {"executor": "auto", "tiled": True}
     assert format.encode(entries) == expected

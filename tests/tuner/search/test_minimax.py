@@ -20,3 +20,11 @@ def test_rational_steps_converge_at_zolotarevs_rate(count):
     assert fit.error == pytest.approx(
         4 * np.exp(-(np.pi**2) * (2 * count + 1) / np.log(16e3)), rel=0.1
     )
+
+
+@pytest.mark.parametrize("power", [-1, -1 / 2, -1 / 4, 1 / 3, 1 / 2])
+@pytest.mark.parametrize("condition", [1.1, 3, 30])
+def test_the_least_degree_rules_out_none_that_would_do(condition, power):
+    least = minimax.least_degree(1, condition, power, 1e-6)
+    assert minimax.polynomial_error(1, condition, least - 1, power) > 1e-6
+    assert minimax.polynomial_error(1, condition, least + 4, power) < 1e-6

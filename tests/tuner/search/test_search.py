@@ -60,3 +60,16 @@ class Safe:
 
 def test_the_search_knows_nothing_of_matrices():
     assert mcts.search(Safe(), 300).best == pytest.approx((2, 0.9), abs=0.02)
+
+
+def test_a_search_that_is_resumed_goes_on_as_if_it_had_not_stopped():
+    whole, resumed = (mcts.Search(spiked_environment(), 1) for _ in range(2))
+    resumed.run(30)
+    assert resumed.run(50).history == whole.run(80).history
+
+
+def test_a_neighbours_schedule_is_as_good_a_start_as_a_whole_search():
+    env = spiked_environment()
+    found = mcts.search(env, 200)
+    hint = problems.moves_like(env, env.schedule(found.best))
+    assert mcts.Search(env, hint=hint).found.cost <= 1.1 * found.cost < mcts.Search(env).found.cost

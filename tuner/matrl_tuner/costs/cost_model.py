@@ -18,9 +18,9 @@ _FEWEST_PROBES, _POLAR_PROBES = 3, 10
 _THIN_QR, _THIN_QR_EXPONENT = 2.5, 1.7
 _SMALL_EIGH, _SMALL_EIGH_EXPONENT = 8, 2.5
 # Taking outliers out of a matrix, or putting them back, passes over it this often.
-_PASSES_AN_UPDATE = 6
+_PASSES_AN_UPDATE = 3
 # Deflation makes this many small operations, and this many more for each pass.
-_OPERATIONS, _OPERATIONS_A_PASS = 400, 150
+_OPERATIONS, _OPERATIONS_A_PASS = 250, 80
 # Orthonormalising by Cholesky takes this many products of the rank's size by the matrix's.
 _CHOLESKY_ROUND = 2.5
 # A scheduled backward pass: its fixed products, the passes in one iteration of its solver, and what

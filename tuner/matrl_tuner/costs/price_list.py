@@ -58,12 +58,12 @@ def quote(
     decomposition: str,
     direct_on: Callable[[Tensor], object],
 ) -> Quote:
-    """`direct_on` runs the direct route on another stack, with a backward pass if the key has one."""
+    """`direct_on` runs the direct route on a stack, with a backward pass if the key has one."""
     n, probe = min(sample.shape[-2:]), _probe_for(sample)
-    place = key.device, key.threads, key.torch, str(sample.dtype), key.reduced_matmul, *probe.shape
+    place = key.device, key.threads, key.torch, str(sample.dtype), key.reduced_matmul
 
     def listed(name: str, measure: Callable[[], Measured]) -> Measured:
-        return stored.get((name, *place), measure)
+        return stored.get((name, *place, len(probe), probe.shape[-1]), measure)
 
     def on_torch() -> Measured:
         model, kernels = prices.measure(probe, probe.dtype, brief=True)
@@ -130,6 +130,8 @@ def _model(measured: Mapping[str, float], probe: Tensor, sample: Tensor) -> Cost
         "apply": aspect * grown["product"],
         "probe": grown["probe"] * (1 + aspect) / 2,
         "call": aspect * grown["call"],
-        "operation": measured.get("operation", 0.0),
     }
+    if "operation" in measured:
+        grown["operation"] = measured["operation"]
+        grown["call"] = prices.call_price(grown, aspect)
     return CostModel(grown, n, prices.max_buffers(n, long_side))

@@ -31,7 +31,9 @@ _VARIANTS_FROM, _CLEAR_GAIN = 192, 0.9
 _BFLOAT16_SLOWDOWN, _BFLOAT16_FROM = 1.3, 256
 # What every call pays: passes for scaling, symmetrising and norms in fresh memory, and the
 # interpreter's part, in operations on a tensor of one entry.
-_PASSES_A_CALL, _TINY_OPERATIONS = 12, 90
+_PASSES_A_CALL, _TINY_OPERATIONS = 8, 150
+# The first of those after a large kernel finds nothing in cache, so several are timed together.
+_TINY_TIMED = 20
 # From this size memory counts. The direct route peaks at three matrices of the input's shape, and a
 # schedule may take 1.5 times as much.
 _LARGE_FROM, _DIRECT_BUFFERS, _MEMORY_ALLOWANCE = 1024, 3, 1.5
@@ -122,7 +124,12 @@ def measure(
         "pass": lambda: out.add_(S),
         "probe": lambda: kernels.rows_times(rows, S),
     }
-    work = {**cubic, **rectangular, **quadratic, "tiny": lambda: tiny * 2}
+    work = {
+        **cubic,
+        **rectangular,
+        **quadratic,
+        "tiny": lambda: [tiny * 2 for _ in range(_TINY_TIMED)],
+    }
     seconds = timing.least(work, sample.device, patience * _SECONDS, 3 if n >= _LARGE_FROM else 2)
 
     chunks, growth = len(sample) / count, n / size
@@ -136,10 +143,13 @@ def measure(
     prices["probe"] *= (1 + long_side / n) / 2
     if dtype != torch.bfloat16:
         prices |= _factorisations(S, chunks, n, patience)
-    passes = _PASSES_A_CALL * prices["pass"] * long_side / n
-    prices["call"] = passes + _TINY_OPERATIONS * seconds["tiny"] * chunks
-    prices["operation"] = seconds["tiny"] * chunks
+    prices["operation"] = seconds["tiny"] / _TINY_TIMED * chunks
+    prices["call"] = call_price(prices, long_side / n)
     return CostModel(prices, n, max_buffers(n, long_side)), kernels
+
+
+def call_price(prices: dict[str, float], aspect: float) -> float:
+    return _PASSES_A_CALL * prices["pass"] * aspect + _TINY_OPERATIONS * prices["operation"]
 
 
 def max_buffers(n: int, long_side: int) -> float:

@@ -27,8 +27,9 @@ _INVERSE_STEPS, _LOWEST_KEPT = 4, 4
 _LEFT_OVER_GAINED = 1.5
 # Damping that is within this factor of the lowest Ritz value leaves nothing to look for.
 _NEAR_THE_FLOOR = 2
-# A Ritz value with a residual below this share of its own size is one eigenvalue.
-_CONVERGED = 0.02
+# A Ritz value is one eigenvalue if its residual is below this share of its distance from the bulk,
+# and its count, which is random, is below this.
+_CONVERGED, _MOST_FOR_ONE = 0.02, 4
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -103,9 +104,12 @@ def _nearest_zero(member: Batch, kernels: Kernels, *, definite: bool) -> Array:
 def _lanczos(apply: Operator, like: Tensor, block: int, steps: int) -> _Ritz:
     n = like.shape[-1]
     basis, images = (like.new_empty(block * steps, n) for _ in range(2))
-    rows = gaussian_rows(block, like, Stream.SPECTRUM)[0]
+    rows = noise = gaussian_rows(block, like, Stream.SPECTRUM)[0]
     for start in range(0, len(basis), block):
-        # Twice, since where the matrix has few distinct eigenvalues, one round leaves only noise.
+        # Where the matrix has few distinct eigenvalues, the images soon hold nothing new. Noise at
+        # the level of their rounding then takes over, and further rounds make it orthogonal.
+        rows = rows + noise.roll(start, -1) * (torch.finfo(like.dtype).eps * rows.abs().mean())
+        rows = _outside(rows, basis[:start])
         for _ in range(2):
             rows = torch.linalg.qr(_outside(rows, basis[:start]).mH).Q.mH
         basis[start : start + block] = rows
@@ -121,9 +125,7 @@ def _lanczos(apply: Operator, like: Tensor, block: int, steps: int) -> _Ritz:
     )
     # The start block's share of a Ritz vector is that of the eigenvalues that it stands for.
     counts = vectors[:block].abs().square().sum(0) * (n / block)
-    is_one = (residuals < _CONVERGED * (values - values.median()).abs()) & (
-        counts < _NEAR_THE_FLOOR
-    )
+    is_one = (residuals < _CONVERGED * (values - values.median()).abs()) & (counts < _MOST_FOR_ONE)
     counts = torch.where(is_one, 1.0, counts.clamp(min=1))
 
     fewer = block * (steps - steps // 4)
