@@ -1,5 +1,6 @@
 # 2.13.0 is the release that the figures in docs/ come from. `make TORCH=2.14.1 ...` picks another.
 TORCH ?= 2.13.0
+RELEASES ?= 2.6.0 2.13.0 2.14.1
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
@@ -11,7 +12,7 @@ INSTALL := $(BIN)/python -m pip install --quiet "torch==$(TORCH)" --editable ".[
 # What must also hold with the native kernels off, as on an accelerator.
 CORE := tests/schedules $(addprefix tests/fn/,inputs derivatives direct/test_formed_covariances.py test_functions.py test_plan.py test_promise.py)
 
-.PHONY: demo test lint bench test-sanitized test-aarch64 test-installs
+.PHONY: demo test lint bench test-sanitized test-aarch64 test-installs test-versions test-suite test-gpu
 
 demo: $(READY)
 	$(BIN)/python -m examples.covariance_pooling
@@ -47,6 +48,22 @@ test-aarch64:
 		-DCMAKE_CXX_COMPILER=aarch64-linux-gnu-g++
 	cmake --build build/aarch64 --parallel
 	qemu-aarch64 -L /usr/aarch64-linux-gnu build/aarch64/selftest
+
+# Each release gets an environment of its own, of several GB, since those are CUDA builds.
+test-versions:
+	for release in $(RELEASES); do \
+		$(MAKE) TORCH=$$release VENV=build/torch-$$release test-suite || exit 1; \
+	done
+
+test-suite: $(READY)
+	$(BIN)/python -m pytest
+
+# On a machine with a GPU, in an environment whose torch can use it: make test-gpu BIN=path/to/bin
+test-gpu:
+	$(BIN)/python -c "from matrl_schedules.hardware import *; assert accelerators(), 'torch finds no GPU'"
+	$(BIN)/python -m pytest tests/accelerator/on_device.py
+	$(BIN)/python -m benchmarks.speed_map
+	$(BIN)/python -m benchmarks.muon
 
 # Compiles the kernels three times. The git URL installs the last commit, not the working tree.
 test-installs: $(READY)

@@ -9,9 +9,10 @@ from pathlib import Path
 import torch
 
 import matrl_fn
+from matrl_schedules.hardware import accelerators
 from matrl_tuner.costs import timing
 
-DEVICE = torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
+DEVICE = (*accelerators(), torch.device("cpu"))[0]
 FIGURES = Path(__file__).parent.parent / "docs" / "figures"
 
 

@@ -1,9 +1,10 @@
-"""Writes the schedules that ship with the library: python -m benchmarks.make_builtin
+"""Writes the schedules that ship with the library: python -m benchmarks.make_builtin [FUNCTION ...]
 
-They are searched at nominal prices, so that the file does not depend on a timing, and each is
-kept only if it passes its check on a draw that it was not tuned on.
+They are searched at stated prices, so that the files do not depend on a timing, and each is kept
+only if it passes its check on a draw that it was not tuned on.
 """
 
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,7 +14,9 @@ from matrl_fn._plan import prepare_sample, request_for_sample
 from matrl_fn._routing.jobs import job_for
 from matrl_fn._routing.methods import untuned_entry
 from matrl_fn._routing.report import title
+from matrl_schedules import functions
 from matrl_schedules.backends.kernels import Kernels
+from matrl_schedules.checks.bounds import EXACT_UP_TO, PROBES
 from matrl_schedules.storage import builtin, format
 from matrl_schedules.storage.entry import Entry, Key, shape_classes
 from matrl_tuner import muon, problems
@@ -23,9 +26,36 @@ from matrl_tuner.paper import distributions
 from matrl_tuner.search import mcts, spectrum
 
 ROOTS = [("sqrt", None), ("inv_sqrt", None), ("sqrt_and_inv_sqrt", None), ("inv_root", 4)]
-# Shapes on which docs/performance.md shows a clear gain.
+# Shapes on which a schedule on torch's kernels gains clearly on a CPU.
 SMALL_BATCHES = [(256, 8), (128, 12), (64, 20), (32, 32), (32, 52)]
-ANY_MACHINE = {"device": "any", "threads": 0, "torch": "any"}
+# On a GPU, eigh has a fast batched kernel up to n = 32 only. A size serves up to twice itself.
+ACCELERATOR_SHAPES = [(16, 48), (16, 96), (4, 192), (1, 384), (1, 768), (1, 1536)]
+ANY_MACHINE = {"threads": 0, "torch": "any"}
+
+# The paper's Table 1, for an RTX A6000 in float32 at n = 4096: a product takes 5.6 ms, and an
+# inverse 5.05 times that. The rest is assumed: the card's listed 768 GB/s, 10 us to launch a kernel
+# from Python, 30 us to wait for the device, and 1 us for each column that a factorisation takes.
+SECONDS_A_MULTIPLICATION, INVERSE_IN_PRODUCTS = 5.6e-3 / 4096**3, 5.05
+BYTES_A_SECOND, LAUNCH, SYNCHRONISATION, COLUMN = 768e9, 10e-6, 30e-6, 1e-6
+
+
+def accelerator_prices(count, rows, n):
+    product, sweep = count * n**3 * SECONDS_A_MULTIPLICATION, 12 * count * n * n / BYTES_A_SECOND
+    inverse = INVERSE_IN_PRODUCTS * product + n * COLUMN
+    probed = product if n <= EXACT_UP_TO else max(product * PROBES / n, sweep / 3)
+    work = {
+        "product": product,
+        "symmetric": product,
+        "gram": product * rows / n,
+        "apply": product * rows / n,
+        "inverse": inverse,
+        "spd_inverse": inverse,
+        "cholesky": inverse / 3,
+        "pass": sweep,
+        "probe": probed,
+        "call": 8 * sweep + 30 * LAUNCH + 2 * SYNCHRONISATION,
+    }
+    return cost_model.CostModel({kind: seconds + LAUNCH for kind, seconds in work.items()}, n)
 
 
 def covariances(generator, batch, n, samples_per_feature=2):
@@ -34,18 +64,23 @@ def covariances(generator, batch, n, samples_per_feature=2):
 
 
 def cases():
-    """(function, p, dtype, how to draw)"""
+    """(kind of device, function, p, dtype, how to draw)"""
+    cpu, gpu, single = builtin.ON_TORCH, builtin.ON_ACCELERATOR, torch.float32
     for batch, n in SMALL_BATCHES:
         for fn, p in ROOTS:
-            for dtype in (torch.float32, torch.float64)[: 2 if p is None and n <= 32 else 1]:
-                yield fn, p, dtype, lambda g, batch=batch, n=n: covariances(g, batch, n)
+            for dtype in (single, torch.float64)[: 2 if p is None and n <= 32 else 1]:
+                yield cpu, fn, p, dtype, lambda g, batch=batch, n=n: covariances(g, batch, n)
     for n in (1024, 1720, 2900):
-        yield "polar", None, torch.float32, lambda g, n=n: distributions.gaussian(n // 2, g)
+        yield cpu, "polar", None, single, lambda g, n=n: distributions.gaussian(n // 2, g)
         for fn, p in ROOTS[:2]:
-            yield fn, p, torch.float32, lambda g, n=n: covariances(g, 1, n, 4)
+            yield cpu, fn, p, single, lambda g, n=n: covariances(g, 1, n, 4)
+    for batch, n in ACCELERATOR_SHAPES:
+        yield gpu, "polar", None, single, lambda g, n=n: distributions.gaussian(n, g)
+        for fn, p in ROOTS:
+            yield gpu, fn, p, single, lambda g, batch=batch, n=n: covariances(g, batch, n)
 
 
-def spectral_entry(fn, p, dtype, draw):
+def spectral_entry(device, fn, p, dtype, draw):
     generator = torch.Generator().manual_seed(0)
     sample, fresh = draw(generator).to(dtype), draw(generator).to(dtype)
     request = request_for_sample(fn, sample, p)
@@ -54,62 +89,63 @@ def spectral_entry(fn, p, dtype, draw):
     values = spectrum.eigenvalues(request.function, prepared.batch(0.0))
     # Nothing can widen a built-in schedule later, so it starts wider than a tuned one.
     widened = spectrum.widen(values, widenings=1)
-    target = problems.search_target(request.function, request.tol, n)
-    model = cost_model.nominal(n)
-    if fn == "polar":
+    model, key = cost_model.nominal(n), untuned.key._replace(device=device, **ANY_MACHINE)
+    kernels = Kernels.usual(n)
+    if device == builtin.ON_ACCELERATOR:
+        model, key = accelerator_prices(*untuned.shape), key._replace(batch_class=0)
+        kernels = Kernels(executor="torch", tiled=False)
+    elif fn == "polar":
         model = cost_model.CostModel({**model.prices, "gram": 2.6, "apply": 4.0}, n)
-    env = problems.full(request.function, widened, target, model, torch.finfo(dtype).eps / 2)
     job = job_for(prepare_sample(fresh, request), request, untuned)
     for caution in (1.5, 3.0, 5.0):
-        if best := mcts.search(replace(env, caution=caution), 500).best:
-            schedule = replace(env.schedule(best), kernels=Kernels.usual(n))
+        env = problems.for_runs(request.function, widened, request.tol, model, dtype, caution)
+        if best := mcts.search(env, 300).best:
+            schedule = replace(env.schedule(best), kernels=kernels)
             if job.scheduled(schedule).max() <= PASS_MARK * request.tol:
-                key = untuned.key._replace(**ANY_MACHINE)
-                return replace(
-                    untuned, key=key, direct=False, schedule=schedule, envelope=widened.envelope
-                )
+                found = {"schedule": schedule, "envelope": widened.envelope}
+                return replace(untuned, key=key, direct=False, **found)
     return None
 
 
 def muon_entries():
-    plain = {"grad": False, "reduced_matmul": False, **ANY_MACHINE}
-    for precision in ("bfloat16", "native"):
-        for quality, aspect in [
-            (1.0, 1),
-            (1.0, 2),
-            (1.0, 4),
-            (0.5, 1),
-            (0.5, 4),
-            (4.0, 1),
-            (16.0, 1),
-        ]:
+    """Prices are in products of squares, in the ladder's own precision."""
+    on_torch = {"symmetric": 1.0, "gram": 1.0, "spd_inverse": 8.0}
+    on_native = {"symmetric": 0.55, "gram": 0.55, "spd_inverse": 1.1}
+    usual = [(1.0, 1), (1.0, 2), (1.0, 4), (0.5, 1), (0.5, 4)]
+    every = [*usual, (4.0, 1), (16.0, 1)]
+    for device, precision, prices, wanted in [
+        (builtin.ON_TORCH, "bfloat16", on_torch, every),
+        (builtin.ON_TORCH, "native", on_torch, every),
+        (builtin.ON_NATIVE, "mixed", on_native, [(1.0, 1), (0.5, 1)]),
+        (builtin.ON_NATIVE, "native", on_native, [(1.0, 1), (0.5, 1), (4.0, 1), (16.0, 1)]),
+    ]:
+        plain = {"grad": False, "reduced_matmul": False, "device": device, **ANY_MACHINE}
+        for quality, aspect in wanted:
             shape = (1, 512 * aspect, 512)
-            classes = shape_classes(*shape)
-            key = Key("orthogonalize", 2, "float32", 0.0, *classes, **plain, quality=quality)
-            prices = {"symmetric": 1.0, "gram": aspect, "apply": aspect, "pass": 0.05}
-            model = cost_model.CostModel({**prices, "spd_inverse": 8.0})
-            untuned, iterations = Entry(key, shape, (0.0,)), 1500 if quality == 1 else 200
+            key = Key(
+                "orthogonalize", 2, "float32", 0.0, *shape_classes(*shape), **plain, quality=quality
+            )
+            own = {"gram": prices["gram"] * aspect, "apply": aspect, "pass": 0.05}
+            model, untuned = cost_model.CostModel(prices | own), Entry(key, shape, (0.0,))
             arguments = untuned, torch.empty(shape), model, Kernels(onednn=True), precision
-            ladder = muon.ladder(*arguments, iterations=iterations)
+            ladder = muon.ladder(*arguments, iterations=600 if quality == 1 else 100)
             if all(entry.schedule for entry in ladder):
                 yield from (replace(entry, schedule_seconds=0.0) for entry in ladder)
 
 
-def main():
-    path = Path(builtin.__file__).with_name("builtin.json")
-    builtin.entries = tuple  # the last run's schedules must not compete in this one
-    entries = [*muon_entries(), *filter(None, (spectral_entry(*case) for case in cases()))]
-    for entry in entries:
-        steps = "; ".join(line.partition(" on ")[0] for line in entry.schedule.lines())
-        print(
-            title(entry),
-            entry.key.tol or entry.key.quality,
-            entry.schedule.precision,
-            entry.fingerprint,
-            steps,
-        )
-    path.write_text(format.dump_export(entries))
+def main(names):
+    folder = Path(builtin.__file__).with_name("shipped")
+    builtin.entries = lambda function: ()  # the last run's schedules must not compete in this one
+    for name in names or functions.NAMES:
+        own = (spectral_entry(*case) for case in cases() if case[1] == name)
+        entries = list(muon_entries() if name == "orthogonalize" else filter(None, own))
+        for entry in entries:
+            steps = "; ".join(line.partition(" on ")[0] for line in entry.schedule.lines())
+            accuracy = entry.key.tol or entry.key.quality
+            print(title(entry), entry.key.device, accuracy, entry.schedule.precision, steps)
+        if entries:
+            (folder / f"{name}.json").write_text(format.dump_export(entries))
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])

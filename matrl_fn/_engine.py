@@ -11,7 +11,7 @@ from torch import Tensor
 from matrl_fn._answer import Answer, Saved
 from matrl_fn._derivatives.route import derivative
 from matrl_fn._direct.route import direct
-from matrl_fn._inputs.devices import without_autocast
+from matrl_fn._inputs.autocast import without_autocast
 from matrl_fn._inputs.dtypes import TRAITS
 from matrl_fn._inputs.memory import surviving_exhaustion
 from matrl_fn._inputs.prepared import Prepared

@@ -1,26 +1,36 @@
 """A plan that runs its schedule and its check, and decides nothing on the host."""
 
+import json
+import weakref
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from matrl_fn._answer import Answer
+from matrl_fn._engine import zero_answer
 from matrl_fn._functions import packed
 from matrl_fn._inputs import arguments, symmetry
-from matrl_fn._inputs.devices import without_autocast
+from matrl_fn._inputs.autocast import without_autocast
 from matrl_fn._inputs.dtypes import TRAITS
 from matrl_fn._inputs.prepared import as_batch
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.stacks import as_stack, safe_unit, shaped
 from matrl_fn._scheduled import limits
 from matrl_fn._scheduled.to_tolerance import allowed_error, on_native, on_torch, runs_natively
-from matrl_schedules.backends import native
+from matrl_fn._torch.operators import as_outputs, library
+from matrl_schedules import functions
+from matrl_schedules.backends import constants, native
 from matrl_schedules.backends.hermitian import frobenius, hermitian_part
 from matrl_schedules.schedule import Schedule
 from matrl_schedules.storage import format
 from matrl_schedules.storage.format import StoredPlan
+from matrl_schedules.torch_internals import lazy_conjugation
 from matrl_tuner import untimed
+
+_by_text: "weakref.WeakValueDictionary[str, PinnedPlan]" = weakref.WeakValueDictionary()
+# Those that only a compiled or exported graph still names. It may be run at any time.
+_orphans: list["PinnedPlan"] = []
 
 
 class Checked(NamedTuple):
@@ -60,6 +70,13 @@ class PinnedPlan:
         self._request = self._request._replace(clamp=_stored.clamp, pseudo=_stored.pseudo)
         if _stored.rtol is not None:
             self._request = self._request._replace(rtol=_stored.rtol)
+        self._register()
+
+    def _register(self) -> None:
+        """Plans that are alike share their constants, which live as long as any of them does."""
+        self._text = json.dumps(self.__getstate__())
+        self._first = _by_text.setdefault(self._text, self)
+        self._constants: constants.Owned = {} if self._first is self else self._first._constants
 
     def __getstate__(self) -> dict[str, Any]:
         # Plain data, so that a pickle names no private class.
@@ -72,16 +89,28 @@ class PinnedPlan:
             state = {"schedule": format.encode(schedule), "request": request}
         self._schedule = format.decode(Schedule, state["schedule"], "the pickled schedule")
         self._request = Request(*state["request"])
+        self._register()
 
     def __call__(self, A: Tensor) -> Checked:
         request = self._request
-        arguments.check_matrix(request.name, A, square=request.function.family != "polar")
+        arguments.check_matrix(
+            request.name, A, square=functions.lookup(request.name).family != "polar"
+        )
         if A.requires_grad and torch.is_grad_enabled():
             raise ValueError("a pinned plan has no gradient; call the plan, or pass A.detach()")
         if not A.numel():
             raise ValueError(f"a pinned plan takes no empty input, but got shape {tuple(A.shape)}")
-        with without_autocast(A):
-            stack = as_stack(A.detach())
+        if torch.compiler.is_compiling():
+            *results, ok = torch.ops.matrl_fn.pinned(A.detach(), self._text)
+        else:
+            *results, ok = self._run(A.detach())
+        return Checked(packed(request.name, results), ok)
+
+    def _run(self, A: Tensor) -> list[Tensor]:
+        """The results, and then `ok`."""
+        request = self._request
+        with without_autocast(A), constants.kept_in(self._constants):
+            stack = as_stack(A)
             if runs_natively(self._schedule, stack) and self._is_plainly_symmetric(stack, A.dtype):
                 allowed = allowed_error(request, A.dtype)
                 answer, outcome = on_native(self._schedule, stack, A.dtype, request, allowed)
@@ -91,7 +120,7 @@ class PinnedPlan:
             if limits.apply_to(request):
                 ok &= limits.are_met(stack, answer.results, request, A.dtype)
         results = [shaped(X.to(A.dtype), A) for X in answer.results]
-        return Checked(packed(request.name, results), ok.reshape(A.shape[:-2]))
+        return [*results, ok.reshape(A.shape[:-2])]
 
     def _is_plainly_symmetric(self, stack: Tensor, dtype: torch.dtype) -> bool:
         """Or need not be. The native executor's test of symmetry is stricter than the full one."""
@@ -116,3 +145,23 @@ class PinnedPlan:
 
     def __repr__(self) -> str:
         return f"PinnedPlan for {self._request.function.name}: " + "; ".join(self._schedule.lines())
+
+
+def _run_pinned(A: Tensor, text: str) -> list[Tensor]:
+    if (plan := _by_text.get(text)) is None:
+        plan = PinnedPlan.__new__(PinnedPlan)
+        plan.__setstate__(json.loads(text))
+        _orphans.append(plan)
+    with lazy_conjugation():
+        return as_outputs(plan._run(A))
+
+
+def _pinned_shapes(A: Tensor, text: str) -> list[Tensor]:
+    results = zero_answer(A, Request(*json.loads(text)["request"])).results
+    return [*results, A.new_zeros(A.shape[:-2], dtype=torch.bool)]
+
+
+# Unlike the other operators it never waits for the device, so a CUDA graph may record it.
+library.define("pinned(Tensor A, str plan) -> Tensor[]")
+library.impl("pinned", _run_pinned, "CompositeExplicitAutograd")
+torch.library.register_fake("matrl_fn::pinned", _pinned_shapes, lib=library)

@@ -11,7 +11,7 @@ from torch import Tensor
 from matrl_fn import _config
 from matrl_fn._functions import packed
 from matrl_fn._inputs import arguments
-from matrl_fn._inputs.devices import without_autocast
+from matrl_fn._inputs.autocast import without_autocast
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request, request_for
 from matrl_fn._pinned import PinnedPlan

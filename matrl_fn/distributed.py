@@ -10,7 +10,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from matrl_fn._inputs import arguments
-from matrl_fn._torch import dtensor
+from matrl_fn._torch import dtensor, sharing
 
 __all__ = ["spread"]
 
@@ -69,7 +69,8 @@ def _over(groups: list[Any], fn: Callable[[Tensor], Any], A: Tensor) -> Any:
     _raise_together(failure, first, group, A.device)
 
     def gathered(part: Tensor) -> Tensor:
-        return _gather(part, share, group)[: len(stack)].reshape(A.shape[:-2] + part.shape[1:])
+        everyone = sharing.gathered(part, share, group).flatten(0, 1)
+        return everyone[: len(stack)].reshape(A.shape[:-2] + part.shape[1:])
 
     return _each(gathered, results)
 
@@ -89,13 +90,3 @@ def _raise_together(
     dist.all_gather_object(reports, failure and (kind, f"{failure} {where}"), group=group)
     kind, message = next(filter(None, reports))
     raise kind(message) from failure
-
-
-def _gather(part: Tensor, share: int, group: Any) -> Tensor:
-    padded = part.new_zeros(share, *part.shape[1:])
-    padded[: len(part)] = part
-    # As bytes, which every backend carries whatever the dtype.
-    raw = padded.flatten().view(torch.uint8)
-    everyone = raw.new_empty(dist.get_world_size(group), len(raw))
-    dist.all_gather(list(everyone), raw, group=group)
-    return everyone.view(part.dtype).reshape(-1, *part.shape[1:])

@@ -1,5 +1,6 @@
 """ZCA whitening."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -7,8 +8,9 @@ from torch import Tensor
 
 from matrl_fn._functions import sqrt_and_inv_sqrt
 from matrl_fn._inputs import arguments
-from matrl_fn._inputs.devices import has_reduced_matmul, without_autocast
+from matrl_fn._inputs.autocast import without_autocast
 from matrl_fn._inputs.memory import device_bytes
+from matrl_fn._torch.unsized import Unsized
 from matrl_schedules.backends.hermitian import frobenius
 from matrl_schedules.backends.kernels import Kernels
 from matrl_schedules.precision import widest
@@ -21,7 +23,8 @@ _ROWS_AT_ONCE = 4096
 _ROUNDING_SHARE = 1e-3
 # The scatter and one more matrix in float64, and the two results in float32, at the least.
 _BYTES_PER_PAIR = 24
-_BUFFERS = ("count", "mean", "scatter", "whitening", "coloring")
+_MOMENTS, _ROOTS = ("mean", "scatter"), ("whitening", "coloring")
+_BUFFERS = ("count", *_MOMENTS, *_ROOTS)
 
 
 class _Moments(NamedTuple):
@@ -143,20 +146,45 @@ class ZCAWhitening(torch.nn.Module):
     def set_extra_state(self, state: Tensor) -> None:
         self.eps = float(state[1])
 
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *args: Any) -> None:
+        super()._save_to_state_dict(destination, prefix, *args)
+        if not self.mean.numel():
+            for name in (*_MOMENTS, *_ROOTS):
+                empty = self.mean.new_empty(0, dtype=widest(self.mean))
+                destination[prefix + name] = empty.as_subclass(Unsized)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **options: Any) -> Self:
+        def convert(X: Tensor) -> Tensor:
+            # MPS has no float64.
+            lacks_double = (
+                X.dtype == torch.float64 and fn(X.new_empty(0, dtype=torch.float32)).is_mps
+            )
+            return fn(X.float() if lacks_double else X)
+
+        return super()._apply(convert, *args, **options)
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         extra = state_dict.get(prefix + "_extra_state")
         if extra is not None and extra[0] > _STATE_FORMAT:
             raise ValueError("this ZCAWhitening state is from a later release; upgrade matrl_fn")
         # An unfitted module does not know the shapes yet.
-        device = self.mean.device
+        place = self.mean
         for name in _BUFFERS:
-            if prefix + name in state_dict:
-                setattr(self, name, torch.empty_like(state_dict[prefix + name], device=device))
+            if (X := state_dict.get(prefix + name)) is not None:
+                setattr(self, name, place.new_empty(X.shape, dtype=_dtype_to_keep(X, name, place)))
         super()._load_from_state_dict(state_dict, prefix, *args)
 
 
 def _working_dtype(x: Tensor) -> torch.dtype:
     return torch.float64 if x.dtype == torch.float64 else torch.float32
+
+
+def _dtype_to_keep(X: Tensor, name: str, place: Tensor) -> torch.dtype:
+    if X.dtype != torch.float64:
+        return X.dtype
+    # A checkpoint's loader does not say what the dtype was, but the digits do.
+    was_single = isinstance(X, Unsized) and name in _ROOTS and torch.equal(X.float().double(), X)
+    return torch.float32 if was_single or place.is_mps else X.dtype
 
 
 def _needs_double(total_variance: float, eps: float) -> bool:
@@ -207,7 +235,7 @@ def _moments(x: Tensor, earlier: _Moments | None, eps: float) -> _Moments:
         rounded = centre.to(rows.dtype)
         centred = (rows - rounded).mT[None]
         variance = float(frobenius(centred)) ** 2 / len(rows)
-        if has_reduced_matmul(centred) or _needs_double(variance, eps):
+        if _needs_double(variance, eps):
             centred = (rows.to(total) - rounded).mT[None]
         with without_autocast(x):
             scatter += Kernels.usual(n).hermitian_product(centred, centred)[0]

@@ -13,8 +13,7 @@ from torch.optim.optimizer import ParamsT
 from matrl_fn import _config
 from matrl_fn._functions import orthogonalize
 from matrl_fn._inputs import arguments
-from matrl_fn._torch import dtensor
-from matrl_fn.distributed import spread
+from matrl_fn._torch import dtensor, sharing
 from matrl_schedules.backends.hermitian import frobenius
 from matrl_schedules.runners.orthogonalize import REACH
 
@@ -29,8 +28,10 @@ _LR_RULES: dict[str | None, Callable[[int, int], float]] = {
     "match_rms_adamw": lambda rows, columns: 0.2 * math.sqrt(max(rows, columns)),
     "spectral_unclamped": lambda rows, columns: math.sqrt(rows / columns),
 }
-# Stacking more than this in one call saves no time, and takes memory.
-_MAX_STACK_ELEMENTS = 1 << 22
+# Stacking more than this at once on a rank saves no time, and takes memory.
+_ELEMENTS_A_ROUND = 1 << 22
+# Our own settings in a parameter group, at their defaults.
+_OWN_SETTINGS: dict[str, Any] = {"quality": 1.0, "flatten": None, "tuned": True}
 
 
 class Muon(torch.optim.Optimizer):
@@ -99,12 +100,24 @@ class Muon(torch.optim.Optimizer):
             self.param_groups.pop()
             raise
 
+    def state_dict(self) -> dict[str, Any]:
+        """With the keys of torch's, unless a setting of our own needs one.
+
+        torch.distributed.checkpoint refuses a checkpoint that lacks any of the keys.
+        """
+        state = super().state_dict()
+        for group in state["param_groups"]:
+            usual = _OWN_SETTINGS | {"tuned": _is_classic(group)}
+            for name in [name for name in usual if group[name] == usual[name]]:
+                del group[name]
+        return state
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         for group in state["param_groups"]:
             _lr_rule(group)
         # A state dict from torch lacks our settings, which then stay as they were constructed.
         for old, new in zip(getattr(self, "param_groups", []), state["param_groups"], strict=False):
-            for name in ("quality", "flatten", "tuned"):
+            for name in _OWN_SETTINGS:
                 new.setdefault(name, old[name])
         self.__dict__.setdefault("_process_group", None)
         super().__setstate__(state)
@@ -124,63 +137,75 @@ class Muon(torch.optim.Optimizer):
         for group in self.param_groups:
             _lr_rule(group)  # before any state changes
         for group in self.param_groups:
-            for params in self._stacks(group):
+            for params in self._rounds(group):
                 self._update(params, group)
         return loss
 
-    def _stacks(self, group: dict[str, Any]) -> Iterator[list[Tensor]]:
-        """Parameters that can be orthogonalized in one call, in the same order on every rank."""
+    def _rounds(self, group: dict[str, Any]) -> Iterator[list[Tensor]]:
+        """Parameters that are updated together, in the same order on every rank."""
         alike: dict[Any, list[Tensor]] = defaultdict(list)
         for p in group["params"]:
             if p.grad is not None and p.numel():
-                mesh = getattr(p, "device_mesh", None)
-                alike[_matrix_shape(p, group), p.dtype, p.device, mesh].append(p)
+                alike[p.dtype, p.device, getattr(p, "device_mesh", None)].append(p)
         for params in alike.values():
-            length = math.ceil(_MAX_STACK_ELEMENTS / params[0].numel()) * self._ranks(params[0])
-            for start in range(0, len(params), length):
-                yield params[start : start + length]
+            ranks = math.prod(each.size() for each in self._process_groups(params[0]))
+            # By shape, so that a round holds few stacks. Every rank should get a matrix.
+            chosen: list[Tensor] = []
+            for p in sorted(params, key=lambda p: _matrix_shape(p, group)):
+                chosen.append(p)
+                if (
+                    len(chosen) >= ranks
+                    and sum(q.numel() for q in chosen) >= ranks * _ELEMENTS_A_ROUND
+                ):
+                    yield chosen
+                    chosen = []
+            if chosen:
+                yield chosen
 
-    def _ranks(self, p: Any) -> int:
+    def _process_groups(self, p: Tensor) -> list[Any]:
         if dtensor.is_dtensor(p):
-            return p.device_mesh.size()
-        return 1 if self._process_group is None else self._process_group.size()
+            return dtensor.groups(p)
+        return [] if self._process_group is None else [self._process_group]
 
-    def _direction(self, p: Tensor, group: dict[str, Any]) -> Tensor:
-        assert p.grad is not None
-        state, momentum = self.state[p], group["momentum"]
-        if "momentum_buffer" not in state:
-            state["momentum_buffer"] = torch.zeros_like(p.grad)
-        buffer = state["momentum_buffer"].lerp_(p.grad, 1 - momentum)
-        return p.grad.lerp(buffer, momentum) if group["nesterov"] else buffer
+    def _directions(self, params: list[Tensor], group: dict[str, Any]) -> Tensor:
+        """Advances the momenta, and stacks the matrices that are to be orthogonalized."""
+        shape, momentum, parts = _matrix_shape(params[0], group), group["momentum"], []
+        for p in params:
+            assert p.grad is not None
+            state = self.state[p]
+            if "momentum_buffer" not in state:
+                state["momentum_buffer"] = torch.zeros_like(p.grad)
+            buffer = state["momentum_buffer"].lerp_(p.grad, 1 - momentum)
+            direction = p.grad.lerp(buffer, momentum) if group["nesterov"] else buffer
+            parts.append(dtensor.whole(direction).reshape(-1, *shape))
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def _update(self, params: list[Tensor], group: dict[str, Any]) -> None:
-        shape = _matrix_shape(params[0], group)
-        parts = [dtensor.whole(self._direction(p, group)).reshape(-1, *shape) for p in params]
-        stack = parts[0] if len(parts) == 1 else torch.cat(parts)
-        updates = self._shared(functools.partial(_orthogonalized, group=group), params[0])(stack)
-        lr = float(group["lr"])
-        rate = lr * _lr_rule(group)(*shape)
-        for p, update in zip(params, updates.split([len(part) for part in parts]), strict=True):
-            p.mul_(1 - lr * group["weight_decay"])
-            p.add_(dtensor.shard_like(p, update.reshape(p.shape)), alpha=-rate)
-
-    def _shared(self, fn: Callable[[Tensor], Tensor], p: Tensor) -> Callable[[Tensor], Tensor]:
-        """`fn`, in a form that gives every replica the same bits."""
-        if dtensor.is_dtensor(p):
-            for group in dtensor.groups(p):
-                fn = functools.partial(spread, fn, group=group)
-            return fn
-        if self._process_group is not None:
-            return functools.partial(spread, fn, group=self._process_group)
-        if not dtensor.is_distributed():
-            return fn
-
-        # Ranks may hold different parameters, so no collective is safe without being asked for.
-        def reproducibly(stack: Tensor) -> Tensor:
+        by_shape: dict[tuple[int, int], list[Tensor]] = defaultdict(list)
+        for p in params:
+            by_shape[_matrix_shape(p, group)].append(p)
+        stacks = [self._directions(alike, group) for alike in by_shape.values()]
+        groups, fn = (
+            self._process_groups(params[0]),
+            functools.partial(_orthogonalized, group=group),
+        )
+        if groups or not dtensor.is_distributed():
+            updates = sharing.by_cost(fn, stacks, groups)
+        else:
+            # Ranks may hold different parameters, so no collective is safe without being asked for.
             with _config.overriding(reproducible=True):
-                return fn(stack)
-
-        return reproducibly
+                updates = [fn(stack) for stack in stacks]
+        # A tensor stays one, since reading it would wait for the device, or recompile the step.
+        lr = group["lr"].reshape(()) if isinstance(group["lr"], Tensor) else group["lr"]
+        for (shape, alike), stack in zip(by_shape.items(), updates, strict=True):
+            counts, rate = [p.numel() // math.prod(shape) for p in alike], _lr_rule(group)(*shape)
+            for p, update in zip(alike, stack.split(counts), strict=True):
+                update = dtensor.shard_like(p, update.reshape(p.shape))
+                p.mul_(1 - lr * group["weight_decay"])
+                if isinstance(lr, Tensor):
+                    p.sub_(update * (rate * lr))
+                else:
+                    p.add_(update, alpha=-rate * lr)
 
 
 def _check_group(group: dict[str, Any]) -> None:
@@ -213,10 +238,16 @@ def _lr_rule(group: dict[str, Any]) -> Callable[[int, int], float]:
     return _LR_RULES[name]
 
 
+def _is_classic(group: dict[str, Any]) -> bool:
+    return (tuple(group["ns_coefficients"]), group["ns_steps"]) == tuple(_CLASSIC.values())
+
+
 def _orthogonalized(stack: Tensor, group: dict[str, Any]) -> Tensor:
-    coefficients, steps, eps = tuple(group["ns_coefficients"]), group["ns_steps"], group["eps"]
-    if not (group["tuned"] and (coefficients, steps) == tuple(_CLASSIC.values())):
-        return _newton_schulz(stack, coefficients, steps, eps)
+    eps = group["eps"]
+    if not (group["tuned"] and _is_classic(group)):
+        return _newton_schulz(stack, group["ns_coefficients"], group["ns_steps"], eps).to(
+            stack.dtype
+        )
     X = orthogonalize(stack, quality=group["quality"])
     if eps:
         # torch's iteration also lets an update fade once its norm is this far below eps.

@@ -117,6 +117,9 @@ class Kernels {
   // if it has zeros there, whose rows are left out.
   virtual bool any_definite(Stack<const T> A, double share, double share_with_zeros) const = 0;
 
+  // Writes 1 for each member that is positive definite, and 0 for the others.
+  virtual void are_definite(Stack<const T> A, char* found, size_t threads) const = 0;
+
   // Ascending eigenvalues, and eigenvectors as rows, from the upper triangles. The eigenvalues are
   // NaN for a member that is not finite or does not converge.
   virtual void eigh(Stack<const T> A, double* values, Stack<T> rows, bool in_lanes,

@@ -143,6 +143,15 @@ bool any_definite(const Array& A, double share, double share_with_zeros) {
   });
 }
 
+std::vector<bool> are_definite(const Array& A, size_t threads) {
+  return dispatch(A, [&](const auto& kernels, auto zero) {
+    const auto matrices = squares<const decltype(zero)>(A);
+    std::vector<char> found(matrices.count);
+    kernels.are_definite(matrices, found.data(), threads);
+    return std::vector<bool>(found.begin(), found.end());
+  });
+}
+
 double eigh(const Array& A, const Array& values, const Array& rows, bool in_lanes, size_t threads) {
   return dispatch(A, [&](const auto& kernels, auto zero) {
     using T = decltype(zero);
@@ -356,6 +365,7 @@ NB_MODULE(_native, module) {
   module.def("symmetrise", symmetrise);
   module.def("glance", glance);
   module.def("any_definite", any_definite);
+  module.def("are_definite", are_definite);
   module.def("eigh", eigh);
   module.def("hardest", hardest);
   module.def("assemble", assemble);

@@ -1,6 +1,7 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
+from matrl_fn._routing import lookup
 from tests import repeatable
 
 settings.register_profile(
@@ -16,6 +17,7 @@ settings.load_profile("quick")
 
 @pytest.fixture(autouse=True)
 def repeatable_tuning(request, monkeypatch):
+    lookup.built_in.cache_clear()  # it depends on switches that tests change
     if not request.node.get_closest_marker("real_timings"):
         repeatable.without_timings(monkeypatch.setattr)
 

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import torch
 
 import matrl_fn
@@ -32,6 +33,7 @@ CALLS = {
     "sign": ("sign", None, 0),
 }
 ROUTES = ["direct", "scheduled"]
+needs_torchs_muon = pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="from torch 2.9")
 
 
 def wide(dtype):

@@ -9,6 +9,7 @@ from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.stacks import in_safe_range, safe_unit
 from matrl_schedules.backends import routines
 from matrl_schedules.backends.hermitian import diagonal, frobenius, hermitian_part
+from matrl_schedules.precision import times
 
 # The solver aims for the call's tolerance, but for no more than this, and no less than this many
 # units of rounding.
@@ -62,6 +63,6 @@ def _in_range(
 
 
 def _polar_factor(A: Tensor, U: Tensor, G: Tensor, tol: float) -> Tensor:
-    H = hermitian_part(U.mH @ A)
-    inverse, inside = routines.spd_inverse(H), U.mH @ G
+    H = hermitian_part(times(U.mH, A))
+    inverse, inside = routines.spd_inverse(H), times(U.mH, G)
     return polar_change(U, G, inside, routines.polar_turn(tol)(H, inverse, inside), inverse)

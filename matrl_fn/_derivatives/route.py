@@ -7,12 +7,11 @@ from matrl_fn._answer import Saved
 from matrl_fn._derivatives.iterative import by_iteration
 from matrl_fn._derivatives.spectral import from_spectrum
 from matrl_fn._direct.route import direct
-from matrl_fn._inputs.devices import has_reduced_matmul
 from matrl_fn._inputs.memory import surviving_exhaustion
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.source import Source
 from matrl_schedules.backends.hermitian import hermitian_part
-from matrl_schedules.precision import doubled
+from matrl_schedules.precision import times
 
 
 def derivative(
@@ -29,19 +28,14 @@ def derivative(
 
     All are stacks in the working dtype, and `result` is always the first result.
     """
-    if has_reduced_matmul(A):
-        basis, values, spectral = saved.packed()
-        exact = Saved.unpacked(doubled(basis), doubled(values), spectral)
-        arguments = doubled(A), doubled(result), exact, doubled(direction)
-        return derivative(*arguments, request, index, adjoint=adjoint).to(A)
     if not request.function.returns_positive_factor or index == 0:
         return _either_route(A, result, saved, direction, request, index)
     # H is the Hermitian part of U^H A.
     if adjoint:
         weight = hermitian_part(direction)
-        return result @ weight + _either_route(A, result, saved, A @ weight, request, 0)
+        return times(result, weight) + _either_route(A, result, saved, times(A, weight), request, 0)
     turn = _either_route(A, result, saved, direction, request, 0)
-    return hermitian_part(turn.mH @ A + result.mH @ direction)
+    return hermitian_part(times(turn.mH, A) + times(result.mH, direction))
 
 
 def _either_route(

@@ -8,6 +8,7 @@ from matrl_fn._inputs.request import Request
 from matrl_schedules.backends import native
 from matrl_schedules.backends.hermitian import hermitian_part
 from matrl_schedules.functions import divided_difference
+from matrl_schedules.precision import times
 
 
 def from_spectrum(result: Tensor, saved: Saved, G: Tensor, request: Request, index: int) -> Tensor:
@@ -27,13 +28,15 @@ def from_spectrum(result: Tensor, saved: Saved, G: Tensor, request: Request, ind
         slopes = divided_difference(column, column.mT, power)
         if moved is not None:
             slopes *= _share_followed(column, moved[..., None].to(column.dtype))
-        return V @ (V.mH @ hermitian_part(G) @ V).mul_(slopes) @ V.mH
+        return times(V, times(V.mH, hermitian_part(G), V).mul_(slopes), V.mH)
     if G.shape[-2] < G.shape[-1]:
         return from_spectrum(result.mH, saved, G.mH, request, index).mH
-    inside = result.mH @ G
+    inside = times(result.mH, G)
     sums = column + column.mT
-    turn = V @ (V.mH @ (inside - inside.mH) @ V * torch.where(sums == 0, 0.0, 1 / sums)) @ V.mH
-    inverse = (V * torch.where(column == 0, 0.0, 1 / column).mT) @ V.mH
+    turn = times(
+        V, times(V.mH, inside - inside.mH, V) * torch.where(sums == 0, 0.0, 1 / sums), V.mH
+    )
+    inverse = times(V * torch.where(column == 0, 0.0, 1 / column).mT, V.mH)
     return polar_change(result, G, inside, turn, inverse)
 
 
@@ -47,5 +50,5 @@ def _share_followed(values: Tensor, moved: Tensor) -> Tensor:
 def polar_change(U: Tensor, G: Tensor, inside: Tensor, turn: Tensor, inverse: Tensor) -> Tensor:
     """A rotation within the range of U, and for a tall matrix a tilt out of it."""
     if U.shape[-2] == U.shape[-1]:
-        return U @ turn
-    return U @ (turn - inside @ inverse) + G @ inverse
+        return times(U, turn)
+    return times(U, turn - times(inside, inverse)) + times(G, inverse)

@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor
 
-from matrl_fn._inputs.devices import has_reduced_matmul
 from matrl_schedules.backends import native
 from matrl_schedules.backends.kernels import ONEDNN_FROM, Kernels
 from matrl_schedules.functions import scalar
-from matrl_schedules.precision import doubled
+from matrl_schedules.precision import times
 
 
 def powers_of(
@@ -30,14 +29,10 @@ def powers_of(
 
 def weighted_product(left: Tensor, weights: Tensor, right: Tensor) -> Tensor:
     """left diag(weights) right^H"""
-    if has_reduced_matmul(left):
-        exact_left = doubled(left)
-        exact_right = exact_left if right is left else doubled(right)
-        return weighted_product(exact_left, weights, exact_right).to(left)
     if left.shape[-1] < ONEDNN_FROM:
         if left.shape[0] == 1:
-            return torch.mm(left[0] * weights, right[0].mH).unsqueeze(0)
-        return torch.bmm(left * weights.unsqueeze(-2), right.mH)
+            return times(left[0] * weights, right[0].mH).unsqueeze(0)
+        return times(left * weights.unsqueeze(-2), right.mH)
     kernels, weights = Kernels.usual(left.shape[-1]), weights.unsqueeze(-2)
     if left is not right or not kernels.mirrors(left):
         return kernels.product(left * weights, right.mH)

@@ -20,14 +20,14 @@ from matrl_schedules.runners.orthogonalize import REACH
 
 
 def direct(source: Source, request: Request) -> Answer:
-    family = request.function.family
+    family, A = request.function.family, source.matrices
+    if A.is_mps:
+        # It has neither eigh nor float64, and its memory is the CPU's own.
+        return direct(source._replace(matrices=A.cpu()), request).to(A)
     if family == "polar":
-        return _by_svd(source.matrices, request)
+        return _by_svd(A, request)
     answer = _by_lu(source, request) if family == "inverse" else _by_eigh(source, request)
-    # It may have been computed in double precision, and for that on another device.
-    return (
-        answer if answer.results[0].dtype == source.matrices.dtype else answer.to(source.matrices)
-    )
+    return answer if answer.results[0].dtype == A.dtype else answer.to(A)
 
 
 def _by_eigh(source: Source, request: Request) -> Answer:

@@ -12,10 +12,15 @@ from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.source import Source
 from matrl_fn._inputs.stacks import as_stack, in_safe_range, safe_unit, to_host
 from matrl_schedules.backends import native
+from matrl_schedules.backends.constants import Stream, gaussian_rows
+from matrl_schedules.backends.executor import short_side
 from matrl_schedules.backends.hermitian import diagonal, frobenius, hermitian_part, is_hermitian
+from matrl_schedules.backends.kernels import Kernels
 from matrl_schedules.runners.on_torch import Batch
 
 _MEMBERS_NAMED = 5
+# Stored fingerprints depend on this number.
+_PROBES = 16
 
 
 class Tested(NamedTuple):
@@ -24,7 +29,8 @@ class Tested(NamedTuple):
     `unit` is a power of two for each member that brings it into a safe range, where any needs
     one. `norms` are taken after that scaling, if the tests needed them. `broken` members had a NaN
     or an infinity, and have been replaced by the identity. `spread` is that of `features.spread`,
-    if the tests found it on the way.
+    if the tests found it on the way. `seen` is what the fingerprint needs, if they found that: the
+    norms, and the traces or for an odd function the `probed_sizes`.
     """
 
     matrices: Tensor
@@ -32,6 +38,7 @@ class Tested(NamedTuple):
     unit: Tensor | None = None
     broken: Tensor | None = None
     spread: float | None = None
+    seen: tuple[list[float], list[float]] | None = None
 
     def scaled(self) -> Tensor:
         return self.matrices if self.unit is None else self.matrices * self.unit[:, None, None]
@@ -96,6 +103,9 @@ class Prepared:
             norms, traces = native.glance(self.stack, step)
             if in_safe_range(norms, damping):
                 return norms, traces, [damping] * len(norms)
+        if self.tested.seen is not None:
+            norms, traces = (values[::step] for values in self.tested.seen)
+            return norms, traces, [damping] * len(norms)
         sums, unit = diagonal(self.tested.scaled()[::step]).real.sum(-1), self.tested.unit
         scales = torch.ones_like(sums) if unit is None else unit[::step]
         norms, traces, units = torch.stack([self.norms[::step], sums, scales]).tolist()
@@ -115,11 +125,26 @@ class Prepared:
     def _test(self) -> Tested:
         norms = frobenius(self.stack)
         tested = Tested(self.stack, norms)
+        if not self.stack.is_cpu and (ordinary := self._test_at_once(tested)):
+            return ordinary
         if not in_safe_range(norms.tolist(), self._request.damping):  # a host synchronisation
             tested = self._tame()
         if self._request.function.family == "polar" or is_hermitian(tested.matrices):
             return tested
         return self._symmetrise(tested)
+
+    def _test_at_once(self, tested: Tested) -> Tested | None:
+        """With one host synchronisation, which serves the fingerprint too. None if awkward."""
+        A, norms, function = self.stack, tested.norms, self._request.function
+        assert norms is not None
+        skews = norms * 0 if function.family == "polar" else frobenius(A - A.mH) / 2
+        second = probed_sizes(A, norms) if function.odd else diagonal(A).real.sum(-1)
+        sizes, seconds, shares = torch.stack([norms, second, skews / norms]).tolist()
+        if not in_safe_range(sizes, self._request.damping):
+            return None
+        if max(shares) > symmetry.limits(self.dtype).rounding:
+            return None
+        return Tested(symmetry.from_lower(A) if max(shares) else A, norms, seen=(sizes, seconds))
 
     def _tame(self) -> Tested:
         tested = Tested(self.stack)
@@ -159,6 +184,14 @@ class Prepared:
             "as in the Fréchet (FID) distance, use R = sqrt(S1) and then sqrt(R @ S2 @ R): see "
             "examples/frechet.py."
         )
+
+
+def probed_sizes(A: Tensor, norms: Tensor) -> Tensor:
+    """An estimate of the Gram matrices' norms, over the norms of the matrices themselves."""
+    wide = short_side(A)
+    rows = gaussian_rows(_PROBES, wide.mH, Stream.FINGERPRINT)
+    times = Kernels.usual(wide.shape[-2]).product
+    return frobenius(times(times(rows, wide) / norms[:, None, None], wide.mH)) / _PROBES**0.5
 
 
 def as_batch(scaled: Tensor, damping: float, unit: Tensor | None, norms: Tensor | None) -> Batch:

@@ -65,7 +65,8 @@ def after_call(
     elif not (failed or usage.calls >= usage.next_look):
         return
     usage.next_look = math.ceil(_LOOK_GROWTH * usage.calls)
-    if slot.is_built_in:
+    # Muon never waits for an accelerator, so its calls' times say nothing, and a search would wait.
+    if slot.is_built_in or (request.function.approximate and not prepared.stack.is_cpu):
         return
     if _config.mode() == "tune":
         _look_again(slot, failed, prepared, request)

@@ -5,17 +5,12 @@ from collections.abc import Sequence
 
 import torch
 
-from matrl_fn._inputs.prepared import Prepared
+from matrl_fn._inputs.prepared import Prepared, probed_sizes
 from matrl_fn._inputs.request import Request
-from matrl_schedules.backends.executor import short_side
-from matrl_schedules.backends.hermitian import frobenius
-from matrl_schedules.backends.kernels import Kernels
-from matrl_schedules.backends.probes import Stream, gaussian_rows
 from matrl_schedules.storage.entry import Fingerprint
 
 # Stored entries hold fingerprints, so none of these numbers can change.
 _MEMBERS_READ = 8
-_PROBES = 16
 _DIGITS = 3
 # Below this scatter one short schedule serves all. Probes cannot resolve much below their own.
 _LEAST_SCATTER, _LEAST_PROBED_SCATTER = 0.02, 0.5
@@ -53,10 +48,12 @@ def relative_damping(fingerprint: Fingerprint) -> float:
 
 def _probed(prepared: Prepared, step: int, n: int) -> list[list[float]]:
     """The mean and the rms of the Gram matrix's eigenvalues, up to a common factor."""
-    wide, norms = short_side(prepared.tested.scaled()[::step]), prepared.norms[::step]
-    rows, times = gaussian_rows(_PROBES, wide.mH, Stream.FINGERPRINT), Kernels.usual(n).product
-    seen = frobenius(times(times(rows, wide) / norms[:, None, None], wide.mH))
-    return torch.stack([norms / math.sqrt(n), seen / math.sqrt(_PROBES)], 1).tolist()
+    if prepared.tested.seen is not None:
+        norms, sizes = (values[::step] for values in prepared.tested.seen)
+    else:
+        some, own = prepared.tested.scaled()[::step], prepared.norms[::step]
+        norms, sizes = torch.stack([own, probed_sizes(some, own)]).tolist()
+    return [[norm / math.sqrt(n), size] for norm, size in zip(norms, sizes, strict=True)]
 
 
 def _log_scatter(means_and_sizes: Sequence[Sequence[float]], least: float) -> float:

@@ -11,7 +11,7 @@ from matrl_fn._direct.route import direct
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
 from matrl_fn._scheduled.to_tolerance import allowed_error, scheduled
-from matrl_schedules.backends.probes import Stream, gaussian_rows
+from matrl_schedules.backends.constants import Stream, gaussian_rows
 from matrl_schedules.schedule import Schedule
 from matrl_schedules.storage.entry import Entry
 from matrl_tuner.job import PASS_MARK, Job

@@ -4,11 +4,12 @@ import functools
 
 import torch
 
-from matrl_fn._inputs import devices
 from matrl_fn._inputs.dtypes import TRAITS
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
+from matrl_schedules import hardware
 from matrl_schedules.backends import native
+from matrl_schedules.precision import has_reduced_matmul
 from matrl_schedules.storage.entry import Key, shape_classes
 
 TORCH_VERSION = torch.__version__.split("+")[0]
@@ -20,7 +21,7 @@ _shape_classes = functools.lru_cache(maxsize=1024)(shape_classes)
 def key_of(prepared: Prepared, request: Request) -> Key:
     A, function = prepared.stack, request.function
     size_class, aspect_class, batch_class = _shape_classes(*A.shape)
-    device = devices.device_model(A.device)
+    device = hardware.device_model(A.device)
     # From the classes, so that all shapes of one class share a key.
     fits = 2 ** ((size_class + aspect_class) / 2) <= native.MAX_ENTRIES
     if fits and A.is_cpu and A.dtype in native.DTYPES and not function.approximate:
@@ -34,7 +35,7 @@ def key_of(prepared: Prepared, request: Request) -> Key:
         aspect_class,
         batch_class,
         request.grad,
-        devices.has_reduced_matmul(A),
+        has_reduced_matmul(A),
         device,
         torch.get_num_threads() if A.is_cpu else 0,
         TORCH_VERSION,

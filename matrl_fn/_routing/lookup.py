@@ -17,7 +17,7 @@ from matrl_fn._routing.route import DIRECT, Route
 from matrl_fn._stats import count
 from matrl_schedules.storage import builtin
 from matrl_schedules.storage.entry import ANY_SPECTRUM, Entry, Key
-from matrl_schedules.storage.store import Slot
+from matrl_schedules.storage.store import Slot, nearest
 from matrl_tuner import untimed
 
 log = logging.getLogger("matrl_fn")
@@ -53,7 +53,7 @@ def _from_cache(method: Method, key: Key, prepared: Prepared, request: Request) 
             return _on_miss(
                 method, Entry(key, tuple(prepared.stack.shape), fingerprint), prepared, request
             )
-        if _config.is_thorough() and _was_never_searched(found[0].entry) and _may_tune(prepared):
+        if _config.is_thorough() and _was_never_searched(found[0]) and _may_tune(prepared):
             untuned = Entry(key, tuple(prepared.stack.shape), fingerprint)
             count("misses")
             return searching.first_search(_config.store(), untuned, prepared, request, found[0])
@@ -61,8 +61,8 @@ def _from_cache(method: Method, key: Key, prepared: Prepared, request: Request) 
     return found
 
 
-def _was_never_searched(entry: Entry) -> bool:
-    return entry.search_seconds == 0
+def _was_never_searched(slot: Slot) -> bool:
+    return slot.is_borrowed or slot.entry.search_seconds == 0
 
 
 def _may_tune(prepared: Prepared) -> bool:
@@ -71,10 +71,12 @@ def _may_tune(prepared: Prepared) -> bool:
 
 
 def _on_miss(method: Method, untuned: Entry, prepared: Prepared, request: Request) -> list[Slot]:
+    if not (method.races_direct or (_config.is_thorough() and _may_tune(prepared))):
+        return _built_in_ladder(untuned, prepared, request)
     store, may_tune = _config.store(), _may_tune(prepared)
-    lender = (
-        neighbours.nearest(store, untuned, needs_schedule=may_tune) if method.races_direct else None
-    )
+    lender = None
+    if method.races_direct:
+        lender = neighbours.nearest(store, untuned, needs_schedule=may_tune)
     if lender is not None:
         differs = not neighbours.is_for_same_matrices(lender, untuned)
         searches = _config.is_thorough() or (differs and budget.pays_for_itself(prepared))
@@ -90,6 +92,20 @@ def _on_miss(method: Method, untuned: Entry, prepared: Prepared, request: Reques
     if prepared.broken is None:
         misses.record(store, untuned, prepared, request)
     return method.find(built_in(untuned.key, prepared.stack.device), untuned.fingerprint)
+
+
+def _built_in_ladder(untuned: Entry, prepared: Prepared, request: Request) -> list[Slot]:
+    """It comes from a far longer search than a call could pay for. Use pays for its own later."""
+    count("misses")
+    store, key = _config.store(), untuned.key
+    if _config.mode() == "lookup":
+        misses.record(store, untuned, prepared, request)
+    for slot in built_in(key, prepared.stack.device):
+        if nearest(store.slots(key), slot.entry.fingerprint) is None:
+            store.lend(
+                replace(slot.entry, shape=untuned.shape, search_seconds=budget.LONGEST_SEARCH)
+            )
+    return METHODS[request.function.method].find(store.slots(key), untuned.fingerprint)
 
 
 @functools.lru_cache(maxsize=256)

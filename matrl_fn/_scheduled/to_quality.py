@@ -3,33 +3,51 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from matrl_fn._answer import Answer
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
+from matrl_fn._inputs.stacks import safe_unit
 from matrl_fn._scheduled.attempt import Attempt
-from matrl_schedules.checks.spectral_norm import unbounded
+from matrl_schedules.backends.hermitian import frobenius
+from matrl_schedules.checks import spectral_norm
 from matrl_schedules.runners import orthogonalize
 from matrl_schedules.schedule import Schedule
 
 
 def attempt(ladder: Sequence[Schedule], prepared: Prepared, request: Request) -> Attempt:
     """`ladder` has a schedule for each rung, from the lowest. See `orthogonalize.RUNGS`."""
+    if not prepared.stack.is_cpu:
+        return Attempt(Answer([_without_waiting(ladder[0], prepared.stack)]))
     G, norms = prepared.tested.scaled(), prepared.norms
     X, failed = _run(ladder, G, norms)
-    if not len(failed) or ladder[0].precision != "bfloat16":
-        return Attempt(Answer([X]), failed.tolist())
+    if not failed or ladder[0].precision == "native":
+        return Attempt(Answer([X]), failed)
     # Rounding is the likely cause, and a second run in full precision is far cheaper than an SVD.
     finer = [replace(schedule, precision="native") for schedule in ladder]
     X = X.to(G.dtype)
     X[failed], again = _run(finer, G[failed], norms[failed])
-    return Attempt(Answer([X]), failed[again].tolist(), retried=len(failed))
+    return Attempt(Answer([X]), [failed[member] for member in again], retried=len(failed))
 
 
-def _run(ladder: Sequence[Schedule], G: Tensor, norms: Tensor) -> tuple[Tensor, Tensor]:
+def _run(ladder: Sequence[Schedule], G: Tensor, norms: Tensor) -> tuple[Tensor, list[int]]:
     """The results, and the members that fail the check."""
     scaled = orthogonalize.scale(G, norms, ladder[0])
-    rung = orthogonalize.rung(scaled.gain.item())  # a host synchronisation
-    X = orthogonalize.compute(ladder[min(rung, len(ladder) - 1)], scaled)
-    return X, unbounded(X)
+    schedule = ladder[min(orthogonalize.rung(scaled.gain.item()), len(ladder) - 1)]
+    X = orthogonalize.compute(schedule, scaled)
+    return X, spectral_norm.unbounded(X, schedule.kernels)
+
+
+def _without_waiting(schedule: Schedule, G: Tensor) -> Tensor:
+    """The lowest rung serves every spectrum. A result that is too long is scaled down.
+
+    One that has overflowed becomes zero, and a member that was not finite becomes NaN.
+    """
+    G = G * safe_unit(G, 0.0)[:, None, None]
+    norms = frobenius(G)
+    X = orthogonalize.compute(schedule, orthogonalize.scale(G, norms, schedule))
+    bounds = spectral_norm.upper_bounds(X)[:, None, None]
+    shrunk = X * (spectral_norm.MAX_NORM / bounds).clamp(max=1)
+    return torch.where(bounds.isfinite(), shrunk, 0 * norms[:, None, None])

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from matrl_fn._answer import Answer, Saved
 from matrl_fn._inputs import symmetry
-from matrl_fn._inputs.devices import has_reduced_matmul
 from matrl_fn._inputs.dtypes import TRAITS
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
@@ -17,7 +16,6 @@ from matrl_fn._scheduled import limits
 from matrl_fn._scheduled.attempt import Attempt
 from matrl_schedules.backends import native, routines
 from matrl_schedules.backends.hermitian import hermitian_part
-from matrl_schedules.precision import doubled
 from matrl_schedules.runners.on_native import run_native
 from matrl_schedules.runners.on_torch import Batch, Outcome, run
 from matrl_schedules.schedule import Schedule
@@ -76,8 +74,7 @@ def on_native(
     outcome = run_native(schedule, tall, request.damping, tol, symmetry.limits(dtype), wanted)
     results = outcome.results
     if wide:
-        exact = doubled(tall) if has_reduced_matmul(tall) else tall
-        results = _widened(results[0], exact, schedule)
+        results = _widened(results[0], tall, schedule)
     return _answer(schedule, results, A.dtype, request), outcome
 
 
@@ -91,12 +88,12 @@ def on_torch(
     wide: bool,
 ) -> tuple[Answer, Outcome]:
     """`batch` is `unit` times the input, transposed if that is `wide`. `run` explains `tol`."""
-    dtype = batch.matrices.dtype
-    # The check is no better than its products.
-    if has_reduced_matmul(batch.matrices):
-        batch = batch.doubled()
-    outcome = run(schedule, batch, tol)
-    results = outcome.results
+    A = batch.matrices
+    # Sharpening every bound at once costs an accelerator less than waiting to see if it must.
+    outcome = run(schedule, batch, tol if A.is_cpu else None)
+    if outcome.errors.device != A.device:
+        outcome = Outcome([X.to(A) for X in outcome.results], outcome.errors.to(A.real))
+    results, dtype = outcome.results, A.dtype
     if wide:
         results = _widened(results[0], batch.matrices, schedule)
     if unit is not None:
@@ -128,4 +125,4 @@ def _partner(schedule: Schedule, results: list[Tensor]) -> Tensor:
         return X.new_zeros(len(X), n, n)
     if len(results) > 1:
         return results[1].clone() if function.inverts else results[1]
-    return routines.spd_inverse(doubled(X) if has_reduced_matmul(X) else X).to(X)
+    return routines.spd_inverse(X)

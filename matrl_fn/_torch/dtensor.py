@@ -32,4 +32,6 @@ def shard_like(A: Any, X: Tensor) -> Tensor:
         return X
     module = sys.modules[_MODULE]
     placements = [module.Replicate() if p.is_partial() else p for p in A.placements]
-    return module.distribute_tensor(X, A.device_mesh, placements, src_data_rank=None)
+    everywhere = [module.Replicate()] * len(placements)
+    replicated = module.DTensor.from_local(X, A.device_mesh, everywhere, run_check=False)
+    return replicated.redistribute(A.device_mesh, placements)

@@ -27,11 +27,14 @@ def _schema_of_request() -> str:
 
 
 # The low-level interface, because `custom_op` imports the whole compiler on its first call.
-_library = torch.library.Library("matrl_fn", "DEF")
-_library.define(f"evaluate(Tensor A, {_schema_of_request()}) -> Tensor[]")
-_library.define(
+library = torch.library.Library("matrl_fn", "DEF")
+# They wait for the device, which a CUDA graph cannot record. The tag is from torch 2.8.
+_WAITING = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
+library.define(f"evaluate(Tensor A, {_schema_of_request()}) -> Tensor[]", tags=_WAITING)
+library.define(
     "derivative(Tensor A, Tensor result, Tensor basis, Tensor values, Tensor spectral, "
-    f"Tensor direction, int index, bool adjoint, {_schema_of_request()}) -> Tensor"
+    f"Tensor direction, int index, bool adjoint, {_schema_of_request()}) -> Tensor",
+    tags=_WAITING,
 )
 
 
@@ -110,7 +113,7 @@ for _name, _kernel, _shapes in [
     ("evaluate", _evaluate, _evaluate_shapes),
     ("derivative", _derivative, _derivative_shape),
 ]:
-    _library.impl(_name, _kernel, "CompositeExplicitAutograd")
-    torch.library.register_fake(f"matrl_fn::{_name}", _shapes, lib=_library)
+    library.impl(_name, _kernel, "CompositeExplicitAutograd")
+    torch.library.register_fake(f"matrl_fn::{_name}", _shapes, lib=library)
     _rule = functools.partial(_batched, getattr(torch.ops.matrl_fn, _name))
-    torch.library.register_vmap(f"matrl_fn::{_name}", _rule, lib=_library)
+    torch.library.register_vmap(f"matrl_fn::{_name}", _rule, lib=library)

@@ -6,10 +6,10 @@ from pathlib import Path
 import torch
 
 from matrl_fn import _config
-from matrl_fn._inputs.devices import device_model
 from matrl_fn._routing import misses
 from matrl_fn._routing.key import TORCH_VERSION, with_native_kernels
 from matrl_fn.tune._errors import UserError, blaming
+from matrl_schedules.hardware import accelerators, device_model
 from matrl_schedules.storage import format
 from matrl_schedules.storage.entry import Entry
 from matrl_schedules.storage.files import read_at_most, write_atomically
@@ -38,11 +38,7 @@ def select(name: str) -> dict[str, Entry]:
 
 def mismatch(entry: Entry) -> str | None:
     """Why this process would not use the entry, if it would not."""
-    key, devices = entry.key, [torch.device("cpu")]
-    if (accelerator := torch.accelerator.current_accelerator(check_available=True)) is not None:
-        devices += [
-            torch.device(accelerator.type, i) for i in range(torch.accelerator.device_count())
-        ]
+    key, devices = entry.key, [torch.device("cpu"), *accelerators()]
     if key.device not in (
         *map(device_model, devices),
         with_native_kernels(device_model(devices[0])),

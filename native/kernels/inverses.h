@@ -1,6 +1,6 @@
 // Cholesky factors and inverses. A matrix that has none gives NaN.
 //
-// Each row depends on the ones before it, so one thread of a team does the work.
+// Each row depends on the ones before it, so at most two threads of a team do the work.
 #pragma once
 
 #include "products.h"
@@ -32,23 +32,49 @@ void on_one_thread(Workspace& workspace, const Matrix<T>& M, Work work) {
 }
 
 // Cholesky's elimination, a tile of rows at a time. It turns the upper triangle of R, which holds a
-// symmetric matrix, into the factor with R^T R equal to that matrix. If there is a G, which holds
-// the identity, the same steps turn it into the lower triangular R^-T.
+// symmetric matrix, into the factor with R^T R equal to that matrix.
 template <class T>
 class Cholesky {
  public:
-  Cholesky(const Matrix<T>& R, const Matrix<T>& G) : R_(R), G_(G) {}
+  explicit Cholesky(const Matrix<T>& R) : R_(R) {}
 
   // Whether the matrix is positive definite.
   bool run() const {
     for (size_t first = 0; first < R_.rows; first += kTileRows) {
-      if (first) {
-        subtract_earlier_rows(R_, first, first, R_.columns, /*is_lower=*/false);
-        if (G_) subtract_earlier_rows(G_, first, 0, first, /*is_lower=*/true);
-      }
-      if (!eliminate_within(first, std::min(R_.rows, first + kTileRows))) return false;
+      if (!factor_rows(first)) return false;
     }
     return true;
+  }
+
+  bool factor_rows(size_t first) const {
+    const size_t n = R_.rows, stride = R_.stride, end = std::min(n, first + kTileRows);
+    if (first) subtract_earlier_rows(R_, first, first, n, /*is_lower=*/false);
+    T* const r = R_.data;
+    for (size_t k = first; k < end; ++k) {
+      const T pivot = r[k * stride + k];
+      if (!(pivot > 0 && pivot < kInfinity)) return false;
+      // The row is scaled last, so that the next pivot does not wait for a square root.
+      const T inverse = 1 / pivot, factor = 1 / std::sqrt(pivot);
+      for (size_t i = k + 1; i < end; ++i) {
+        subtract_row(r + i * stride, r[k * stride + i] * inverse, r + k * stride, first, n);
+      }
+      scale_row(r + k * stride, factor, first, n);
+    }
+    return true;
+  }
+
+  // The same steps turn G, which holds the identity, into the lower triangular R^-T.
+  void invert_rows(const Matrix<T>& G, size_t first) const {
+    const size_t stride = R_.stride, end = std::min(R_.rows, first + kTileRows);
+    if (first) subtract_earlier_rows(G, first, 0, first, /*is_lower=*/true);
+    const T* const r = R_.data;
+    T* const g = G.data;
+    for (size_t k = first; k < end; ++k) {
+      scale_row(g + k * stride, 1 / r[k * stride + k], 0, end);
+      for (size_t i = k + 1; i < end; ++i) {
+        subtract_row(g + i * stride, r[k * stride + i], g + k * stride, 0, end);
+      }
+    }
   }
 
  private:
@@ -65,34 +91,14 @@ class Cholesky {
     }
   }
 
-  bool eliminate_within(size_t first, size_t end) const {
-    const size_t n = R_.rows, stride = R_.stride;
-    T *const r = R_.data, *const g = G_.data;
-    for (size_t k = first; k < end; ++k) {
-      const T pivot = r[k * stride + k];
-      if (!(pivot > 0 && pivot < kInfinity)) return false;
-      // The row is scaled last, so that the next pivot does not wait for a square root.
-      const T inverse = 1 / pivot, factor = 1 / std::sqrt(pivot);
-      for (size_t i = k + 1; i < end; ++i) {
-        const T weight = r[k * stride + i] * inverse;
-        subtract_row(r + i * stride, weight, r + k * stride, first, n);
-        if (g) subtract_row(g + i * stride, weight, g + k * stride, 0, end);
-      }
-      scale_row(r + k * stride, factor, first, n);
-      if (g) scale_row(g + k * stride, factor, 0, end);
-    }
-    return true;
-  }
-
   const Matrix<T>& R_;
-  const Matrix<T>& G_;
 };
 
 // Whether every eigenvalue of A is above `floor`.
 template <class T>
 bool is_above(Workspace& workspace, const Matrix<T>& A, double floor) {
   const Matrix<T> R = scaled(workspace, A, 1, -floor);
-  on_one_thread(workspace, R, [&] { return Cholesky<T>(R, {}).run(); });
+  on_one_thread(workspace, R, [&] { return Cholesky<T>(R).run(); });
   const bool above = !std::isnan(R[0][0]);
   workspace.team.wait();
   return above;
@@ -101,10 +107,26 @@ bool is_above(Workspace& workspace, const Matrix<T>& A, double floor) {
 // L^-1, where A = L L^T and L is lower triangular.
 template <class T>
 Matrix<T> inverse_factor(Workspace& workspace, const Matrix<T>& A) {
+  // A second thread inverts these many rows while the first factors the next.
+  constexpr size_t kRowsAStage = 32;
   const Matrix<T> R = scaled(workspace, A, 1);
   Matrix<T> G(workspace, A.rows, A.rows);
   combine(workspace, G, sum_of<T>({}, 1));
-  on_one_thread(workspace, G, [&] { return Cholesky<T>(R, G).run(); });
+  const Cholesky<T> cholesky(R);
+  const Team team = workspace.team;
+  bool definite = true;
+  for (size_t stage = 0; stage < A.rows; stage += kRowsAStage) {
+    const size_t end = std::min(A.rows, stage + kRowsAStage);
+    for (size_t first = stage; team.rank == 0 && first < end; first += kTileRows) {
+      definite = definite && cholesky.factor_rows(first);
+    }
+    team.wait();
+    for (size_t first = stage; team.rank == team.size - 1 && first < end; first += kTileRows) {
+      cholesky.invert_rows(G, first);
+    }
+  }
+  team.wait();
+  on_one_thread(workspace, G, [&] { return definite; });
   return G;
 }
 

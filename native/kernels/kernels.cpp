@@ -112,10 +112,20 @@ class Compiled final : public Kernels<T> {
         for (size_t i = 0; i < n; ++i) has_zeros |= R[i][i] == 0;
         const T kept = static_cast<T>(1 - (has_zeros ? share_with_zeros : share));
         for (size_t i = 0; i < n; ++i) R[i][i] = R[i][i] == 0 ? 1 : R[i][i] * kept;
-        found = Cholesky<T>(R, {}).run();
+        found = Cholesky<T>(R).run();
       }
     });
     return found;
+  }
+
+  void are_definite(Stack<const T> A, char* found, size_t threads) const override {
+    const size_t n = A.rows;
+    auto task = [&](Workspace& workspace, size_t begin, size_t end) {
+      for (size_t member = begin; member < end; ++member) {
+        found[member] = Cholesky<T>(read<T>(workspace, A[member], n, n)).run();
+      }
+    };
+    share_items(A.count, product_cycles<T>(n, n) / 4, threads, task);
   }
 
   void eigh(Stack<const T> A, double* values, Stack<T> rows, bool in_lanes,
@@ -171,7 +181,7 @@ class Compiled final : public Kernels<T> {
         write(workspace, MATRL_SET::inverse_factor(workspace, M), out[member]);
       }
     };
-    share_items(A.count, product_cycles<T>(n, n), threads, task);
+    share_matrices(A.count, n, product_cycles<T>(n, n), threads, task);
   }
 
   void multiply(const Product<T>& product, size_t threads) const override {

@@ -1,7 +1,15 @@
-"""Promotion to double precision."""
+"""Double precision, and products that keep single precision whatever torch's switches say."""
+
+import functools
+from typing import Any
 
 import torch
 from torch import Tensor
+
+from matrl_schedules.hardware import has_matrix_units
+
+# TF32 lacks the last 13 bits of a float32. Adding half of their range first rounds to nearest.
+_HALF_OF_LOST_BITS, _KEPT_BITS = 1 << 12, -(1 << 13)
 
 
 def double_of(dtype: torch.dtype) -> torch.dtype:
@@ -17,3 +25,56 @@ def doubled(A: Tensor) -> Tensor:
 def widest(A: Tensor) -> torch.dtype:
     """The most precise dtype of A's kind that its device has. MPS has no double precision."""
     return torch.promote_types(A.dtype, torch.float32 if A.is_mps else torch.float64)
+
+
+def has_reduced_matmul(A: Tensor) -> bool:
+    """Whether torch would multiply this tensor in TF32 or bfloat16."""
+    if A.dtype not in (torch.float32, torch.complex64):
+        return False
+    if A.is_cuda:
+        return _switch(torch.backends.cuda) == "tf32"
+    if A.is_xpu:
+        onednn = torch.backends.mkldnn
+        return bool(getattr(onednn, "allow_tf32", False)) or _switch(onednn, "ieee") == "tf32"
+    if not A.is_cpu:
+        return False
+    setting = _switch(torch.backends.mkldnn)
+    # Most CPUs have no TF32, and ignore a request for it.
+    return setting == "bf16" or (setting == "tf32" and has_matrix_units())
+
+
+def _switch(backend: Any, otherwise: str | None = None) -> str:
+    """A backend's own switch reflects the old one too, whose getter raises once both are used."""
+    try:
+        return backend.matmul.fp32_precision
+    except (AttributeError, AssertionError):  # before torch 2.9
+        old = torch.get_float32_matmul_precision()
+    if otherwise or old == "highest":
+        return otherwise or "ieee"
+    return "bf16" if old == "medium" and backend is torch.backends.mkldnn else "tf32"
+
+
+def times(*factors: Tensor) -> Tensor:
+    """Their product, from the left, as accurate as with the switches off."""
+    return functools.reduce(_product, factors)
+
+
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    if not has_reduced_matmul(left):
+        return left @ right
+    if left.is_cpu:
+        # Two bfloat16 parts would hold only 16 bits, and float64 takes just twice as long here.
+        return (doubled(left) @ doubled(right)).to(left.dtype)
+    # Float64 takes up to 64 times as long on a GPU, and three TF32 products hold 21 bits.
+    left_high, right_high = _in_tf32(left), _in_tf32(right)
+    small = (left - left_high) @ right_high + left_high @ (right - right_high)
+    return small.add_(left_high @ right_high)
+
+
+def _in_tf32(X: Tensor) -> Tensor:
+    if X.is_complex():
+        # A copy, in which a pending conjugation is carried out.
+        parts = torch.view_as_real(X.clone(memory_format=torch.contiguous_format))
+        return torch.view_as_complex(_in_tf32(parts))
+    bits = X.resolve_neg().view(torch.int32)
+    return ((bits + _HALF_OF_LOST_BITS) & _KEPT_BITS).view(torch.float32)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from matrl_schedules.backends import native
@@ -16,7 +16,7 @@ from matrl_schedules.steps.state import State, result, start
 from matrl_schedules.steps.unshifted import Unshifted
 
 MAX_STEPS = 128
-PRECISIONS = ("native", "double", "bfloat16")
+PRECISIONS = ("native", "double", "bfloat16", "mixed")
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,8 @@ class Schedule:
     """Steps for an input scaled to a root-mean-square eigenvalue of 1.
 
     `precision` is that of the arithmetic: the input's own (float32 for the half types), double,
-    or, for `orthogonalize` alone, bfloat16.
+    or, for `orthogonalize` alone, bfloat16 or mixed. Mixed is the input's own, but the first Gram
+    matrix may be formed in bfloat16.
     """
 
     function: Function
@@ -96,7 +97,7 @@ def record(function: Function, steps: Sequence[Step], powers: Sequence[float]) -
     if function.approximate:
         recorder.take_gram_as_given()
         x = walk(Unshifted(recorder), function, steps, ((1.0, INPUT), 0.0)).x
-        return recorder.finish([x[0]])
+        return _with_scale_in_last_product(recorder.finish([x[0]]))
     state = walk(recorder, function, steps, (1.0, INPUT))
     outputs = []
     for power in powers:
@@ -105,3 +106,12 @@ def record(function: Function, steps: Sequence[Step], powers: Sequence[float]) -
             raise ValueError(f"the steps do not compute {function.name}")
         outputs.append(output)
     return recorder.finish(outputs)
+
+
+def _with_scale_in_last_product(program: Program) -> Program:
+    """Which saves a pass over the rectangle."""
+    ((scale, register),) = program.outputs
+    last = program.instructions[-1] if program.instructions else None
+    if last is None or (last.kind, last.target) != ("apply", register):
+        return program
+    return Program((*program.instructions[:-1], replace(last, scale=scale)), ((1.0, register),))

@@ -33,6 +33,13 @@ def is_plain(A: Tensor) -> bool:
         return False
 
 
+def is_traced(A: Tensor) -> bool:
+    """Whether a tensor that is made now, like this one, might hold no values."""
+    if torch.compiler.is_compiling() or _dispatch_modes() or torch.jit.is_tracing():
+        return True
+    return is_transforming() or hasattr(A, "fake_mode")
+
+
 @contextlib.contextmanager
 def lazy_conjugation() -> Iterator[None]:
     """Make `.conj()` and `.mH` take effect inside an operator.

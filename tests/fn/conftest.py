@@ -1,13 +1,11 @@
 import pytest
 
-from matrl_fn._routing import lookup
 from matrl_schedules.storage import builtin
 
 
-@pytest.fixture(params=[True, False], ids=["bfloat16", "float32"])
+@pytest.fixture(params=["bfloat16", "float32", "bfloat16 on torch", "float32 on torch"])
 def built_in(request, monkeypatch):
     monkeypatch.setenv("MATRL_FN_MODE", "lookup")
-    monkeypatch.setattr(builtin, "has_fast_bfloat16", lambda device: request.param)
-    lookup.built_in.cache_clear()
-    yield
-    lookup.built_in.cache_clear()
+    monkeypatch.setattr(builtin, "has_fast_bfloat16", lambda device: "bfloat16" in request.param)
+    if "torch" in request.param:
+        monkeypatch.setenv("MATRL_FN_NATIVE", "0")

@@ -1,7 +1,10 @@
+import copy
+
 import numpy as np
 import pytest
 import scipy.linalg
 import torch
+from torch.distributed import checkpoint
 
 from examples.photographs import patches
 from matrl_fn._inputs import memory
@@ -110,3 +113,28 @@ def test_too_many_features_are_refused_at_once(monkeypatch):
     monkeypatch.setattr(memory, "host_bytes", lambda: 64e9)
     with pytest.raises(torch.OutOfMemoryError, match=r"187500 features.*844 GB.*64 GB"):
         ZCAWhitening().fit(torch.zeros(2, 3, 250, 250))
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("how", ["fit", "partial_fit"])
+def test_an_unfitted_module_loads_from_a_distributed_checkpoint(how, dtype, tmp_path):
+    x = torch.randn(50, 2, 3, dtype=dtype)
+    fitted, fresh = getattr(ZCAWhitening(0.1), how)(x), ZCAWhitening()
+    checkpoint.save({"zca": fitted}, checkpoint_id=tmp_path)
+    checkpoint.load({"zca": fresh}, checkpoint_id=tmp_path)
+    assert fresh.eps == 0.1 and torch.equal(fresh.scatter, fitted.scatter)
+    assert torch.allclose(fresh(x), fitted(x), atol=1e-5)
+    assert how != "fit" or fresh.whitening.dtype == dtype
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_an_unfitted_state_is_saved_as_plain_tensors(tmp_path):
+    torch.save(copy.deepcopy(ZCAWhitening(0.5).state_dict()), tmp_path / "copied.pt")
+    torch.save(ZCAWhitening(0.5).state_dict(), tmp_path / "own.pt")
+    checkpoint.save({"zca": ZCAWhitening(0.5)}, checkpoint_id=tmp_path / "shards")
+    first, second, third = (ZCAWhitening() for _ in range(3))
+    first.load_state_dict(torch.load(tmp_path / "copied.pt", weights_only=True))
+    second.load_state_dict(torch.load(tmp_path / "own.pt", weights_only=True))
+    checkpoint.load({"zca": third}, checkpoint_id=tmp_path / "shards")
+    assert all(zca.eps == 0.5 and type(zca.mean) is torch.Tensor for zca in (first, second, third))

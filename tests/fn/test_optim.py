@@ -2,10 +2,16 @@ import copy
 
 import pytest
 import torch
+from torch.distributed import checkpoint
+from torch.distributed.checkpoint.state_dict import (
+    get_optimizer_state_dict,
+    set_optimizer_state_dict,
+)
 
+from matrl_fn._torch import sharing
 from matrl_fn.optim import Muon
 from tests import truth
-from tests.truth import counting, on_route
+from tests.truth import counting, needs_torchs_muon, on_route
 
 
 def parameters(*shapes):
@@ -19,6 +25,7 @@ def step(optimizer, seed):
     optimizer.step()
 
 
+@needs_torchs_muon
 @pytest.mark.parametrize(
     "options",
     [
@@ -39,6 +46,7 @@ def test_explicit_iterations_follow_torch(options):
     assert all(torch.allclose(p, q, atol=3e-3) for p, q in zip(ours, theirs, strict=True))
 
 
+@needs_torchs_muon
 def test_state_dicts_go_both_ways(built_in):
     params = parameters((24, 8))
     theirs, ours = torch.optim.Muon(params, lr=0.3, momentum=0.8), Muon(params)
@@ -54,6 +62,7 @@ def test_state_dicts_go_both_ways(built_in):
     step(copy.deepcopy(ours), 2)
 
 
+@needs_torchs_muon
 def test_a_loaded_step_count_is_honoured():
     params = parameters((8, 8))
     ours = Muon(params)
@@ -115,3 +124,60 @@ def test_a_loaded_rule_for_the_step_size_is_followed_or_refused():
     with pytest.raises(ValueError, match="from the future"):
         optimizer.load_state_dict(state)
     assert optimizer.param_groups[0]["adjust_lr_fn"] == "spectral_unclamped"
+
+
+def test_the_first_step_does_not_search(cache):
+    with counting() as grown:
+        step(Muon(parameters((300, 100), (64, 64))), 0)
+    assert (grown["tuned"], grown["scheduled"], grown["fallbacks"]) == (0, 2, 0)
+
+
+def test_a_step_compiles_once_under_a_scheduler():
+    graphs, start = [], parameters((24, 8), (8, 8))
+    eager, compiled = (Muon(copy.deepcopy(start), lr=torch.tensor(0.1)) for _ in range(2))
+    schedulers = [torch.optim.lr_scheduler.ExponentialLR(each, 0.5) for each in (eager, compiled)]
+    torch._dynamo.reset()
+    compiled_step = torch.compile(compiled.step, backend=lambda g, _: graphs.append(g) or g.forward)
+    for seed in range(6):
+        step(eager, seed)
+        for p, twin in zip(*(o.param_groups[0]["params"] for o in (compiled, eager)), strict=True):
+            p.grad = twin.grad.clone()
+        compiled_step()
+        for scheduler in schedulers:
+            scheduler.step()
+        if seed == 1:  # the first step also makes the momenta
+            settled = len(graphs)
+    assert 1 <= settled == len(graphs) <= 2
+    assert torch.allclose(p, twin, atol=1e-5)
+
+
+@needs_torchs_muon
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_it_resumes_torchs_muon_from_a_distributed_checkpoint(tmp_path):
+    model = torch.nn.Linear(8, 24, bias=False)
+    theirs, ours = torch.optim.Muon(model.parameters(), lr=0.3), Muon(model.parameters())
+    step(theirs, 0)
+    checkpoint.save(get_optimizer_state_dict(model, theirs), checkpoint_id=tmp_path)
+    model.zero_grad()
+    state = get_optimizer_state_dict(model, ours)
+    checkpoint.load(state, checkpoint_id=tmp_path)
+    set_optimizer_state_dict(model, ours, state)
+    assert torch.equal(*(o.state[model.weight]["momentum_buffer"] for o in (ours, theirs)))
+    with on_route("scheduled"):
+        step(ours, 1)
+    assert ours.param_groups[0]["lr"] == 0.3
+
+
+def test_settings_of_its_own_are_saved():
+    params = parameters((8, 2, 4))
+    loaded = Muon(params)
+    loaded.load_state_dict(Muon(params, ns_steps=5, quality=2.0, flatten=True).state_dict())
+    group = loaded.param_groups[0]
+    assert (group["tuned"], group["quality"], group["flatten"]) == (False, 2.0, True)
+
+
+def test_shapes_that_occur_once_keep_every_rank_busy():
+    shapes = [(1, 1024, 256), (1, 256, 1024), (1, 768, 256), (3, 256, 256), (1, 8, 8)]
+    shares = sharing.shared_out(shapes, 4)
+    owned = [[(k, i) for k, own in enumerate(share) for i in range(9)[own]] for share in shares]
+    assert owned == [[(0, 0)], [(1, 0)], [(2, 0), (4, 0)], [(3, 0), (3, 1), (3, 2)]]

@@ -1,4 +1,5 @@
 import copy
+import gc
 import pickle
 
 import pytest
@@ -95,3 +96,35 @@ def test_pinned_plan_refuses_to_drop_a_gradient():
     A = truth.sample("sqrt")
     with pytest.raises(ValueError, match="no gradient"):
         planned("sqrt", "scheduled", A).pin()(A.requires_grad_())
+
+
+@pytest.mark.parametrize("name", ["inv_sqrt", "polar"])
+def test_a_pinned_plan_compiles_whole(name):
+    A = truth.sample("sqrt", 70)
+    pinned = matrl_fn.plan(name, A, schedule="best").pin()
+    result, ok = torch.compile(lambda B: pinned(2 * B), fullgraph=True, backend="aot_eager")(A)
+    expected = pinned(2 * A).result
+    assert ok.all() and torch.equal(result[-1], expected[-1])
+
+
+def test_an_exported_pinned_plan_outlives_its_object():
+    class Model(torch.nn.Module):
+        def forward(self, B):
+            return pinned(B).result
+
+    A = truth.sample("sqrt")
+    pinned = matrl_fn.plan("sqrt", A, schedule="newton_schulz").pin()
+    exported = torch.export.export(Model(), (A,)).module()
+    pinned = None
+    gc.collect()
+    assert truth.error(exported(A), truth.exact(A, 0.5)) <= 1e-5
+
+
+@pytest.mark.skipif(not hasattr(torch.Tag, "cudagraph_unsafe"), reason="the tag is from torch 2.8")
+def test_only_the_operators_that_wait_are_kept_out_of_cuda_graphs():
+    operators = (getattr(torch.ops.matrl_fn, name) for name in ("evaluate", "derivative", "pinned"))
+    assert [torch.Tag.cudagraph_unsafe in op.default.tags for op in operators] == [
+        True,
+        True,
+        False,
+    ]

@@ -78,8 +78,8 @@ def ddp():
         before = copy.deepcopy(model)
         with truth.counting() as grown:
             train(DistributedDataParallel(model), **options)
-        # The lone 17x9 matrix is rank 0's when they share.
-        assert grown["scheduled"] == (3 if options and dist.get_rank() else 6)
+        # When they share, rank 0 has two of the squares, and rank 1 the third and the rectangle.
+        assert grown["scheduled"] == (3 if options and not dist.get_rank() else 6)
         for p, old in zip(model.parameters(), before.parameters(), strict=True):
             assert not torch.equal(p, old)
             assert_same_bits(p)

@@ -125,9 +125,7 @@ class Contest:
 def precisions(job: Job) -> list[str]:
     """Those to try, in order."""
     A = job.batch.matrices
-    if A.dtype == widest(A):
-        return ["native"]
-    return ["double"] if job.untuned.key.reduced_matmul else ["native", "double"]
+    return ["native"] if A.dtype == widest(A) else ["native", "double"]
 
 
 def finalists(

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from matrl_schedules import functions
+from matrl_schedules.backends.executor import short_side
 from matrl_schedules.backends.hermitian import frobenius
 from matrl_schedules.backends.kernels import Kernels
 from matrl_schedules.runners import orthogonalize
@@ -46,7 +47,9 @@ _BAND, _FLAT_BAND, _FLAT_GAIN = 0.18, 0.14, 3
 # The interval that the steps must serve ends a little above 1, for the rounding of the scaling.
 _HIGHEST_VALUE, _HIGHEST_LOW_END = 1.01, 0.5
 # Rounding shows at this size and aspect as it does at any larger.
-_TRIAL_SIZE, _TRIAL_ASPECT = 128, 4
+_TRIAL_SIZE, _TRIAL_ASPECT, _UNEVEN_TRIALS = 128, 4, 12
+# Beyond this quality, a rational step's nearest pole would lie within float32's rounding of zero.
+_RATIONAL_UP_TO = 4
 _cost = operator.itemgetter(0)
 
 
@@ -61,7 +64,8 @@ class _Arithmetic(NamedTuple):
 # Degree 8 cancels too much for bfloat16, and diverges on real momenta.
 _ARITHMETIC = {
     "bfloat16": _Arithmetic((1, 2, 4), headroom=0.01, drift=0.006),
-    "native": _Arithmetic((1, 2, 4, 8), headroom=0.002, drift=0.0005),
+    "mixed": _Arithmetic((1, 2, 4), headroom=0.01, drift=0.00005),
+    "native": _Arithmetic((1, 2, 4, 8), headroom=0.002, drift=0.00005),
 }
 
 
@@ -81,8 +85,11 @@ def _lowered(schedule: Schedule, error: float) -> Schedule:
 def _environment(model: CostModel, precision: str, quality: float, gain: float) -> Environment:
     degrees, headroom, drift = _ARITHMETIC[precision]
     moves: list[Action] = [PolynomialAction(d, again) for d in degrees for again in (False, True)]
-    moves += [FinishAction(degrees[-1])] + ([] if precision == "bfloat16" else [RationalAction()])
+    moves.append(FinishAction(degrees[-1]))
     policies = [Repeat(d, degrees[-1], again) for d in degrees for again in (True, False)]
+    if precision != "bfloat16" and quality <= _RATIONAL_UP_TO:
+        moves.append(RationalAction())
+        policies += [Repeat(0, degrees[-1], restarts=False, poles=poles) for poles in (1, 2, 3)]
     return Environment(
         _FUNCTION,
         spanning(Envelope(min(_HIGHEST_LOW_END, REACH * gain / quality), _HIGHEST_VALUE)),
@@ -113,16 +120,24 @@ def _trials(like: Tensor) -> Tensor:
     def graded(spectra: list[Tensor]) -> Tensor:
         return left * torch.stack(spectra)[:, None].to(left)
 
+    # Real momenta have a few heavy columns. The rounding of their Gram entries does not average
+    # out, and leaves negative eigenvalues, which steps in Gram form blow up.
+    uneven = torch.randn(_UNEVEN_TRIALS, n, n, generator=generator, dtype=left.dtype, device="cpu")
+    weights = (
+        index ** -torch.linspace(0, 1.5, _UNEVEN_TRIALS, dtype=left.dtype, device="cpu")[:, None]
+    )
+    heavy = graded([index**-3.0, *decaying] * (_UNEVEN_TRIALS // 3)) @ (uneven * weights[:, None])
     rotated = graded([*low_rank, *decaying, *flat]) @ right.mT
-    return torch.cat([graded([decaying[-1], flat[0]]), rotated]).to(like)
+    return torch.cat([heavy, graded([decaying[-1], flat[0]]), rotated]).to(like)
 
 
 def _is_sound(schedule: Schedule, trials: Tensor, band: float) -> bool:
     """No singular value overshoots, and those of the flat trials all reach the band."""
     X = orthogonalize.compute(schedule, orthogonalize.scale(trials, frobenius(trials), schedule))
-    if not X.isfinite().all():
+    side = short_side(X.to(trials.dtype).cpu())
+    if not frobenius(side).max() <= _TOP * side.shape[-2] ** 0.5 + 1:
         return False
-    values = torch.linalg.svdvals(X.to(trials.dtype).cpu())
+    values = torch.linalg.eigvalsh(side @ side.mH).clamp(min=0).sqrt()
     bottom = min(1 + band, _TOP) * (1 - band) / (1 + band)
     return bool(values.max() <= _TOP + _ROUNDING and values[-2:].min() >= bottom)
 
@@ -148,7 +163,7 @@ def _known(
     """A lower rung's schedule serves too, as do the built-in ones from far longer searches."""
     schedules = {
         entry.schedule: None
-        for entry in (*lower, *builtin.entries())
+        for entry in (*lower, *builtin.entries(_FUNCTION.name))
         if entry.schedule
         and (entry.schedule.function, entry.schedule.precision) == (_FUNCTION, precision)
         and entry.key.quality == untuned.key.quality
@@ -184,7 +199,9 @@ def ladder(
             _known(entry, entries, model, precision), searched, key=_cost
         ):
             schedule = replace(found, precision=precision, kernels=kernels)
-            if _is_sound(schedule, trials, env.target):
+            # It may later run without the native kernels, where bfloat16 rounds the sums too.
+            on_torch = replace(schedule, kernels=replace(kernels, tiled=False))
+            if all(_is_sound(each, trials, env.target) for each in {schedule, on_torch}):
                 entry = replace(
                     entry,
                     direct=False,
@@ -198,14 +215,27 @@ def ladder(
     return entries
 
 
+def _coarse(model: CostModel, *kinds: str) -> CostModel:
+    share = model.price("coarse") / model.price("symmetric")
+    products = {kind: share * model.price(kind) for kind in kinds}
+    return replace(model, prices={**model.prices, **products})
+
+
 def tune(untuned: Entry, sample: Tensor, effort: Effort) -> Tuned:
     """Chooses the precision by measured prices, then searches every rung in it."""
     effort.progress("searching")
-    deadline = time.monotonic() + (_DEFAULT_SECONDS if effort.budget is None else effort.budget)
-    options = {"native": prices.measure(sample, sample.dtype)}
-    coarse = orthogonalize.may_be_coarse(min(sample.shape[-2:]), is_complex=sample.is_complex())
-    if coarse and prices.bfloat16_pays(sample.device):
-        options["bfloat16"] = prices.measure(sample, torch.bfloat16)
+    seconds = effort.quick_seconds or (_DEFAULT_SECONDS if effort.budget is None else effort.budget)
+    deadline, brief = time.monotonic() + seconds, effort.quick_seconds is not None
+    model, kernels = prices.measure(sample, sample.dtype, brief=brief)
+    options = {"native": (model, kernels)}
+    if orthogonalize.may_be_coarse(min(sample.shape[-2:]), is_complex=sample.is_complex()):
+        if orthogonalize.is_native(sample, Schedule(_FUNCTION, (), None, "bfloat16", kernels)):
+            if "coarse" in model.prices:
+                options["bfloat16"] = _coarse(model, "gram", "symmetric", "apply"), kernels
+            if "coarse" in model.prices and max(sample.shape[-2:]) >= orthogonalize.MIXED_FROM:
+                options["mixed"] = _coarse(model, "gram"), kernels
+        elif prices.bfloat16_pays(sample.device):
+            options["bfloat16"] = prices.measure(sample, torch.bfloat16, brief=brief)
 
     def quick_cost(precision: str) -> float:
         return mcts.search(

@@ -28,7 +28,7 @@ _WORTH_CHANGING = 0.95
 _TRIED_UP_TO, _MOST_TRIED = 1 << 28, 3
 # Each failure that the spectrum does not explain raises the estimate of rounding by this factor.
 _MORE_CAUTION = 2.5
-# Double precision costs about this many times as much.
+# Double precision costs a CPU about this many times as much.
 _DOUBLE_COST = 2
 
 
@@ -82,8 +82,8 @@ def _afresh(job: Job, seconds: float) -> tuple[Entry, Paused | None]:
     if job.effort.failed and before.envelope and spectrum.covers(before.envelope, values[members]):
         caution = _MORE_CAUTION ** max(before.widenings, 1)
     deadline, paused = time.monotonic() + seconds, None
-    precisions = contest.precisions(job)
-    for precision in precisions:
+    # Double precision can take an accelerator 64 times as long, which only a timing would tell.
+    for precision in contest.precisions(job)[: None if A.is_cpu else 1]:
         dtype, model = A.dtype, quote.model
         if precision == "double":
             dtype, model = double_of(dtype), model.in_double(_DOUBLE_COST)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from matrl_schedules.backends.constants import Stream, gaussian_rows
 from matrl_schedules.backends.hermitian import diagonal
 from matrl_schedules.backends.kernels import Kernels
-from matrl_schedules.backends.probes import Stream, gaussian_rows
 from matrl_schedules.functions import divided_difference, scalar
 from matrl_schedules.precision import widest
 
@@ -80,7 +80,8 @@ def split(A: Tensor, deflation: Deflation, kernels: Kernels) -> Outliers:
         mean = (trace - captured) / (n - rank)
 
     projected = kernels.product(image, rows.mH).to(exact).nan_to_num_(0.0, 0.0, 0.0)
-    values, rotation = torch.linalg.eigh(projected)
+    found = torch.linalg.eigh(projected.cpu() if A.is_mps else projected)  # MPS has no eigh
+    values, rotation = (part.to(A.device) for part in found)
     # Ascending order adds the largest terms last, which keeps the rounding of the sums small.
     rows = kernels.product(rotation.mH.to(A.dtype), rows)
     values = values / mean[:, None]

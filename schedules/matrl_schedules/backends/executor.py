@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from matrl_schedules.backends import native, sylvester
-from matrl_schedules.backends.hermitian import SMALL, identity_like, plus_adjoint, shift_
+from matrl_schedules.backends.constants import identity_like
+from matrl_schedules.backends.hermitian import SMALL, plus_adjoint, shift_
 from matrl_schedules.backends.kernels import Kernels, by_rows
 from matrl_schedules.steps.program import Instruction, Program
 
@@ -15,7 +16,9 @@ def short_side(X: Tensor) -> Tensor:
 
 
 class Executor:
-    def __init__(self, kernels: Kernels, *, hermitian_input: bool) -> None:
+    def __init__(self, kernels: Kernels, *, hermitian_input: bool, coarse: bool = False) -> None:
+        """With `coarse`, every native product rounds its factors to bfloat16."""
+        self._coarse = coarse
         self._kernels = kernels
         self._hermitian_input = hermitian_input
         self._spare: list[Tensor] = []
@@ -66,10 +69,13 @@ class Executor:
         if kind == "apply":
             X, square = operands
             wide = X.shape[-2] < X.shape[-1]
-            left, right = (square, X) if wide else (X, square)
+            (left, right), scale = (square, X) if wide else (X, square), instruction.scale
             if kernels.tiles(X):
-                return native.multiply(self._buffer(X, X.shape), left, right)
-            return kernels.product(left, right)
+                return native.multiply(
+                    self._buffer(X, X.shape), left, right, scale, coarse=self._coarse
+                )
+            product = kernels.product(left, right)
+            return product if scale == 1 else product.mul_(scale)
         if kind != "sum" and kernels.tiles(operands[0]):
             return self._in_one_kernel(instruction, registers)
 
@@ -106,7 +112,7 @@ class Executor:
         else:
             out = self._buffer(left, (len(left), left.shape[1], left.shape[1]))
         terms = [(weight, registers[register]) for weight, register in instruction.terms]
-        kinds = {"symmetric": kind != "product", "coarse": kind == "coarse"}
+        kinds = {"symmetric": kind != "product", "coarse": self._coarse or kind == "coarse"}
         return native.multiply(
             out, left, right, instruction.scale, terms, instruction.shift, **kinds
         )

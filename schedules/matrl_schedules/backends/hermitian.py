@@ -1,12 +1,11 @@
 """Reading a matrix against its transpose, in tiles that stay in the processor's cache."""
 
-import functools
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from matrl_schedules.torch_internals import is_plain
+from matrl_schedules.backends.constants import identity_like
 
 _TILE = 256
 # Up to this size, adding a whole identity matrix is faster than walking the diagonals.
@@ -52,18 +51,6 @@ def hermitian_part(A: Tensor) -> Tensor:
 
 def diagonal(A: Tensor) -> Tensor:
     return A.diagonal(0, -2, -1)
-
-
-@functools.lru_cache(maxsize=256)
-def _identity(n: int, dtype: torch.dtype, device: torch.device, multiple: float) -> Tensor:
-    return torch.eye(n, dtype=dtype, device=device).mul_(multiple)
-
-
-def identity_like(A: Tensor, multiple: float = 1.0) -> Tensor:
-    """Shared, so do not write to it. For small matrices."""
-    # What is made while torch traces is fake, and must not be kept for later calls.
-    make = _identity if is_plain(A) else _identity.__wrapped__
-    return make(A.shape[-1], A.dtype, A.device, multiple)
 
 
 def shift_(A: Tensor, amount: float) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 from matrl_schedules.backends import native
 from matrl_schedules.backends.cholesky import Factor, TiledFactor
 from matrl_schedules.backends.hermitian import plus_adjoint
+from matrl_schedules.precision import has_reduced_matmul, times
 from matrl_schedules.torch_internals import is_plain, onednn_product, onednn_works
 
 # Below this much work a call into oneDNN costs more than it saves.
@@ -82,6 +83,8 @@ class Kernels:
         return self._on_torch(left, right)
 
     def _on_torch(self, left: Tensor, right: Tensor) -> Tensor:
+        if has_reduced_matmul(left):
+            return times(left, right)
         if self._uses_onednn(left, right):
             if left.shape[0] == 1:
                 return onednn_product(left[0], right[0])[None]
@@ -100,7 +103,8 @@ class Kernels:
         """out = alpha left right + beta out. With beta = 0, `out` may hold anything."""
         if self._tiles_all(out, left, right):
             return native.multiply(out, left, right, alpha, [(beta, out)] if beta else [])
-        if left.dtype == out.dtype and not self._uses_onednn(left, right):
+        is_usual = not (self._uses_onednn(left, right) or has_reduced_matmul(left))
+        if left.dtype == out.dtype and is_usual:
             if out.shape[0] == 1:
                 out[0].addmm_(left[0], right[0], beta=beta, alpha=alpha)
                 return out
@@ -153,7 +157,7 @@ class Kernels:
         if out is None:
             out = torch.empty_like(A, memory_format=torch.contiguous_format)
         if self.tiles(A) and out.is_contiguous():
-            G = TiledFactor(A).into_inverse(scratch=out)
+            G = self._native_inverse_factor(A, scratch=out)
             return native.multiply(out, G.mT, G, symmetric=True, left_is_upper=True)
         root = self.inverse_factor(A).mH
         if not self.is_blocked(n):
@@ -167,8 +171,13 @@ class Kernels:
     def inverse_factor(self, A: Tensor) -> Tensor:
         """The inverse of the lower Cholesky factor, with NaN where there is none."""
         if self.tiles(A):
-            return TiledFactor(A).into_inverse(scratch=A.new_empty(A.shape))
+            return self._native_inverse_factor(A, scratch=A.new_empty(A.shape))
         return self._invert_upper(Factor(A).lower.mH.resolve_conj()).mH
+
+    def _native_inverse_factor(self, A: Tensor, scratch: Tensor) -> Tensor:
+        if native.multiplies_faster(A.shape[-1]):
+            return native.inverse_factor(A)
+        return TiledFactor(A).into_inverse(scratch)
 
     def _invert_upper(self, R: Tensor) -> Tensor:
         """In place, by recursive 2x2 blocks."""

@@ -98,7 +98,11 @@ def multiplies_faster(n: int) -> bool:
 
 def tiles_faster(A: Tensor) -> bool:
     """Whether `multiply` serves products with this factor, and can be expected to beat torch's."""
-    return max(A.shape[-2:]) >= _TILED_FROM and serves(A) and _chosen != "portable"
+    return tiles_size(max(A.shape[-2:])) and serves(A)
+
+
+def tiles_size(long_side: float) -> bool:
+    return long_side >= _TILED_FROM and instruction_set() not in (None, "portable")
 
 
 def has_bfloat16() -> bool:
@@ -153,6 +157,10 @@ def any_definite(A: Tensor, share: float, share_with_zeros: float) -> bool:
     The second share is for a member with zeros on its diagonal, whose rows are left out.
     """
     return _module.any_definite(to_dlpack(A), share, share_with_zeros)
+
+
+def are_definite(A: Tensor) -> list[bool]:
+    return _module.are_definite(to_dlpack(A), torch.get_num_threads())
 
 
 def eigh(A: Tensor) -> tuple[Tensor, Tensor, float]:

@@ -11,9 +11,9 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from matrl_schedules.backends.hermitian import diagonal, frobenius, identity_like, shift_
+from matrl_schedules.backends.constants import Stream, gaussian_rows, identity_like
+from matrl_schedules.backends.hermitian import diagonal, frobenius, shift_
 from matrl_schedules.backends.kernels import Kernels
-from matrl_schedules.backends.probes import Stream, gaussian_rows
 
 # Up to this size, forming a residual in full costs no more than twice as much as probing it.
 EXACT_UP_TO = 64

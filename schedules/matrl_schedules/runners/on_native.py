@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from matrl_schedules.backends import native
-from matrl_schedules.backends.probes import Stream, gaussian_rows
+from matrl_schedules.backends.constants import Stream, gaussian_rows
 from matrl_schedules.checks.bounds import EXACT_UP_TO, PROBE_MARGIN, PROBES
 from matrl_schedules.runners.on_torch import Outcome
 from matrl_schedules.schedule import Schedule, record

@@ -12,7 +12,7 @@ from matrl_schedules.backends import deflation, native
 from matrl_schedules.backends.executor import Executor
 from matrl_schedules.backends.hermitian import diagonal, frobenius, hermitian_part, plus_adjoint
 from matrl_schedules.checks.bounds import Bounds, Checker, settle
-from matrl_schedules.precision import double_of
+from matrl_schedules.precision import doubled
 from matrl_schedules.schedule import Schedule
 
 # A chunk's handful of live buffers should stay in the processor's cache.
@@ -45,9 +45,8 @@ class Batch:
         return Batch(self.matrices[members], damping, self.size[members])
 
     def doubled(self) -> "Batch":
-        matrices = self.matrices.to(double_of(self.matrices.dtype))
-        damping = None if self.damping is None else self.damping.double()
-        return Batch(matrices, damping, self.size.double())
+        damping = None if self.damping is None else doubled(self.damping)
+        return Batch(doubled(self.matrices), damping, doubled(self.size))
 
     def normalised(self) -> Tensor:
         """A new tensor with a root-mean-square eigenvalue of 1."""

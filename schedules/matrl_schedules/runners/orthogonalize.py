@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from matrl_schedules.backends import native
 from matrl_schedules.backends.executor import Executor, short_side
 from matrl_schedules.backends.hermitian import frobenius
+from matrl_schedules.hardware import has_matrix_units
 from matrl_schedules.schedule import Schedule
 
 # Lifting singular values from this share of the Frobenius norm brings them as near to 1, on the
@@ -20,8 +22,12 @@ RUNGS = (1.0, 1.4, 1.9, 2.5, 3.6, 6.5)
 
 # This many entries stay in a processor's cache between being divided and being rounded.
 _PIECE = 1 << 18
+# The register in which a program is given the square of the Gram matrix.
+_SQUARE = 2
 # In a smaller matrix bfloat16's errors do not average out, and it saves no time.
 _BFLOAT16_FROM = 64
+# With no side this long, the rounding of a coarse Gram matrix shows in a mixed schedule's result.
+MIXED_FROM = 256
 
 
 @dataclass(frozen=True)
@@ -30,7 +36,7 @@ class Scaled:
 
     matrices: Tensor
     grams: Tensor
-    squares: Tensor
+    squares: Tensor | None
     gain: Tensor
 
 
@@ -44,7 +50,9 @@ def rung(gain: float) -> int:
 
 
 def scale(G: Tensor, norms: Tensor, schedule: Schedule) -> Scaled:
-    """Only the schedule's precision and kernels matter, which all rungs share."""
+    """Any rung's schedule will do, since all share their precision and kernels."""
+    if is_native(G, schedule):
+        return _scale_natively(G, norms, schedule)
     dtype = torch.bfloat16 if schedule.precision == "bfloat16" and not G.is_complex() else G.dtype
     tiny = torch.finfo(norms.dtype).tiny
     X, divisor = torch.empty_like(G, dtype=dtype), norms.clamp(min=tiny).view(-1, 1, 1)
@@ -63,6 +71,36 @@ def scale(G: Tensor, norms: Tensor, schedule: Schedule) -> Scaled:
     return Scaled(X, grams, squares, gain.min())
 
 
+def is_native(G: Tensor, schedule: Schedule) -> bool:
+    """The matrices then stay in float32, and only the factors of a product are rounded."""
+    on_matrix_units = schedule.precision == "bfloat16" and has_matrix_units()
+    return schedule.kernels.tiles(G) and not on_matrix_units
+
+
+def _scale_natively(G: Tensor, norms: Tensor, schedule: Schedule) -> Scaled:
+    """The rectangle is passed over just once, when the gain is known."""
+    side, n, coarse = short_side(G), min(G.shape[-2:]), schedule.precision != "native"
+    inverse = torch.where(norms > 0, 1 / norms, 0.0).view(-1, 1, 1)
+    grams = native.multiply(G.new_empty(len(G), n, n), side, side.mT, symmetric=True, coarse=coarse)
+    grams.mul_(inverse.square())
+    # A rational step does not need the square, and a lower gain costs it less than that would.
+    squares = _square(grams, schedule) if _reads_square(schedule) else None
+    size = frobenius(grams).square() if squares is None else frobenius(squares)
+    gain = torch.where(size > 0, size.pow(-0.25), RUNGS[-1]).view(-1, 1, 1)
+    X = torch.mul(G, gain * inverse, out=native.new_empty(G, G.shape))
+    squares = None if squares is None else squares.mul_(gain.pow(4))
+    return Scaled(X, grams.mul_(gain.square()), squares, gain.min())
+
+
+def _reads_square(schedule: Schedule) -> bool:
+    return any(_SQUARE in instruction.reads for instruction in schedule.program.instructions)
+
+
+def _square(grams: Tensor, schedule: Schedule) -> Tensor:
+    coarse = schedule.precision == "bfloat16"
+    return native.multiply(torch.empty_like(grams), grams, grams.mT, symmetric=True, coarse=coarse)
+
+
 def _times(X: Tensor, factors: Tensor) -> Tensor:
     """In place. As a scalar, a lone float32 factor spares bfloat16 a conversion and back."""
     return X.mul_(factors.squeeze() if len(X) == 1 else factors)
@@ -70,6 +108,10 @@ def _times(X: Tensor, factors: Tensor) -> Tensor:
 
 def compute(schedule: Schedule, scaled: Scaled) -> Tensor:
     """Consumes `scaled`."""
-    executor = Executor(schedule.kernels, hermitian_input=False)
-    ((factor, X),) = executor.run(schedule.program, scaled.matrices, scaled.grams, scaled.squares)
+    coarse = schedule.precision == "bfloat16"
+    executor = Executor(schedule.kernels, hermitian_input=False, coarse=coarse)
+    given = [scaled.grams]
+    if _reads_square(schedule):
+        given.append(_square(scaled.grams, schedule) if scaled.squares is None else scaled.squares)
+    ((factor, X),) = executor.run(schedule.program, scaled.matrices, *given)
     return X if factor == 1 else X.mul_(factor)

@@ -6,7 +6,9 @@ from importlib import resources
 
 import torch
 
-from matrl_schedules.runners.orthogonalize import may_be_coarse
+from matrl_schedules.backends import native
+from matrl_schedules.hardware import has_fast_bfloat16, has_matrix_units
+from matrl_schedules.runners.orthogonalize import MIXED_FROM, may_be_coarse
 from matrl_schedules.storage import format
 from matrl_schedules.storage.entry import Entry, Key
 
@@ -15,30 +17,31 @@ from matrl_schedules.storage.entry import Entry, Key
 _CLASSES_BELOW, _CLASSES_ABOVE = 1, 2
 
 
+# An entry's key names one of these in place of a device. `orthogonalize` has ladders for torch's
+# kernels, and for the native ones, on which symmetric products and inverses cost far less. The
+# other functions have schedules for torch's kernels on a CPU, and for an accelerator.
+ON_TORCH, ON_NATIVE, ON_ACCELERATOR = "any", "any, native", "accelerator"
+
+
 @functools.cache
-def entries() -> tuple[Entry, ...]:
-    return tuple(format.load_export((resources.files(__package__) / "builtin.json").read_bytes()))
-
-
-def has_fast_bfloat16(device: torch.device) -> bool:
-    """From the instruction set, without a timing."""
-    if device.type == "cpu":
-        features = torch.cpu.get_capabilities()
-        return any(features.get(name) for name in ("avx512_bf16", "amx_bf16"))
-    return device.type == "cuda" and torch.cuda.get_device_capability(device) >= (8, 0)
+def entries(function: str) -> tuple[Entry, ...]:
+    """Each function has a file of its own, so that a call reads no more than it needs."""
+    path = resources.files(__package__) / "shipped" / f"{function}.json"
+    return tuple(format.load_export(path.read_bytes())) if path.is_file() else ()
 
 
 def candidates(key: Key, device: torch.device) -> list[Entry]:
-    """The entries known to pay on calls like this one, whatever their fingerprint."""
-    own = [entry for entry in entries() if entry.key[:2] == key[:2]]
+    """The entries expected to pay on calls like this one, whatever their fingerprint."""
+    own = [entry for entry in entries(key.function) if entry.key.p == key.p]
     if key.quality:
         return _at_quality(own, key, device)
-    if device.type != "cpu" or key.reduced_matmul:
+    if key.reduced_matmul and device.type == "cpu":
         return []
     fitting = [
         entry
         for entry in own
-        if entry.key.dtype == key.dtype
+        if entry.key.device == (ON_TORCH if device.type == "cpu" else ON_ACCELERATOR)
+        and entry.key.dtype == key.dtype
         and entry.key.tol <= key.tol
         and entry.key.grad >= key.grad
         and entry.key.batch_class <= key.batch_class
@@ -53,8 +56,16 @@ def _at_quality(own: list[Entry], key: Key, device: torch.device) -> list[Entry]
     coarse = may_be_coarse(key.size, is_complex="complex" in key.dtype) and has_fast_bfloat16(
         device
     )
-    precision = "bfloat16" if coarse else "native"
-    own = [e for e in own if e.schedule and e.schedule.precision == precision]
+    long_side = 2 ** (key.size_class / 4 + key.aspect_class / 2)
+    is_native = device.type == "cpu" and "complex" not in key.dtype and native.tiles_size(long_side)
+    kind = ON_NATIVE if is_native and not (coarse and has_matrix_units()) else ON_TORCH
+    if kind == ON_NATIVE:
+        precision = "mixed" if coarse and long_side >= MIXED_FROM and key.quality <= 1 else "native"
+    else:
+        precision = "bfloat16" if coarse else "native"
+    own = [
+        e for e in own if e.schedule and (e.schedule.precision, e.key.device) == (precision, kind)
+    ]
     keys = [entry.key for entry in own if entry.key.quality >= key.quality]
 
     def remoteness(other: Key) -> tuple[float, int, int]:

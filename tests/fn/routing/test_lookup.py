@@ -12,11 +12,18 @@ from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import request_for
 from matrl_fn._routing import lookup, searching
 from matrl_fn._routing.fingerprint import fingerprint_of
+from matrl_schedules.functions import NAMES
 from matrl_schedules.storage import builtin
 from matrl_tuner import muon
 from tests import truth
 from tests.fn.routing.common import entries, on_disk, with_floor
 from tests.truth import counting, error, exact, on_route
+
+
+@pytest.fixture
+def with_budget():
+    with matrl_fn.config(budget=1):
+        yield
 
 
 def test_one_entry_serves_other_draws_and_scales(schedules_win):
@@ -104,6 +111,7 @@ def test_a_spectrum_that_cannot_be_found_teaches_nothing(cache, monkeypatch):
     assert not list(cache.glob("*.json")) and not entries()
 
 
+@pytest.mark.usefixtures("with_budget")
 def test_a_ladder_with_a_damaged_rung_is_searched_again(cache):
     G = torch.randn(20, 8)
     matrl_fn.orthogonalize(G)
@@ -115,6 +123,7 @@ def test_a_ladder_with_a_damaged_rung_is_searched_again(cache):
     assert sorted(entry.fingerprint for entry in on_disk()) == [(rung,) for rung in range(6)]
 
 
+@pytest.mark.usefixtures("with_budget")
 def test_orthogonalize_takes_a_built_in_ladder_when_its_search_fails(monkeypatch):
     monkeypatch.setattr(muon, "tune", lambda *_: 1 / 0)
     with on_route("scheduled"), counting() as grown:
@@ -157,8 +166,9 @@ def test_built_in_schedules_are_checked_and_rest_when_they_fail(torch_kernels):
 
 
 def test_every_built_in_schedule_converges_on_its_envelope():
-    assert len(builtin.entries()) > 50
-    for entry in builtin.entries():
+    shipped = [entry for name in NAMES for entry in builtin.entries(name)]
+    assert len(shipped) > 50
+    for entry in shipped:
         points = torch.linspace(entry.envelope.low, entry.envelope.high, 999, dtype=torch.float64)
         (reached, *_), power = entry.schedule.simulate(points), entry.schedule.powers[0]
         allowed = 0.26 if entry.key.quality else entry.key.tol
@@ -222,6 +232,7 @@ def test_a_stored_direct_route_outranks_a_built_in_schedule(torch_kernels):
         matrl_fn.inv_sqrt(A)
 
 
+@pytest.mark.usefixtures("with_budget")
 def test_a_stored_ladder_outranks_the_built_in_one(monkeypatch):
     G = torch.randn(20, 8)
     matrl_fn.orthogonalize(G)
@@ -230,6 +241,7 @@ def test_a_stored_ladder_outranks_the_built_in_one(monkeypatch):
         matrl_fn.orthogonalize(G)
 
 
+@pytest.mark.usefixtures("with_budget")
 def test_orthogonalize_does_not_wait_for_a_key_that_is_being_tuned(cache):
     G = torch.randn(20, 8)
     matrl_fn.orthogonalize(G)

@@ -115,7 +115,7 @@ def test_a_borrowed_entry_claims_no_file_from_another_process():
 
 def test_other_hardware_lends_nothing(monkeypatch):
     tuned()
-    monkeypatch.setattr(key.devices, "device_model", lambda device: "cpu other")
+    monkeypatch.setattr(key.hardware, "device_model", lambda device: "cpu other")
     assert call()["tuned"] == 1
 
 

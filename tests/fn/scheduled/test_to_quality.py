@@ -1,9 +1,13 @@
 """orthogonalize"""
 
+import functools
+import itertools
+
 import pytest
 import torch
 
 import matrl_fn
+from matrl_fn._routing import budget as routing_budget
 from matrl_schedules.runners import orthogonalize
 from tests import truth
 from tests.truth import counting, on_route
@@ -29,6 +33,7 @@ def quality(X, G):
     return truth.error(X, truth.exact_polar(G)[0]), descent, top
 
 
+@truth.needs_torchs_muon
 @pytest.mark.parametrize("exponent", [0.1, 0.5, 1.0, 1.5])
 @pytest.mark.parametrize("shape", [(256, 64), (96, 96), (80, 160)])
 def test_quality_is_torchs_or_better(shape, exponent, built_in):
@@ -40,7 +45,7 @@ def test_quality_is_torchs_or_better(shape, exponent, built_in):
 
 
 def test_changing_spectra_cause_no_retuning():
-    with counting() as grown:
+    with matrl_fn.config(budget=1), counting() as grown:
         for exponent in (0.0, 3.0, 0.5, 1.0, 0.7):
             G = decaying((128, 64), exponent) * 10**-exponent
             assert quality(matrl_fn.orthogonalize(G), G)[2] <= 1.25
@@ -88,3 +93,27 @@ def test_a_result_that_is_too_long_is_replaced(built_in, monkeypatch):
 def test_there_is_no_silent_gradient(built_in):
     with pytest.raises(NotImplementedError, match="polar"):
         matrl_fn.orthogonalize(torch.randn(4, 4, requires_grad=True)).sum().backward()
+
+
+def with_heavy_columns(count, shape):
+    """As a transformer's momenta are: nearly of low rank, with features of very uneven size."""
+    G = torch.randn(count, shape[0], 3) @ torch.randn(count, 3, shape[1])
+    G += 0.01 * torch.randn(count, *shape)
+    return G * torch.randn(count, 1, shape[1]).mul(1.5).exp()
+
+
+@pytest.mark.parametrize("kernels", ["0", "1"], ids=["torch", "native"])
+@pytest.mark.parametrize("budget", [None, 2], ids=["built-in", "searched"])
+def test_rounding_in_the_gram_matrix_fails_no_check(budget, kernels, monkeypatch):
+    monkeypatch.setenv("MATRL_FN_NATIVE", kernels)
+    with matrl_fn.config(budget=budget), on_route("scheduled"):
+        for G in with_heavy_columns(60, (512, 128)):
+            matrl_fn.orthogonalize(G)
+
+
+def test_use_pays_for_a_ladder_of_its_own(monkeypatch, cache):
+    monkeypatch.setattr(routing_budget, "clock", functools.partial(next, itertools.count(0, 2)))
+    with on_route("scheduled"), counting() as grown:
+        for _ in range(30):
+            matrl_fn.orthogonalize(torch.randn(40, 20))
+    assert (grown["misses"], grown["tuned"], len(list(cache.glob("*.json")))) == (1, 1, 6)

@@ -106,7 +106,7 @@ def measure(
         "product": lambda: kernels.accumulate(out, S, S, 1.0, 0.0),
         "symmetric": lambda: kernels.accumulate_hermitian(out, S, S, 1.0, 0.0),
     }
-    if dtype == torch.float32 and kernels.tiles(S):
+    if dtype == torch.float32 and kernels.tiles(sample):
         if native.has_bfloat16():
             cubic["coarse"] = lambda: native.multiply(out, S, S.mT, symmetric=True, coarse=True)
     elif dtype == torch.float32 and n >= _BFLOAT16_FROM and bfloat16_pays(sample.device):
@@ -161,8 +161,10 @@ def _factorisations(S: Tensor, chunks: float, n: int, patience: float) -> dict[s
     part = S[:_FACTORED_MEMBERS, :_FACTORED_SIZE, :_FACTORED_SIZE].contiguous()
     work: dict[str, Callable[[], object]] = {
         "inverse": lambda: torch.linalg.inv_ex(part),
-        "qr": lambda: torch.linalg.qr(part),
     }
+    # Deflation needs this price. Its small eigh makes an accelerator wait, so there it has none.
+    if S.is_cpu:
+        work["qr"] = lambda: torch.linalg.qr(part)
     growth = chunks * len(S) / len(part) * (n / part.shape[-1]) ** _FACTORED_GROWTH
     return {
         kind: growth * value

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from matrl_schedules.backends.constants import Stream, gaussian_rows
 from matrl_schedules.backends.kernels import Kernels
-from matrl_schedules.backends.probes import Stream, gaussian_rows
 from matrl_schedules.functions import Function
-from matrl_schedules.precision import doubled
+from matrl_schedules.precision import doubled, times
 from matrl_schedules.runners.on_torch import Batch
 from matrl_tuner.search.minimax import Array
 
@@ -114,14 +114,14 @@ def _lanczos(apply: Operator, like: Tensor, block: int, steps: int) -> _Ritz:
             rows = torch.linalg.qr(_outside(rows, basis[:start]).mH).Q.mH
         basis[start : start + block] = rows
         images[start : start + block] = rows = apply(basis[None, start : start + block])[0]
-    projected = doubled((images @ basis.mH).cpu())
+    projected = doubled(times(images, basis.mH).cpu())
     if not projected.isfinite().all():
         raise FloatingPointError("the products are not finite")
     values, vectors = torch.linalg.eigh(projected)
     beyond = _outside(rows, basis)
     last = vectors[-block:]
     residuals = (
-        (last.conj() * (doubled((beyond @ beyond.mH).cpu()) @ last)).real.sum(0).abs().sqrt()
+        (last.conj() * (doubled(times(beyond, beyond.mH).cpu()) @ last)).real.sum(0).abs().sqrt()
     )
     # The start block's share of a Ritz vector is that of the eigenvalues that it stands for.
     counts = vectors[:block].abs().square().sum(0) * (n / block)
@@ -136,7 +136,7 @@ def _lanczos(apply: Operator, like: Tensor, block: int, steps: int) -> _Ritz:
 
 
 def _outside(rows: Tensor, basis: Tensor) -> Tensor:
-    return rows - (rows @ basis.mH) @ basis
+    return rows - times(rows, basis.mH, basis)
 
 
 def _spread_out(found: _Ritz, n: int) -> Array:

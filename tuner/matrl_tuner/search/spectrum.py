@@ -71,6 +71,7 @@ class Spectrum:
 def eigenvalues(function: Function, batch: Batch) -> Array:
     """Sorted and scaled to rms 1; singular values for polar."""
     A = batch.normalised().nan_to_num_(0.0, 0.0, 0.0)
+    A = A.cpu() if A.is_mps else A  # which has no eigh
     polar = function.family == "polar"
     values = torch.linalg.svdvals(A).flip(-1) if polar else torch.linalg.eigvalsh(A)
     return values.cpu().double().numpy()

@@ -1,0 +1,263 @@
+"""What must hold on an accelerator: on this machine's own, or else on a pretend one.
+
+The pretend one changes the process, so test_accelerator.py runs this file in another.
+"""
+
+import contextlib
+import gc
+import weakref
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+import matrl_fn
+from matrl_fn._routing import budget, searching
+from matrl_fn._torch import autograd, dispatch
+from matrl_fn.optim import Muon
+from matrl_fn.tune._cli import main
+from matrl_schedules import hardware
+from matrl_schedules.backends import constants
+from matrl_schedules.runners import orthogonalize
+from matrl_schedules.storage import format
+from tests import repeatable, truth
+from tests.fn.scheduled.test_to_quality import decaying
+from tests.truth import CALLS, counting, exact, on_route, planned
+
+IS_REAL = bool(hardware.accelerators())
+if IS_REAL:
+    DEVICE = hardware.accelerators()[0]
+    KINDS = [DEVICE.type]
+else:
+    from tests.accelerator import pretend
+
+    DEVICE, KINDS = pretend.DEVICE, ["cuda", "mps"]
+pretending = pytest.mark.skipif(IS_REAL, reason="only the pretend device counts and rounds")
+both_routes = pytest.mark.parametrize("route", truth.ROUTES)
+
+
+@pytest.fixture(autouse=True, params=KINDS)
+def kind(request, monkeypatch):
+    if not IS_REAL:
+        monkeypatch.setattr(pretend, "state", pretend.State(request.param))
+        # A real device's tensors are no subclass, and skip the operators.
+        for module in (dispatch, autograd):
+            monkeypatch.setattr(module, "is_plain", lambda A: type(A) is pretend.Remote)
+        constants._shared.cache_clear()
+    return request.param
+
+
+def there(X):
+    return X.detach().to(DEVICE).requires_grad_(X.requires_grad)
+
+
+def error(X, reference):
+    assert X.device == DEVICE
+    return truth.error(X.detach().cpu(), reference)
+
+
+@contextlib.contextmanager
+def at_most_waits(count):
+    if not IS_REAL:
+        pretend.state.waits.clear()
+    yield
+    assert IS_REAL or len(pretend.state.waits) <= count, pretend.state.waits
+
+
+@pytest.mark.parametrize("n", [12, 100])
+@pytest.mark.parametrize("name", CALLS)
+def test_cold_and_then_warm_with_two_waits(name, n, schedules_win):
+    A = truth.sample(name, n)
+    A += A.triu(1) * 2.0**-23  # as a product leaves it
+    B, expected = there(A), exact(A, CALLS[name][2])
+    with on_route("scheduled"):
+        assert error(truth.plain(name)(B), expected) <= 1e-5
+        with at_most_waits(2):
+            X = truth.plain(name)(B)
+    assert error(X, expected) <= 1e-5
+
+
+def test_polar_and_both_roots_wait_twice_too(schedules_win):
+    G, A = there(torch.randn(2, 20, 90)), there(truth.sample("sqrt", 80))
+    for call in (
+        lambda: matrl_fn.polar(G),
+        lambda: matrl_fn.sqrt_and_inv_sqrt(A, damping=0.1, clamp=True),
+    ):
+        call()
+        with on_route("scheduled"), at_most_waits(2):
+            call()
+    assert error(matrl_fn.polar(G).U, truth.exact_polar(G.cpu())[0]) <= 1e-5
+
+
+@pytest.mark.real_timings
+@pytest.mark.parametrize("shape", [(200, 24), (1, 400)])
+def test_a_first_call_as_shipped(shape, monkeypatch):
+    monkeypatch.setattr(budget, "balance", budget.Balance())
+    assert searching.first_effort is repeatable.AS_SHIPPED
+    A = truth.sample("sqrt", shape[1], shape[:1])
+    with counting() as grown:
+        assert error(matrl_fn.inv_sqrt(there(A)), exact(A, -0.5)) <= 1e-5
+    assert grown["tuned"] == 1
+
+
+def gradient(fn, A, upstream):
+    return torch.autograd.grad(fn(A), A, upstream)[0]
+
+
+@both_routes
+@pytest.mark.parametrize("name", ["sqrt", "inv_root4", "inv", "sign"])
+def test_backward(name, route):
+    A, upstream = truth.sample(name, 80).requires_grad_(), torch.randn(3, 80, 80)
+    twin = A.detach().double().requires_grad_()
+    expected = gradient(
+        lambda B: truth.by_eigh((B + B.mT) / 2, CALLS[name][2]), twin, upstream.double()
+    )
+    plan = planned(name, route, there(A))
+    with on_route(route):
+        assert error(gradient(plan, there(A), there(upstream)), expected) <= 1e-4
+
+
+def test_a_member_that_fails_falls_back_and_a_singular_one_gets_a_second_look():
+    A = truth.sample("sqrt", 20, (4,))
+    plan = planned("inv_sqrt", "scheduled", there(A), pseudo=True)
+    values = truth.spread(20)
+    values[-1] = 0
+    A[2] = truth.with_spectrum(values)
+    w, V = torch.linalg.eigh(A.double())
+    expected = (V * torch.where(w > 1e-4, w.abs().rsqrt(), 0.0)[:, None]) @ V.mT
+    B = there(A.requires_grad_())
+    with counting() as grown:
+        X = plan(B)
+    assert error(X, expected) <= 1e-5 and (grown["scheduled"], grown["fallbacks"]) == (1, 1)
+    assert torch.autograd.grad(X.sum(), B)[0].cpu().isfinite().all()
+
+
+def test_awkward_members(schedules_win):
+    A = truth.sample("sqrt") * torch.tensor([1e-30, 1.0, 1e30])[:, None, None]
+    assert error(matrl_fn.sqrt(there(A)), exact(A, 0.5)) <= 1e-5
+    with pytest.raises(ValueError, match="not symmetric"):
+        matrl_fn.sqrt(there(torch.randn(4, 4)))
+    A[1, 0, 0] = torch.nan
+    with pytest.warns(RuntimeWarning, match="NaN"):
+        assert matrl_fn.sqrt(there(A)).cpu().isnan().all((1, 2)).tolist() == [False, True, False]
+
+
+@pytest.mark.parametrize("made_with", ["double precision", "deflation"])
+def test_a_plan_from_a_cpu(made_with, torch_kernels):
+    A = truth.with_spectrum(1 + 100 * torch.arange(1, 601.0) ** -3)
+    stored = matrl_fn.plan("inv_sqrt", A, schedule="best")._stored
+    schedule = stored.entry.schedule
+    assert schedule.deflation
+    if made_with == "double precision":
+        schedule = replace(schedule, precision="double")
+    plan = matrl_fn.Plan(
+        format.dumps("plan", replace(stored, entry=replace(stored.entry, schedule=schedule)))
+    )
+    with on_route("scheduled"):
+        assert error(plan(there(A)), exact(A, -0.5)) <= 1e-5
+
+
+def test_a_pinned_plan_never_waits_and_owns_its_constants():
+    A = there(truth.sample("sqrt", 80))
+    pinned = planned("inv_sqrt", "scheduled", A).pin()
+    pinned(A)
+    used = [weakref.ref(X) for X in pinned._constants.values()]
+    constants._shared.cache_clear()
+    gc.collect()
+    with at_most_waits(0):
+        X, ok = pinned(A)
+    assert used and all(each() is not None for each in used)
+    assert ok.cpu().all() and error(X, exact(A.cpu(), -0.5)) <= 1e-5
+
+
+@pytest.mark.parametrize(("name", "shape"), [("inv_sqrt", (16, 64)), ("sqrt", (1, 500))])
+def test_built_in_schedules_serve_lookup_mode(name, shape):
+    X = torch.randn(*shape, 2 * shape[1])
+    with matrl_fn.config(mode="lookup"), on_route("scheduled"):
+        assert error(truth.plain(name)(there(X @ X.mT)), exact(X @ X.mT, CALLS[name][2])) <= 1e-5
+
+
+def test_autocast_is_switched_off(monkeypatch):
+    entered = []
+    monkeypatch.setattr(torch.amp, "is_autocast_available", lambda kind: True)
+    monkeypatch.setattr(torch, "is_autocast_enabled", lambda kind: kind == DEVICE.type)
+    monkeypatch.setattr(
+        torch, "autocast", lambda *a, **k: entered.append((a, k)) or contextlib.nullcontext()
+    )
+    with matrl_fn.config(mode="direct"):
+        matrl_fn.sqrt(there(truth.sample("sqrt")))
+    assert entered == [((DEVICE.type,), {"enabled": False})]
+
+
+@pretending
+@both_routes
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
+def test_tf32_is_met_with_split_products(route, dtype, kind, monkeypatch, request):
+    if kind == "mps":
+        pretend.state.kind = "xpu"
+        monkeypatch.setattr(type(torch.backends.mkldnn), "allow_tf32", True, raising=False)
+    else:
+        torch.backends.cuda.matmul.allow_tf32 = True
+        request.addfinalizer(lambda: torch.set_float32_matmul_precision("highest"))
+    pretend.state.rounds_products = True
+    A, upstream = truth.sample("sqrt", 96, dtype=dtype), torch.randn(3, 96, 96, dtype=dtype)
+    assert error(there(A) @ there(A), (A @ A).to(truth.wide(dtype))) > 1e-4
+    twin = A.to(truth.wide(dtype)).requires_grad_()
+    expected = gradient(lambda B: truth.by_eigh((B + B.mH) / 2, -0.5), twin, upstream.to(twin))
+    plan = planned("inv_sqrt", route, there(A))
+    pretend.state.products.clear()
+    with on_route(route):
+        assert error(plan(there(A)), exact(A, -0.5)) <= 1e-5
+        assert error(gradient(plan, there(A.requires_grad_()), there(upstream)), expected) <= 1e-4
+    assert set(pretend.state.products) == {dtype}
+
+
+@pytest.mark.parametrize("lr", [0.1, "tensor"])
+def test_a_muon_step_never_waits(lr):
+    gradients = [decaying(shape, 1.0) for shape in [(128, 64), (128, 64), (20, 30)]]
+    params = [torch.zeros_like(G).to(DEVICE).requires_grad_() for G in gradients]
+    for p, G in zip(params, gradients, strict=True):
+        p.grad = there(G)
+    optimizer = Muon(params, there(torch.tensor(0.1)) if lr == "tensor" else lr, weight_decay=0)
+    optimizer.step()
+    with at_most_waits(0), on_route("scheduled"):
+        for _ in range(4):
+            optimizer.step()
+    for p, G in zip(params, gradients, strict=True):
+        step = 0.5 * max(1, len(G) / G.shape[1]) ** 0.5
+        assert error(p / -step, truth.exact_polar(G)[0]) < 0.2
+
+
+@pytest.mark.parametrize("fault", [1.0, 1.2, 3.0, torch.inf])
+def test_orthogonalize_keeps_its_bound_without_waiting(fault, monkeypatch):
+    compute, G = orthogonalize.compute, torch.randn(128, 64)
+    monkeypatch.setattr(orthogonalize, "compute", lambda *arguments: fault * compute(*arguments))
+    stack = there(torch.stack([G, 1e-25 * G, 1e25 * G, 0 * G, torch.nan * G]))
+    matrl_fn.orthogonalize(stack)
+    with at_most_waits(0):
+        X = matrl_fn.orthogonalize(stack)
+    norms = torch.linalg.matrix_norm(X.cpu()[:4], 2)
+    assert norms.max() <= 1.25 and norms[3] == 0 and X.cpu()[4].isnan().all()
+    assert norms[:3].min() > 0.9 or fault > 2
+
+
+def test_whitening_is_fitted_there_moved_there_and_loaded_there():
+    x = torch.randn(200, 6)
+    fitted = matrl_fn.nn.ZCAWhitening(0.1).fit(x)
+    expected = fitted(x).double()
+    loaded = matrl_fn.nn.ZCAWhitening().to(DEVICE)
+    loaded.load_state_dict(fitted.state_dict())
+    for zca in (loaded, matrl_fn.nn.ZCAWhitening(0.1).fit(there(x)), fitted.to(DEVICE)):
+        assert error(zca(there(x)), expected) <= 1e-4
+
+
+@pytest.mark.parametrize("fn", ["inv_sqrt", "orthogonalize"])
+def test_the_command(fn, tmp_path, schedules_win):
+    A = truth.sample("sqrt", 70)
+    np.save(tmp_path / "a.npy", A.numpy())
+    options = f"--fn {fn} --device {DEVICE} --budget 0.5 --samples {tmp_path / 'a.npy'}"
+    assert main(options.split()) == 0
+    with matrl_fn.config(mode="lookup"), counting() as grown:
+        getattr(matrl_fn, fn)(there(A))
+    assert (grown["hits"], grown["scheduled"]) == (1, 1)
