@@ -48,6 +48,9 @@ class Request(NamedTuple):
     def function(self) -> functions.Function:
         return functions.lookup(self.name, self.p)
 
+    def differentiable(self, *, grad: bool) -> "Request":
+        return self if self.function.approximate else self._replace(keep=True, grad=grad)
+
     @property
     def planned_entry(self) -> Entry:
         return _parsed(self.plan)

@@ -32,9 +32,8 @@ def is_transformed(A: Tensor) -> bool:
     return is_transforming() or unpack_dual(A).tangent is not None
 
 
-def apply(A: Tensor, *options: Any) -> tuple[Tensor, ...]:
-    """Through the operators. The request comes as its fields, which is what a graph can hold."""
-    request = Request(*options)
+def apply(A: Tensor, request: Request) -> tuple[Tensor, ...]:
+    """Through the operators."""
     return _Evaluate.apply(A, _Opaque(request))[: request.function.result_count]
 
 
@@ -71,7 +70,11 @@ class _EvaluateEagerly(torch.autograd.Function):
 
 
 class _Evaluate(torch.autograd.Function):
-    generate_vmap_rule = True
+    @staticmethod
+    def vmap(_: Any, dims: Any, A: Tensor, options: _Opaque) -> tuple[Any, tuple[int, ...]]:
+        """Torch 2.6 generates a rule that cannot pass on a missing gradient."""
+        outputs = _Evaluate.apply(A.movedim(dims[0], 0), options)
+        return outputs, (0,) * len(outputs)
 
     @staticmethod
     def forward(A: Tensor, options: _Opaque) -> tuple[Tensor, ...]:

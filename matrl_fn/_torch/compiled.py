@@ -3,8 +3,19 @@
 Dynamo cannot trace a Function that has a `jvp`; the stages after it can.
 """
 
-import torch
+from typing import Any
 
+import torch
+from torch import Tensor
+
+from matrl_fn._inputs.request import Request
 from matrl_fn._torch import autograd
 
-apply = torch.compiler.allow_in_graph(autograd.apply)
+
+def _apply(A: Tensor, *options: Any) -> tuple[Tensor, ...]:
+    """Takes whether a gradient is needed, and then the request's fields, which a graph can hold."""
+    grad, *fields = options
+    return autograd.apply(A, Request(*fields).differentiable(grad=grad))
+
+
+apply = torch.compiler.allow_in_graph(_apply)

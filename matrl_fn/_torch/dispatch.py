@@ -10,7 +10,6 @@ from matrl_fn._inputs import arguments
 from matrl_fn._inputs.request import Request
 from matrl_fn._torch import autograd
 from matrl_fn._torch.dtensor import is_dtensor
-from matrl_schedules import functions
 from matrl_schedules.torch_internals import is_plain
 
 
@@ -27,15 +26,15 @@ def call(A: Tensor, request: Request, uplo: str | None = None) -> Any:
     unwatched = not transformed and is_plain(A)
     if unwatched and not grad:
         return _engine.evaluate(A.detach() if A.requires_grad else A, request).results
-    if (grad or transformed) and not functions.lookup(request.name).approximate:
-        request = request._replace(keep=True, grad=grad)
     if compiling:
         from matrl_fn._torch import compiled
 
-        return compiled.apply(A, *request)
+        return compiled.apply(A, grad, *request)
+    if grad or transformed:
+        request = request.differentiable(grad=grad)
     if unwatched and request.keep:
         return autograd.apply_eagerly(A, request)
-    return autograd.apply(A, *request)
+    return autograd.apply(A, request)
 
 
 def _on_whole_matrices(A: Any, request: Request, uplo: str | None) -> list[Tensor]:

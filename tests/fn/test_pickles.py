@@ -55,6 +55,7 @@ def test_muon(old):
     assert torch.allclose(muon.state[p]["momentum_buffer"], torch.full((4, 2), 1 - 0.95**2))
 
 
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="torch cannot read its later archives")
 def test_an_exported_program(old):
     A, program = old["A"], torch.export.load(FIXTURES / "exported.pt2").module()
     with matrl_fn.config(mode="lookup"):

@@ -85,7 +85,22 @@ def ddp():
             assert_same_bits(p)
 
 
+def sharded_parameters():
+    mesh, start = init_device_mesh("cpu", (2,)), [torch.randn(17, 9), torch.randn(9, 17)]
+    whole = [torch.nn.Parameter(X.clone()) for X in start]
+    sharded = [torch.nn.Parameter(distribute_tensor(X, mesh, [Shard(0)])) for X in start]
+    for params, options in [(whole, {"process_group": dist.group.WORLD}), (sharded, {})]:
+        for p in params:
+            p.grad = p.detach().sin()
+        Muon(params, lr=0.1, **options).step()
+    for p, expected, before in zip(sharded, whole, start, strict=True):
+        assert torch.allclose(p.full_tensor(), expected, atol=1e-6)
+        assert not torch.allclose(expected, before, atol=1e-3)
+
+
 def fsdp():
+    if not hasattr(torch.cpu.Stream, "record_event"):
+        return  # this torch's FSDP does not run on a CPU
     start = network()
     for options in ({"ns_steps": 5}, {}):
         whole, sharded = copy.deepcopy(start), copy.deepcopy(start)
@@ -101,7 +116,14 @@ def main(rank, rendezvous):
     # As if their timings differed: the ranks tune to different precisions.
     prices.bfloat16_pays = lambda device: rank == 0
     with matrl_fn.config(budget=0.5):
-        for case in (spreading, dtensors, plain_calls_start_no_collective, ddp, fsdp):
+        for case in (
+            spreading,
+            dtensors,
+            plain_calls_start_no_collective,
+            ddp,
+            sharded_parameters,
+            fsdp,
+        ):
             case()
             print(case.__name__)
     dist.barrier()

@@ -64,7 +64,7 @@ def test_undamped_roots_and_their_gradients(name, clamp, **kind):
     power, n = truth.CALLS[name][2], len(A)
     X = truth.plain(name)(A.requires_grad_(), clamp=clamp)
     assert_close(X, rebuilt(values**power, vectors), n ** ((1 - power) / 2) * noise**power)
-    assert torch.autograd.grad(X.trace(), A)[0].isfinite().all()
+    assert torch.autograd.grad(X.diagonal().sum(), A)[0].isfinite().all()
 
 
 def test_pseudo_and_rtol_find_the_statistics_rank():

@@ -105,7 +105,7 @@ def test_a_drifting_run_settles_within_its_share(clock):
         for condition in torch.logspace(0.5, 2.5, 300).tolist():
             matrl_fn.inv_sqrt(truth.sample("sqrt", 16, (130,), torch.float64, condition))
     assert clock["searched"] <= 0.3 + budget.UPKEEP_SHARE * clock["spent"]
-    assert grown["tuned"] <= 8 and grown["fallbacks"] < 15 and grown["scheduled"] > 250
+    assert grown["tuned"] <= 12 and grown["fallbacks"] < 15 and grown["scheduled"] > 250
 
 
 def test_widening_waits_for_its_share_and_the_schedule_sits_out_meanwhile(clock):

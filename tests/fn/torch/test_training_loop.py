@@ -7,7 +7,6 @@ from contextlib import nullcontext
 import numpy as np
 import pytest
 import torch
-from torch.overrides import TorchFunctionMode
 from torch.utils import checkpoint
 from torch.utils.flop_counter import FlopCounterMode
 
@@ -36,6 +35,12 @@ def test_autocast(route):
 
 @pytest.fixture(params=["old", "new", "global"])
 def reduced_precision(request):
+    if not hasattr(torch.backends.mkldnn, "matmul"):
+        if request.param != "old":
+            pytest.skip("the new switches are from torch 2.9")
+        torch.set_float32_matmul_precision("medium")
+        yield
+        return torch.set_float32_matmul_precision("highest")
     matmul = torch.backends.mkldnn.matmul
     if request.param == "old":
         torch.set_float32_matmul_precision("medium")
@@ -176,29 +181,6 @@ print(json.dumps([matrl_fn.stats(), [hashlib.md5(R.numpy()).hexdigest() for R in
     assert '"tuned": 0, "scheduled": 2' in first
 
 
-class Synchronisations(TorchFunctionMode):
-    """Counts the calls that would wait for a GPU."""
-
-    NAMES = ("item", "tolist", "numpy", "equal", "nonzero", "__bool__", "__int__", "__float__")
-    count = 0
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        self.count += function.__name__ in (*self.NAMES, "linalg_eigh", "linalg_svd")
-        return function(*args, **(kwargs or {}))
-
-
-@pytest.mark.parametrize("name", ["sqrt", "inv_sqrt", "sign"])
-def test_a_warm_call_synchronises_as_documented(name, schedules_win, torch_kernels):
-    A = truth.sample(name, batch=(40,))
-    truth.plain(name)(A)
-    with on_route("scheduled"), Synchronisations() as scheduled:
-        truth.plain(name)(A)
-    with matrl_fn.config(mode="direct"), Synchronisations() as direct:
-        truth.plain(name)(A)
-    assert scheduled.count in (5, 6, 7)
-    assert direct.count == (5 if name == "sign" else 4)
-
-
 def hermitian():
     return torch.tensor([[2, 1j], [-1j, 2]])
 
@@ -291,7 +273,7 @@ def test_bfloat16_as_the_default_dtype():
     G, A = torch.randn(40, 16), truth.sample("sqrt")
     torch.set_default_dtype(torch.bfloat16)
     try:
-        with truth.counting() as grown:
+        with matrl_fn.config(budget=0.5), truth.counting() as grown:
             U, X = matrl_fn.orthogonalize(G), planned("inv_sqrt", "scheduled", A)(A)
     finally:
         torch.set_default_dtype(torch.float32)

@@ -12,12 +12,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import matrl_fn
-from matrl_fn._inputs import devices
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
 from matrl_fn._routing import key, misses
 from matrl_fn._scheduled.to_tolerance import scheduled
-from matrl_schedules import steps
+from matrl_schedules import hardware, steps
 from matrl_schedules.storage import format
 from matrl_schedules.storage.files import digest
 from matrl_schedules.storage.store import Store
@@ -50,7 +49,7 @@ def test_the_stored_steps_still_mean_the_same():
 
 
 def test_the_cache_entry_is_found_and_runs(monkeypatch):
-    monkeypatch.setattr(devices, "device_model", lambda device: "cpu fixture")
+    monkeypatch.setattr(hardware, "device_model", lambda device: "cpu fixture")
     monkeypatch.setattr(key, "TORCH_VERSION", "2.13.0")
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
     A = truth.sample("sqrt")
