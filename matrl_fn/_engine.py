@@ -1,6 +1,5 @@
 """One call, start to finish: prepare, choose a route, run, verify and fall back."""
 
-import contextlib
 import logging
 import math
 from collections.abc import Sequence
@@ -42,8 +41,7 @@ def evaluate(A: Tensor, request: Request) -> Answer:
         answer = answer or _direct(prepared, request)
         if route.slot is not None and not (prepared.is_tested and prepared.broken is not None):
             seconds, failed = budget.clock() - began, failed if route.schedules else ()
-            with surviving_exhaustion(), contextlib.suppress(torch.linalg.LinAlgError):
-                adapting.after_call(route, seconds, failed, prepared, request)
+            adapting.after_call(route, seconds, failed, prepared, request)
     if prepared.is_tested and prepared.broken is not None:
         answer = answer.spoiled(prepared.broken)
     results = [shaped(X if X.dtype == A.dtype else X.to(A.dtype), A) for X in answer.results]

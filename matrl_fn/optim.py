@@ -16,6 +16,7 @@ from matrl_fn._inputs import arguments
 from matrl_fn._torch import dtensor, sharing
 from matrl_schedules.backends.hermitian import frobenius
 from matrl_schedules.runners.orthogonalize import REACH
+from matrl_schedules.torch_internals import is_plain
 
 __all__ = ["Muon"]
 
@@ -169,16 +170,22 @@ class Muon(torch.optim.Optimizer):
 
     def _directions(self, params: list[Tensor], group: dict[str, Any]) -> Tensor:
         """Advances the momenta, and stacks the matrices that are to be orthogonalized."""
-        shape, momentum, parts = _matrix_shape(params[0], group), group["momentum"], []
-        for p in params:
+        shape, momentum = _matrix_shape(params[0], group), group["momentum"]
+        counts = [p.numel() // math.prod(shape) for p in params]
+        stack = torch.empty(sum(counts), *shape, dtype=params[0].dtype, device=params[0].device)
+        for p, part in zip(params, stack.split(counts), strict=True):
             assert p.grad is not None
             state = self.state[p]
             if "momentum_buffer" not in state:
                 state["momentum_buffer"] = torch.zeros_like(p.grad)
             buffer = state["momentum_buffer"].lerp_(p.grad, 1 - momentum)
-            direction = p.grad.lerp(buffer, momentum) if group["nesterov"] else buffer
-            parts.append(dtensor.whole(direction).reshape(-1, *shape))
-        return parts[0] if len(parts) == 1 else torch.cat(parts)
+            if group["nesterov"] and is_plain(buffer) and buffer.dtype == stack.dtype:
+                # Straight into its place, which saves a pass.
+                torch.lerp(p.grad, buffer, momentum, out=part.view(p.shape))
+            else:
+                direction = p.grad.lerp(buffer, momentum) if group["nesterov"] else buffer
+                part.view(p.shape).copy_(dtensor.whole(direction))
+        return stack
 
     def _update(self, params: list[Tensor], group: dict[str, Any]) -> None:
         by_shape: dict[tuple[int, int], list[Tensor]] = defaultdict(list)
@@ -249,9 +256,11 @@ def _orthogonalized(stack: Tensor, group: dict[str, Any]) -> Tensor:
             stack.dtype
         )
     X = orthogonalize(stack, quality=group["quality"])
-    if eps:
-        # torch's iteration also lets an update fade once its norm is this far below eps.
-        X.mul_((frobenius(stack).float() / (eps * REACH)).clamp(max=1)[:, None, None])
+    # torch's iteration also lets an update fade once its norm is this far below eps. On a CPU, one
+    # row is usually enough to show that it is not, which saves two passes.
+    faint = eps * REACH
+    if eps and not (stack.is_cpu and is_plain(stack) and frobenius(stack[:, :1]).min() > faint):
+        X.mul_((frobenius(stack).float() / faint).clamp(max=1)[:, None, None])
     return X
 
 

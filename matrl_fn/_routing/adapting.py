@@ -1,5 +1,6 @@
 """How an entry changes with use. It happens after a call has its answer, and within the budget."""
 
+import contextlib
 import logging
 import math
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from matrl_fn import _config
 from matrl_fn._answer import Saved
+from matrl_fn._inputs.memory import surviving_exhaustion
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
 from matrl_fn._routing import budget, misses, searching
@@ -68,10 +70,12 @@ def after_call(
     # Muon never waits for an accelerator, so its calls' times say nothing, and a search would wait.
     if slot.is_built_in or (request.function.approximate and not prepared.stack.is_cpu):
         return
-    if _config.mode() == "tune":
-        _look_again(slot, failed, prepared, request)
-    elif slot.is_borrowed and usage.is_wasteful:
-        misses.record(_config.store(), untuned_entry(prepared, request), prepared, request)
+    # The caller has its answer, and must get it.
+    with surviving_exhaustion(), contextlib.suppress(torch.linalg.LinAlgError):
+        if _config.mode() == "tune":
+            _look_again(slot, failed, prepared, request)
+        elif slot.is_borrowed and usage.is_wasteful:
+            misses.record(_config.store(), untuned_entry(prepared, request), prepared, request)
 
 
 def after_backward(seconds: float, A: Tensor, saved: Saved, request: Request) -> None:

@@ -20,6 +20,8 @@ from matrl_schedules.storage.entry import ANY_SPECTRUM, Entry, Key
 from matrl_schedules.storage.store import Slot, nearest
 from matrl_tuner import untimed
 
+_SETTLED_FROM, _CALLS_A_LOOK = 32, 7
+
 log = logging.getLogger("matrl_fn")
 
 
@@ -46,7 +48,7 @@ def choose(prepared: Prepared, request: Request) -> Route:
 
 def _from_cache(method: Method, key: Key, prepared: Prepared, request: Request) -> list[Slot]:
     found = _config.store().slots(key)
-    if len(found) != 1 or found[0].entry.radius != ANY_SPECTRUM or _config.is_thorough():
+    if len(found) != 1 or _needs_fingerprint(found[0]) or _config.is_thorough():
         fingerprint = method.fingerprint(prepared, request)
         found = method.find(found, fingerprint)
         if not found:
@@ -59,6 +61,13 @@ def _from_cache(method: Method, key: Key, prepared: Prepared, request: Request) 
             return searching.first_search(_config.store(), untuned, prepared, request, found[0])
     count("hits")
     return found
+
+
+def _needs_fingerprint(only: Slot) -> bool:
+    """The direct route serves any spectrum, so a key that has settled on it seldom looks."""
+    entry, calls = only.entry, only.usage.calls
+    is_settled = entry.schedule is None and calls >= _SETTLED_FROM
+    return entry.radius != ANY_SPECTRUM and not (is_settled and calls % _CALLS_A_LOOK)
 
 
 def _was_never_searched(slot: Slot) -> bool:

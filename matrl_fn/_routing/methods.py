@@ -48,9 +48,9 @@ def _search_spectrum(prepared: Prepared, request: Request, untuned: Entry, effor
 
 def _find_ladder(slots: Sequence[Slot], _: Fingerprint) -> list[Slot]:
     """A slot for each rung, up to the first that has no schedule. All of those must be there."""
-    ladder = []
+    ladder, by_fingerprint = [], {slot.entry.fingerprint: slot for slot in reversed(slots)}
     for rung in range(len(RUNGS)):
-        if (slot := nearest(slots, (float(rung),))) is None:
+        if (slot := by_fingerprint.get((float(rung),))) is None:
             return []
         ladder.append(slot)
         if slot.entry.direct:

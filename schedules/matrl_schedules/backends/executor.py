@@ -7,7 +7,7 @@ from matrl_schedules.backends import native, sylvester
 from matrl_schedules.backends.constants import identity_like
 from matrl_schedules.backends.hermitian import SMALL, plus_adjoint, shift_
 from matrl_schedules.backends.kernels import Kernels, by_rows
-from matrl_schedules.steps.program import Instruction, Program
+from matrl_schedules.steps.program import INPUT, Instruction, Program
 
 
 def short_side(X: Tensor) -> Tensor:
@@ -22,12 +22,17 @@ class Executor:
         self._kernels = kernels
         self._hermitian_input = hermitian_input
         self._spare: list[Tensor] = []
+        self._owed: Tensor | None = None
 
-    def run(self, program: Program, A: Tensor, *given: Tensor) -> list[tuple[float, Tensor]]:
+    def run(
+        self, program: Program, A: Tensor, *given: Tensor, owed: Tensor | None = None
+    ) -> list[tuple[float, Tensor]]:
         """Each output as a scalar and the matrix it multiplies.
 
-        The inputs are overwritten, unless the program preserves them.
+        The inputs are overwritten, unless the program preserves them. A rectangle that is only ever
+        applied may have factors `owed` to it. They go on the squares, and it is left as it is.
         """
+        self._owed = owed
         registers = dict(enumerate([A, *given]))
         del A, given
         for instruction in program.instructions:
@@ -36,7 +41,8 @@ class Executor:
             value = self._evaluate(instruction, registers)
             for register in instruction.last_reads:
                 dead = registers.pop(register)
-                if dead is not value and dead.is_contiguous():
+                is_callers = register == INPUT and owed is not None
+                if dead is not value and dead.is_contiguous() and not is_callers:
                     self._spare.append(dead)
             registers[instruction.target] = value
         self._spare.clear()
@@ -68,6 +74,8 @@ class Executor:
             return sylvester.solve(X, Z, own, *instruction.settings)
         if kind == "apply":
             X, square = operands
+            if self._owed is not None and instruction.operands[0] == INPUT:
+                square = square * self._owed
             wide = X.shape[-2] < X.shape[-1]
             (left, right), scale = (square, X) if wide else (X, square), instruction.scale
             if kernels.tiles(X):

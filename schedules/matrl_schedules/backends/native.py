@@ -193,7 +193,8 @@ def differentiate(rows: Tensor, values: Tensor, power: float, direction: Tensor)
 
 
 def _eigensystem(rows: Tensor, values: Tensor) -> tuple[Any, Any]:
-    return to_dlpack(rows), to_dlpack(values.double().contiguous())
+    is_ready = values.dtype == torch.float64 and values.is_contiguous()
+    return to_dlpack(rows), to_dlpack(values if is_ready else values.double().contiguous())
 
 
 def inverse_factor(A: Tensor) -> Tensor:

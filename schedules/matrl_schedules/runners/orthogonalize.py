@@ -32,12 +32,16 @@ MIXED_FROM = 256
 
 @dataclass(frozen=True)
 class Scaled:
-    """Matrices with spectral norm at most 1, Gram matrices, their squares, and the least gain."""
+    """Matrices with spectral norm at most 1, Gram matrices, their squares, and the least gain.
+
+    `matrices` have yet to be multiplied by `owed`, if there is one, and are then the caller's own.
+    """
 
     matrices: Tensor
     grams: Tensor
     squares: Tensor | None
     gain: Tensor
+    owed: Tensor | None = None
 
 
 def may_be_coarse(n: int, *, is_complex: bool) -> bool:
@@ -78,7 +82,7 @@ def is_native(G: Tensor, schedule: Schedule) -> bool:
 
 
 def _scale_natively(G: Tensor, norms: Tensor, schedule: Schedule) -> Scaled:
-    """The rectangle is passed over just once, when the gain is known."""
+    """The rectangle is only read, and its factor is left owing."""
     side, n, coarse = short_side(G), min(G.shape[-2:]), schedule.precision != "native"
     inverse = torch.where(norms > 0, 1 / norms, 0.0).view(-1, 1, 1)
     grams = native.multiply(G.new_empty(len(G), n, n), side, side.mT, symmetric=True, coarse=coarse)
@@ -87,9 +91,8 @@ def _scale_natively(G: Tensor, norms: Tensor, schedule: Schedule) -> Scaled:
     squares = _square(grams, schedule) if _reads_square(schedule) else None
     size = frobenius(grams).square() if squares is None else frobenius(squares)
     gain = torch.where(size > 0, size.pow(-0.25), RUNGS[-1]).view(-1, 1, 1)
-    X = torch.mul(G, gain * inverse, out=native.new_empty(G, G.shape))
     squares = None if squares is None else squares.mul_(gain.pow(4))
-    return Scaled(X, grams.mul_(gain.square()), squares, gain.min())
+    return Scaled(G, grams.mul_(gain.square()), squares, gain.min(), owed=gain * inverse)
 
 
 def _reads_square(schedule: Schedule) -> bool:
@@ -113,5 +116,7 @@ def compute(schedule: Schedule, scaled: Scaled) -> Tensor:
     given = [scaled.grams]
     if _reads_square(schedule):
         given.append(_square(scaled.grams, schedule) if scaled.squares is None else scaled.squares)
-    ((factor, X),) = executor.run(schedule.program, scaled.matrices, *given)
+    ((factor, X),) = executor.run(schedule.program, scaled.matrices, *given, owed=scaled.owed)
+    if X is scaled.matrices and scaled.owed is not None:
+        X = X * scaled.owed
     return X if factor == 1 else X.mul_(factor)

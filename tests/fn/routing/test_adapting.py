@@ -174,7 +174,7 @@ def test_the_direct_route_answers_when_memory_runs_out(where, problem, schedules
     expected = torch.autograd.grad(matrl_fn.sqrt(A).sum(), A)[0]
     owner, name = {
         "schedule": (to_tolerance, "scheduled"),
-        "upkeep": (adapting, "after_call"),
+        "upkeep": (adapting, "_look_again"),
         "backward": (derivatives, "by_iteration"),
     }[where]
     monkeypatch.setattr(owner, name, exhausted := mock.Mock(side_effect=problem))

@@ -259,3 +259,13 @@ def test_a_built_in_ladder_keeps_all_its_rungs():
     request = request_for("orthogonalize", G)
     with matrl_fn.config(mode="lookup"):
         assert len(lookup.choose(Prepared(G, request), request).schedules) == 6
+
+
+def test_a_key_that_has_settled_on_the_direct_route_still_notices_another_spectrum(schedules_win):
+    singular, easy = with_floor(0.0), truth.sample("sqrt", 24, (4,), torch.float64, condition=1.2)
+    for _ in range(40):
+        matrl_fn.sqrt(singular)
+    with counting() as grown:
+        for _ in range(20):
+            assert error(matrl_fn.sqrt(easy), exact(easy, 0.5)) <= 1e-11
+    assert grown["misses"] == 1 and 13 <= grown["scheduled"] < 20

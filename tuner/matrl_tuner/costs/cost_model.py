@@ -13,10 +13,10 @@ from matrl_schedules.steps import Polynomial, Rational, Step
 
 # The fewest and the most products with probes that a check takes: an inverse's, and polar's.
 _FEWEST_PROBES, _POLAR_PROBES = 3, 10
-# Fitted to timings: an n x k QR costs 2.5 (k/n)^1.7 times a square one, and a k x k eigh costs
-# 8 (k/n)^2.5 times that square QR.
-_THIN_QR, _THIN_QR_EXPONENT = 2.5, 1.7
-_SMALL_EIGH, _SMALL_EIGH_EXPONENT = 8, 2.5
+# Fitted to timings: an n x k QR costs 1.7 (k/n)^1.7 times a square one, and a k x k eigh costs
+# 5 (k/n)^2.5 times that square QR.
+_THIN_QR, _THIN_QR_EXPONENT = 1.7, 1.7
+_SMALL_EIGH, _SMALL_EIGH_EXPONENT = 5, 2.5
 # Taking outliers out of a matrix, or putting them back, passes over it this often.
 _PASSES_AN_UPDATE = 3
 # Deflation makes this many small operations, and this many more for each pass.
