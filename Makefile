@@ -31,6 +31,7 @@ lint: $(STRICT)
 
 bench: $(READY)
 	$(BIN)/python -m pip install --quiet mlxtend
+	$(BIN)/python -m benchmarks.programs
 	$(BIN)/python -m benchmarks.speed_map
 
 # Needs GCC on Linux. Python itself is not instrumented, so the runtimes are loaded ahead of it.

@@ -1,54 +1,105 @@
-"""The promise over many random calls, with one cache: python -m benchmarks.promise [CALLS]
+"""The promise over many random calls: python -m benchmarks.promise [CALLS]
 
-Tuning keeps its schedule even where the direct route is faster, so that schedules are tested.
+Each process has one cache. Its tuner is told that the direct route is slow, so that schedules are
+tested wherever they exist. A share of the calls runs in direct mode, and a share on torch alone.
 """
 
+import collections
 import logging
+import multiprocessing
+import os
 import random
 import sys
+import warnings
 
 import torch
 
 import matrl_fn
 from benchmarks import common
-from tests import promise, repeatable, truth
+from matrl_fn._routing import budget
+from matrl_tuner.costs import price_list
+from tests import covariances, promise, truth
 
-SIZES = [(3, 200), (8, 64), (24, 32), (70, 6), (16, 1)]
-DTYPES = [torch.float32] * 3 + [torch.float64, torch.complex64, torch.bfloat16]
-CALLS_A_KIND = 125
+# (size, batch, calls in a row). Most calls thus find a cache that was warmed on another spectrum.
+SHAPES = [
+    (3, 40, 400),
+    (8, 16, 400),
+    (16, 1, 400),
+    (24, 8, 300),
+    (70, 2, 120),
+    (130, 1, 50),
+    (300, 1, 15),
+]
+DTYPES = [torch.float32] * 4 + [torch.float64, torch.complex64, torch.bfloat16]
+FORMED_SHARE, DIRECT_SHARE, ON_TORCH_SHARE = 0.3, 0.25, 0.25
+ROOTS = [name for name in truth.CALLS if "sqrt" in name or "root" in name]
+PROCESSES = 2
 
 
-def kinds(rng):
-    """Each is met with every spectrum, so most calls find a cache warmed on another."""
-    while True:
-        for name in promise.NAMES:
-            yield name, rng.choice(DTYPES), *rng.choice(SIZES)
+def built(rng, name, dtype, n, batch):
+    shape, scale = rng.choice(promise.SHAPES), 10 ** rng.choice([0, rng.uniform(-25, 25)])
+    return promise.draw(name, shape, n, batch, dtype, scale), {}, f"{shape} {scale:.0e}"
 
 
-def main(calls=10_000):
-    logging.getLogger("matrl_fn").setLevel(logging.ERROR)
-    rng, broken, worst = random.Random(0), 0, 0.0
-    torch.manual_seed(0)
-    next_kind = kinds(rng)
-    repeatable.let_schedules_win(setattr)
-    with common.empty_cache(), matrl_fn.config(budget=0.5):
-        for number in range(calls):
-            if number % CALLS_A_KIND == 0:
-                name, dtype, n, batch = next(next_kind)
-            shape, scale = rng.choice(promise.SHAPES), 10 ** rng.choice([0, rng.uniform(-25, 25)])
-            A = promise.draw(name, shape, n, batch, dtype, scale)
-            excess = promise.excess(
-                name, A, (matrl_fn.polar if name == "polar" else truth.plain(name))(A)
+def formed(rng, name, arithmetic, n, batch):
+    how = rng.choice(covariances.FEATURES), rng.choice(covariances.FORMULAS), arithmetic
+    A = torch.stack([covariances.formed(*how, n)[0] for _ in range(min(batch, 3))])
+    shares = [0.3, 1e-2, 1e-4] + [0.0] * ("inv" not in name)
+    options = {"damping": rng.choice(shares) * float(A.float().amax()), "clamp": True}
+    return A, options, f"{how} {options}"
+
+
+def calls_of_one_kind(rng):
+    n, batch, count = rng.choice(SHAPES)
+    os.environ["MATRL_FN_NATIVE"] = "0" if rng.random() < ON_TORCH_SHARE else "1"
+    os.environ["MATRL_FN_MODE"] = "direct" if rng.random() < DIRECT_SHARE else "tune"
+    if rng.random() < FORMED_SHARE:
+        name, draw, kind = rng.choice(ROOTS), formed, rng.choice(list(covariances.ARITHMETIC))
+    else:
+        name, draw, kind = rng.choice(promise.NAMES), built, rng.choice(DTYPES)
+    for _ in range(count):
+        A, options, words = draw(rng, name, kind, n, batch)
+        X = (matrl_fn.polar if name == "polar" else truth.plain(name))(A, **options)
+        excess = promise.excess(name, A, X, options.get("damping", 0.0))
+        if excess > 1:
+            setting = [os.environ[f"MATRL_FN_{each}"] for each in ("NATIVE", "MODE")]
+            print(
+                f"broken by {excess:.2f}x: {name} {A.dtype} {A.shape} {words} {setting}", flush=True
             )
-            worst, broken = max(worst, excess), broken + (excess > 1)
-            if excess > 1:
-                print(f"broken by {excess:.2f}x: {name} {dtype} {batch}x{n} {shape} {scale:.0e}")
-    counts = matrl_fn.stats()
+        yield excess
+
+
+def favour_schedules():
+    quote = price_list.quote
+    price_list.quote = lambda *arguments: quote(*arguments)._replace(direct_seconds=1e3)
+    budget.balance = budget.Balance(upkeep=1e9)
+    budget.balance.first_search = budget.usual_search = lambda prepared: 0.02
+
+
+def run(seed, calls):
+    logging.getLogger("matrl_fn").setLevel(logging.ERROR)
+    warnings.simplefilter("ignore")
+    torch.set_num_threads(1)
+    torch.manual_seed(seed)
+    favour_schedules()
+    rng, excesses = random.Random(seed), []
+    with common.empty_cache():
+        while len(excesses) < calls:
+            excesses += calls_of_one_kind(rng)
+    return excesses, collections.Counter(matrl_fn.stats())
+
+
+def main(calls=100_000):
+    with multiprocessing.get_context("spawn").Pool(PROCESSES) as pool:
+        runs = pool.starmap(run, [(seed, calls // PROCESSES) for seed in range(PROCESSES)])
+    excesses = [excess for own, _ in runs for excess in own]
+    counts = sum((own for _, own in runs), collections.Counter())
+    broken = sum(excess > 1 for excess in excesses)
     common.header(
         "calls", "broken", "worst error / allowed", "on a schedule", "fell back", "searches"
     )
-    shares = (f"{counts[name] / calls:.0%}" for name in ("scheduled", "fallbacks"))
-    common.row(calls, broken, f"{worst:.2f}", *shares, counts["tuned"])
+    shares = (f"{counts[name] / len(excesses):.0%}" for name in ("scheduled", "fallbacks"))
+    common.row(len(excesses), broken, f"{max(excesses):.2f}", *shares, counts["tuned"])
     return broken
 
 

@@ -91,6 +91,16 @@ def relu_covariance(n, seed):
     return ((rows - rows.mean(0)) @ weights).relu().mT.cov()
 
 
+def ill_conditioned(count, n, seed):
+    values = torch.logspace(-5, 0, n, dtype=torch.float64).expand(count, n)
+    return distributions.with_spectrum(values, _generator(seed))
+
+
+def singular(count, n, seed):
+    X = torch.randn(count, n, n // 2, generator=_generator(seed))
+    return X @ X.mT
+
+
 def _case(name, fn, draw, *arguments, dtype=torch.float32, backward=False, **options):
     return Workload(name, fn, functools.partial(draw, *arguments), options, dtype, backward)
 
@@ -132,6 +142,8 @@ WORKLOADS = [
     ),
     _batch(300, 30, dtype=torch.float64),
     _batch(300, 30, backward=True),
+    _case("300 at condition 1e5, n=30", "inv_sqrt", ill_conditioned, 300, 30),
+    _case("80 singular, n=60", "sqrt", singular, 80, 60),
 ]
 LARGEST = _case("photo covariance, n=5043", "inv_sqrt", photo_covariance, 41, damping=0.1)
 

@@ -1,6 +1,7 @@
 """Random calls, and whether each keeps the promise. The long run in benchmarks/ shares this."""
 
 import mpmath
+import numpy as np
 import torch
 
 from tests import truth
@@ -33,7 +34,7 @@ def draw(name, shape, n, batch, dtype, scale=1.0):
     return (truth.unitary(batch, 2 * n, n, dtype=dtype) @ A if name == "polar" else A).to(dtype)
 
 
-def excess(name, A, X):
+def excess(name, A, X, damping=0.0):
     """The worst member's error over what the promise allows it: at most 1 when it holds."""
     work = A.to(torch.promote_types(A.dtype, torch.float32))
     if name == "polar":
@@ -41,13 +42,16 @@ def excess(name, A, X):
         X, reference, direct = X.U, truth.exact_polar(A)[0], left @ right
     else:
         power = truth.CALLS[name][2]
-        reference = truth.exact(A, power)
-        direct = torch.linalg.inv(work) if name == "inv" else truth.by_eigh(work, power)
+        reference = truth.exact(A, power, damping)
+        direct = torch.linalg.inv(work) if name == "inv" else truth.by_eigh(work, power, damping)
     ratios = _ratios(X, direct.to(A.dtype), reference)
-    if A.dtype == reference.dtype and name != "polar":
-        # Near float64's limit its eigh is no reference, so settle a doubt in 40 digits.
-        for member in (ratios > 1).nonzero()[:, 0]:
-            ratios[member] = _ratios(X[member], direct[member], _by_mpmath(A[member], power))
+    if A.dtype == reference.dtype and name != "polar" and ratios.max() > 1:
+        # Near float64's limit its eigh is no reference, so a doubt is settled in more digits.
+        # Two sound solvers differ by luck there, so the batch's worst errors are compared.
+        finer = _by_mpmath if A.shape[-1] <= 8 else _refined
+        reference = torch.stack([finer(member, power) for member in A])
+        allowed = max(4 * truth.error(direct, reference), truth.TOL[A.dtype])
+        return truth.error(X, reference) / allowed
     return float(ratios.max())
 
 
@@ -65,3 +69,19 @@ def _by_mpmath(A, power):
         rows = (vectors * mpmath.diag(mapped) * vectors.H).tolist()
     X = torch.tensor([[complex(x) for x in row] for row in rows], dtype=torch.complex128)
     return X if A.is_complex() else X.real
+
+
+def _refined(A, power):
+    """A first-order correction of eigh's answer, in long double."""
+    V = torch.linalg.eigh(A)[1].numpy().astype(np.clongdouble if A.is_complex() else np.longdouble)
+    V = V @ (1.5 * np.eye(len(V)) - 0.5 * V.conj().T @ V)
+    inside = V.conj().T @ A.numpy().astype(V.dtype) @ V
+    values = inside.diagonal().real
+    mapped = np.sign(values) if power == 0 else values**power
+    gaps = values[:, None] - values
+    close = np.abs(gaps) <= 1e-9 * np.abs(values)
+    slopes = np.where(
+        close, power * mapped / values, (mapped[:, None] - mapped) / np.where(close, 1, gaps)
+    )
+    core = slopes * (inside - np.diag(values)) + np.diag(mapped)
+    return torch.from_numpy((V @ core @ V.conj().T).astype(A.numpy().dtype))

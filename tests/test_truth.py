@@ -4,7 +4,7 @@ import scipy.linalg
 import torch
 
 import matrl_fn
-from tests import truth
+from tests import promise, truth
 
 
 def test_constructed_matrices_have_their_spectrum():
@@ -33,3 +33,10 @@ def test_error_is_that_of_the_worst_member():
 def test_route_guard_notices_the_other_route():
     with pytest.raises(AssertionError), truth.on_route("scheduled"), matrl_fn.config(mode="direct"):
         matrl_fn.sqrt(torch.eye(2))
+
+
+@pytest.mark.skipif(np.finfo(np.longdouble).eps > 1e-18, reason="long double is double here")
+@pytest.mark.parametrize("power", [-0.5, 0, 1 / 3])
+def test_the_refined_reference_agrees_with_forty_digits(power):
+    A = truth.sample("sqrt", 8, (), torch.float64, condition=1e6)
+    assert truth.error(promise._refined(A, power), promise._by_mpmath(A, power)) < 1e-13

@@ -1,0 +1,121 @@
+"""Whole programs, with all tuning counted: python -m benchmarks.programs [WORD]
+
+Each runs twice in new processes, first from an empty cache and then from the one that it left. It
+makes every call both ways, by turns, and goes on with torch's answer.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+
+import torch
+from torch import nn
+
+import matrl_fn
+from benchmarks import common, muon, workloads
+from benchmarks.common import DEVICE
+from examples import covariance_pooling
+
+CHECKED_EVERY = 25
+
+
+class Meter:
+    def __init__(self):
+        self.seconds, self.errors, self.calls = [0.0, 0.0], [0.0, 0.0], 0
+
+    def __call__(self, fn, A, **options):
+        workload = workloads.Workload("", fn, None, options, A.dtype, A.requires_grad)
+        if not self.calls:
+            workload.call(workload.direct, A.detach()[..., :2, :2])  # torch's own start-up
+        exact = None if self.calls % CHECKED_EVERY else workload.exact(A.detach())
+        self.calls += 1
+        for side, route in enumerate((workload.direct, workload.ours)):
+            results = []
+            self.seconds[side] += common.seconds(
+                lambda r=route, out=results: out.append(workload.call(r, A))
+            )
+            if exact is not None:
+                self.errors[side] = max(self.errors[side], common.error(results[0], exact))
+        return workload.direct(A)
+
+
+def whitening(meter):
+    """ZCA of photographs, fitted once: n = 2700"""
+    meter("inv_sqrt", workloads.photo_covariance(30, 1).to(DEVICE), damping=0.1)
+
+
+def pooling(meter):
+    """covariance pooling, with backward passes: 300 steps of 128 roots, n = 24"""
+    covariance_pooling.train(lambda A: meter("sqrt", A, damping=covariance_pooling.DAMPING))
+
+
+def shampoo(meter, block=None):
+    """Shampoo's whole factors: 120 steps, n = 96 to 288"""
+    model = muon.Transformer(96, 1).to(DEVICE)
+    adam, factors = torch.optim.Adam(model.parameters(), 2e-3), {}
+    attention = model.blocks[0].self_attn
+    for _ in range(120):
+        adam.zero_grad()
+        model(muon.TEXT, 4, torch.default_generator).backward()
+        gradients = [attention.in_proj_weight.grad, attention.out_proj.weight.grad]
+        if block:
+            rows = [part for G in gradients for part in G.split(block)]
+            gradients = [torch.stack([tile for part in rows for tile in part.split(block, 1)])]
+        for index, G in enumerate([*gradients, *(G.mT for G in gradients)]):
+            factors[index] = 0.98 * factors.get(index, 0) + G @ G.mT
+            meter("inv_root", factors[index], p=4, damping=1e-10)
+        adam.step()
+
+
+def shampoo_in_blocks(meter):
+    """Shampoo's factors in blocks: 120 steps, 36 blocks of 32"""
+    shampoo(meter, block=32)
+
+
+def muon_steps(meter):
+    """Muon's steps for a transformer of width 192: 150 steps"""
+
+    class Both(torch.optim.Muon):
+        def __init__(self, params, lr):
+            super().__init__(params, lr=lr)
+            self.pairs = [(p, nn.Parameter(p.detach().clone())) for p in params]
+            self.ours = matrl_fn.optim.Muon([twin for _, twin in self.pairs], lr=lr)
+
+        def step(self):
+            for p, twin in self.pairs:
+                twin.grad = p.grad.clone()
+            for side, step in enumerate((super().step, self.ours.step)):
+                meter.seconds[side] += common.seconds(step)
+
+    muon.train(Both, 0, width=192, steps=150)
+
+
+PROGRAMS = {
+    each.__name__: each for each in (whitening, pooling, shampoo, shampoo_in_blocks, muon_steps)
+}
+
+
+def run_here(name):
+    torch.manual_seed(0)
+    PROGRAMS[name](meter := Meter())
+    print(json.dumps([meter.seconds, meter.errors, matrl_fn.stats()["tuned"]]))
+
+
+def main(word=""):
+    common.header("program", "torch s", "cold", "warm", "searches, cold", "error", "torch's error")
+    for name in (name for name in PROGRAMS if word in name):
+        with tempfile.TemporaryDirectory() as cache:
+            command = [sys.executable, "-m", "benchmarks.programs", "--here", name]
+            environment = {**os.environ, "MATRL_FN_CACHE_DIR": cache}
+            cold, warm = (
+                json.loads(subprocess.check_output(command, env=environment)) for _ in "12"
+            )
+        gains = (f"**{theirs / ours:.1f}x**" for (theirs, ours), _, _ in (cold, warm))
+        errors = (f"{error:.0e}" if error else "-" for error in reversed(cold[1]))
+        common.row(PROGRAMS[name].__doc__, f"{cold[0][0]:.1f}", *gains, cold[2], *errors)
+
+
+if __name__ == "__main__":
+    run_here(sys.argv[2]) if sys.argv[1:2] == ["--here"] else main(*sys.argv[1:])
