@@ -61,7 +61,7 @@ def _seen(store: Store) -> set[str]:
 
 
 def record(store: Store, untuned: Entry, prepared: Prepared, request: Request) -> None:
-    """Once for each kind of miss; it then costs one eigenvalue computation."""
+    """Once for each kind of miss; it then costs one estimate of the spectrum."""
     name = digest(
         [
             list(format.encode(untuned.key).values()),
@@ -92,7 +92,7 @@ def _describe(untuned: Entry, prepared: Prepared, request: Request) -> Miss:
     n = min(untuned.shape[1:])
     if request.function.approximate:
         return Miss(untuned.key, untuned.shape, untuned.fingerprint, (0,), ((1.0,),))
-    values = spectrum.eigenvalues(request.function, prepared.batch(request.damping))
+    values = spectrum.estimated(request.function, prepared.batch(request.damping))
     near = np.geomspace(1, (n + 1) // 2, _RANKS_FROM_EACH_END).round().astype(int) - 1
     profiles = spectrum.extreme_members(values)
     # The eigenvalues on either side of zero decide an indefinite matrix's schedule.

@@ -7,7 +7,7 @@ import torch
 
 from matrl_fn import _config
 from matrl_fn._routing import misses
-from matrl_fn._routing.key import TORCH_VERSION, with_native_kernels
+from matrl_fn._routing.key import with_native_kernels
 from matrl_fn.tune._errors import UserError, blaming
 from matrl_schedules.hardware import accelerators, device_model
 from matrl_schedules.storage import format
@@ -37,18 +37,14 @@ def select(name: str) -> dict[str, Entry]:
 
 
 def mismatch(entry: Entry) -> str | None:
-    """Why this process would not use the entry, if it would not."""
+    """Why this process would not use the entry. One for other threads or another torch is tried."""
     key, devices = entry.key, [torch.device("cpu"), *accelerators()]
     if key.device not in (
         *map(device_model, devices),
         with_native_kernels(device_model(devices[0])),
     ):
         return f"tuned on {key.device}"
-    if key.torch != TORCH_VERSION:
-        return f"tuned with torch {key.torch}"
-    return (
-        None if key.threads in (0, torch.get_num_threads()) else f"tuned for {key.threads} threads"
-    )
+    return None
 
 
 def export(path: Path) -> dict[str, Entry]:

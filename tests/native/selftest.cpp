@@ -101,6 +101,13 @@ int failures(const Kernels<T>& kernels, const char* name) {
     kernels.run(schedule, {input, 0, limit, {1e-3, 1e-3, 0}, {}, 1, {output}, bounds.data()}, 1);
     expect("the scheduled root", error(out, sample.power<double>(0.5)));
     for (double bound : bounds) expect("its bound", bound);
+    for (bool symmetric : {true, false}) {
+      const Strided<const T> by_rows{A.data(), kCount, n, n, n * n, n, 1};
+      const Strided<const T> by_columns{A.data(), kCount, n, n, n * n, 1, n};
+      const Strided<T> square{out.data(), kCount, n, n, n * n, n, 1};
+      kernels.multiply({square, by_rows, by_columns, {}, 1, 0, symmetric, false, false, false}, 1);
+      expect("the tiled square", error(out, sample.power<double>(2)));
+    }
   }
   std::printf("%s, %zu bytes: %d failures\n", name, sizeof(T), failed);
   return failed;

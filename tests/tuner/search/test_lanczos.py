@@ -66,3 +66,8 @@ def test_members_that_failed_are_among_those_read():
     assert (
         spectrum.estimated(sqrt, batch, [501]).min() < 1e-3 < spectrum.estimated(sqrt, batch).min()
     )
+
+
+@pytest.mark.parametrize("name", ["sqrt", "polar", "sign"])
+def test_a_zero_matrix(name):
+    assert not estimate(name, torch.zeros(N, N)).any()

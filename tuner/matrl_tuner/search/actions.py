@@ -82,6 +82,15 @@ def finish(env: Environment, position: Position, max_degree: int) -> Position | 
     return min(endings, key=env.cost, default=None) if len(endings) != 1 else endings[0]
 
 
+def finish_rationally(env: Environment, position: Position) -> Position | None:
+    """By the rational step with the fewest poles that reaches the target, if there is one."""
+    least = minimax.least_poles(position.low, position.high, env.target)
+    for count in [count for count in POLE_COUNTS if least <= count <= least + 1]:
+        if (ending := rational_step(env, position, count)) and env.is_done(ending):
+            return ending
+    return None
+
+
 def _endings(env: Environment, position: Position, max_degree: int) -> Iterator[Position]:
     low, high = position.low, position.high
     room = _FINISH_SHARE * (env.target - position.noise) - _FINISH_ROUNDINGS * env.epsilon

@@ -45,7 +45,10 @@ class _Ritz(NamedTuple):
 
 def eigenvalues(function: Function, member: Batch) -> Array:
     """As `spectrum.eigenvalues`, for a batch of one. A singular or unfit matrix gets a zero."""
-    kernels = Kernels.usual(member.matrices.shape[-1])
+    n = member.matrices.shape[-1]
+    if not member.size > 0:
+        return np.zeros(n)
+    kernels = Kernels.usual(n)
     if function.family != "polar":
         return _estimate(member, kernels, definite=function.family == "root")
     side = member.normalised().mH

@@ -68,6 +68,12 @@ def least_degree(low: float, high: float, power: float, error: float) -> int:
     return degree
 
 
+def least_poles(low: float, high: float, error: float) -> int:
+    """At Zolotarev's rate for power -1/2, less a margin, since other powers can do better."""
+    order = math.log(2 / error) * math.log(16 * high / low) / math.pi**2
+    return max(math.ceil((order - 1) / 2), 1)
+
+
 def rational(low: float, high: float, count: int, power: float, skew: float = 0.0) -> Fit:
     """A constant, then a weight for each pole. `skew` moves the poles by part of their spacing."""
     width_class = _width_class(low, high)

@@ -25,9 +25,13 @@ _TINY = 1e-7
 # Subtracting the outliers blurs the bulk by this many roundings of the whole matrix.
 _SUBTRACTION_ROUNDINGS = 50
 # Room around the bulk, as natural logarithms: a share of its width, with a cap. Below it there is
-# also a share of its depth under the mean, since a low tail varies most.
-_BELOW_SHARE, _BELOW_DEPTH_SHARE, _BELOW_CAP = 0.1, 0.15, 0.4
+# also a share of its depth under the mean. That share grows with the depth, since the mean of a
+# heavy tail moves from draw to draw, while damping holds its floor in place.
+_BELOW_SHARE, _BELOW_DEPTH_SHARE, _BELOW_DEPTH_GROWTH, _BELOW_CAP = 0.1, 0.15, 4, 0.4
 _ABOVE_SHARE, _ABOVE_CAP = 0.25, 0.3
+# On a draw with a heavier tail, values that have barely converged are moved too. On Shampoo's
+# factors, at a depth of 0.17, that raised the error tenfold.
+_ERROR_GROWTH, _MOST_ERROR_GROWTH = 500, 20
 # The stored shift may be this far off the next draw's bulk.
 _SHIFT_DRIFT = 0.03
 # The sine of 45 degrees: a vector further off than that has not converged at all.
@@ -76,12 +80,14 @@ def predict(
     noise = _SUBTRACTION_ROUNDINGS * epsilon / mean + _TINY
     width = math.log(high / low)
     below = min(_BELOW_SHARE * width, _BELOW_CAP) + noise
-    below += min(-_BELOW_DEPTH_SHARE * math.log(low), _BELOW_CAP)
+    depth = -math.log(low)
+    below += min(depth * (_BELOW_DEPTH_SHARE + _BELOW_DEPTH_GROWTH * depth), _BELOW_CAP)
     above = min(_ABOVE_SHARE * width, _ABOVE_CAP) + noise
     bulk = Envelope(
         float(low / math.exp(below * spectrum.slack)),
         float(high * math.exp(above * spectrum.slack)),
     )
+    error *= min(1 + _ERROR_GROWTH * depth**2, _MOST_ERROR_GROWTH)
     deflation = Deflation(rank, passes, shift, float(low), float(high), spectrum.size)
     return Prediction(deflation, bulk, typical(np.sort(values.clip(low, high))), error)
 

@@ -1,4 +1,4 @@
-"""Policies that repeat one interval-optimal step until a single polynomial can finish."""
+"""Policies that repeat one interval-optimal step until a single step can finish."""
 
 from dataclasses import dataclass, replace
 
@@ -26,8 +26,11 @@ class Repeat:
         for _ in range(_MAX_ROUNDS):
             if current is None or env.is_done(current):
                 return current
-            if ending := actions.finish(env, current, self.final_degree):
-                return ending
+            endings = [actions.finish(env, current, self.final_degree)]
+            if self.poles and actions.can_multiply(env, current):
+                endings.append(actions.finish_rationally(env, current))
+            if found := [ending for ending in endings if ending]:
+                return min(found, key=env.cost)
             if not actions.can_multiply(env, current):
                 return None
             after = self._step(env, current)
