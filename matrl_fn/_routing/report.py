@@ -27,12 +27,16 @@ def kernels(entry: Entry) -> str:
     if name is None or work not in native.DTYPES or not entry.key.device.startswith("cpu"):
         return "torch"
     if route is not None:
-        return f"native executor ({name})" if route.prefers_native(rows, columns) else "torch"
+        if route.prefers_native(rows, columns):
+            return f"native executor ({name})"
+        is_tiled = route.kernels.tiled and native.tiles_size(max(rows, columns))
+        return f"native tiled products ({name})" if is_tiled else "torch"
     if direct_name(entry) != "eigh":
         return "torch"
     if native.decomposes_faster(rows):
         return f"native eigh ({name})"
-    return f"torch's eigh, native products ({name})" if native.multiplies_faster(rows) else "torch"
+    has_products = native.multiplies_faster(rows) or native.tiles_size(rows)
+    return f"torch's eigh, native products ({name})" if has_products else "torch"
 
 
 def describe(entry: Entry, *options: str) -> str:

@@ -4,12 +4,12 @@ import pickle
 
 import pytest
 import torch
+from torch.overrides import TorchFunctionMode
 
 import matrl_fn
 from matrl_schedules import functions
 from matrl_tuner.paper.baselines import baselines
 from tests import truth
-from tests.fn.torch.test_training_loop import Synchronisations
 from tests.truth import CALLS, ROUTES, counting, error, exact, on_route, planned
 
 BASELINES = [
@@ -17,6 +17,17 @@ BASELINES = [
     for name in ("inv", "sign", "sqrt", "inv_sqrt", "root3")
     for baseline in baselines(functions.lookup(CALLS[name][0], CALLS[name][1] or 2))
 ]
+
+
+class Synchronisations(TorchFunctionMode):
+    """Counts the calls that would wait for a GPU."""
+
+    NAMES = ("item", "tolist", "numpy", "equal", "nonzero", "__bool__", "__int__", "__float__")
+    count = 0
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        self.count += function.__name__ in (*self.NAMES, "linalg_eigh", "linalg_svd")
+        return function(*args, **(kwargs or {}))
 
 
 @pytest.mark.parametrize(("name", "baseline"), BASELINES)
