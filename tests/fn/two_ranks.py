@@ -2,6 +2,8 @@
 
 import copy
 import datetime
+import os
+import sys
 
 import pytest
 import torch
@@ -127,4 +129,6 @@ def main(rank, rendezvous):
             case()
             print(case.__name__)
     dist.barrier()
-    dist.destroy_process_group()
+    # Tearing gloo down can hang, and is not under test.
+    sys.stdout.flush()
+    os._exit(0)

@@ -84,6 +84,8 @@ def finish(env: Environment, position: Position, max_degree: int) -> Position | 
 
 def finish_rationally(env: Environment, position: Position) -> Position | None:
     """By the rational step with the fewest poles that reaches the target, if there is one."""
+    if env.target <= 0:
+        return None
     least = minimax.least_poles(position.low, position.high, env.target)
     for count in [count for count in POLE_COUNTS if least <= count <= least + 1]:
         if (ending := rational_step(env, position, count)) and env.is_done(ending):
