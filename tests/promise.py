@@ -52,6 +52,11 @@ def excess(name, A, X, damping=0.0):
         reference = torch.stack([finer(member, power) for member in A])
         allowed = max(4 * truth.error(direct, reference), truth.TOL[A.dtype])
         return truth.error(X, reference) / allowed
+    if name != "polar" and power > 0 and not damping:
+        # A high root of float64's own rounding at a zero eigenvalue is beyond tol.
+        for member in (ratios > 1).nonzero()[:, 0]:
+            reference = _by_mpmath(A[member].to(truth.wide(A.dtype)), power)
+            ratios[member] = _ratios(X[member], direct[member].to(A.dtype), reference)
     return float(ratios.max())
 
 
@@ -65,6 +70,8 @@ def _ratios(X, direct, reference):
 def _by_mpmath(A, power):
     with mpmath.workdps(40):
         values, vectors = mpmath.eigh(mpmath.matrix(A.tolist()))
+        if power not in (0, -1):
+            values = [max(value, mpmath.mpf(0)) for value in values]
         mapped = [mpmath.sign(value) if power == 0 else value**power for value in values]
         rows = (vectors * mpmath.diag(mapped) * vectors.H).tolist()
     X = torch.tensor([[complex(x) for x in row] for row in rows], dtype=torch.complex128)

@@ -179,6 +179,19 @@ def zeros(eigen: Eigen, units: Tensor, request: Request, dtype: torch.dtype) -> 
     return found
 
 
+def exact_zeros(eigen: Eigen, units: Tensor) -> Tensor:
+    """Which eigenvalues are float64's rounding of a zero, as dead or duplicated features leave.
+
+    A fourth root would turn that rounding into 1e-4.
+    """
+    shares, values = eigen.rows.abs().square().to(units), eigen.values
+    own, dead = ((shares * each[:, None]).sum(-1) for each in (units, units == 0))
+    level = _ARITHMETIC_EPSILONS * values.shape[-1] * torch.finfo(torch.float64).eps
+    return (values <= level * values.amax(-1, keepdim=True)) & (
+        (values <= level * own) | (dead > 0.5)
+    )
+
+
 def _below_gap(sizes: Tensor, highest: float) -> Tensor:
     """The largest of the sizes up to `highest` that stands far below the next, or else 0."""
     ordered = sizes.sort(-1).values

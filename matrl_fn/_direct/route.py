@@ -46,6 +46,9 @@ def _by_eigh(source: Source, request: Request) -> Answer:
     settled = judgement.settle(eigen, request, source)
     if for_result:
         return _without_zeros(eigen, settled, source, request)
+    if unknown and function.p > 2 and eigen.values.dtype == torch.float64 != source.dtype:
+        zero = judgement.exact_zeros(eigen, diagonal(source.matrices).abs().double())
+        settled = settled._replace(values=settled.values.masked_fill(zero, 0.0))
     answer = _assembled(settled, eigen.rows, request)
     if for_derivative and answer.saved:
         values = settled.values.masked_fill(_zeros(eigen, source, request), 0.0)

@@ -11,6 +11,7 @@ from torch.linalg import LinAlgError
 import matrl_fn
 from matrl_fn._direct import decompose
 from matrl_fn.tune._cli import main
+from matrl_schedules.backends import native
 from tests import truth
 from tests.truth import CALLS, counting, error, exact, on_route, planned
 
@@ -315,3 +316,22 @@ def test_triangles_that_differ_by_rounding_give_torchs_own_result():
     with matrl_fn.config(mode="direct"):
         X = matrl_fn.inv_root(A, 4, damping=1e-12)
     assert error(X, truth.by_eigh(A, -0.25, 1e-12).double()) <= 1e-5
+
+
+@pytest.mark.parametrize("kind", ["dead", "duplicated"])
+def test_a_fourth_root_keeps_an_exact_zero(kind):
+    x = torch.randint(-9, 9, (50, 20, 6)).float()
+    x[..., 2] = 0 if kind == "dead" else x[..., 0]
+    A = x.mT @ x
+    values, V = torch.linalg.eigh(A.double())
+    expected = (V[..., 1:] * values[:, None, 1:] ** 0.25) @ V[..., 1:].mT
+    with matrl_fn.config(mode="direct"):
+        X = matrl_fn.root(A, 4)
+    # Torch's float32 eigh cannot tell such a zero from 1e-7.
+    assert error(X, expected) <= (1e-5 if native.serves(A) else 0.05)
+
+
+def test_a_fourth_root_keeps_a_tiny_eigenvalue_that_is_real():
+    with matrl_fn.config(mode="direct"):
+        X = matrl_fn.root(torch.diag(torch.tensor([1.0, 1e-16, 0.0])), 4)
+    assert X.diagonal().tolist() == pytest.approx([1, 1e-4, 0], rel=1e-5)
