@@ -189,7 +189,8 @@ def _end_trial(slot: Slot) -> None:
     for call in [call for call, other in list(_on_trial.items()) if other is slot]:
         _on_trial.pop(call, None)
     if judged is not None and (judged.direct != entry.direct or not entry.timed):
-        log.info("timed %s: the schedule runs at %.2fx", title(entry), judged.speedup)
+        times = judged.schedule_seconds, judged.direct_seconds
+        log.info("timed %s: schedule %.3g s, direct %.3g s", title(entry), *times)
         _change(slot, judged)
 
 
