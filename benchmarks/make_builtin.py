@@ -86,7 +86,7 @@ def spectral_entry(device, fn, p, dtype, draw):
     request = request_for_sample(fn, sample, p)
     prepared = prepare_sample(sample, request)
     untuned, n = untuned_entry(prepared, request), min(sample.shape[-2:])
-    values = spectrum.eigenvalues(request.function, prepared.batch(0.0))
+    values = spectrum.eigenvalues(request.function, prepared.batch())
     # Nothing can widen a built-in schedule later, so it starts wider than a tuned one.
     widened = spectrum.widen(values, widenings=1)
     model, key = cost_model.nominal(n), untuned.key._replace(device=device, **ANY_MACHINE)
@@ -136,7 +136,7 @@ def muon_entries():
 def main(names):
     folder = Path(builtin.__file__).with_name("shipped")
     builtin.entries = lambda function: ()  # the last run's schedules must not compete in this one
-    for name in names or functions.NAMES:
+    for name in names or functions.SCHEDULED_NAMES:
         own = (spectral_entry(*case) for case in cases() if case[1] == name)
         entries = list(muon_entries() if name == "orthogonalize" else filter(None, own))
         for entry in entries:

@@ -61,7 +61,7 @@ def checking_share(workload, A):
     prepared = Prepared(A, request)
     schedule, batch = (
         lookup.choose(prepared, request).slot.entry.route,
-        prepared.batch(request.damping),
+        prepared.batch(),
     )
     if schedule is None:
         return "-"
@@ -70,7 +70,7 @@ def checking_share(workload, A):
     def checking():
         fresh = Prepared(A, request)
         fingerprint_of(fresh, request)
-        fresh.batch(request.damping)
+        fresh.batch()
         for each in on_torch.checks_of(schedule, batch, list(results)):
             bounds.settle(each, request.tol)
 

@@ -3,12 +3,16 @@
 from matrl_fn import _pickles as _pickles
 from matrl_fn import distributed, nn, optim
 from matrl_fn._config import config
+from matrl_fn._frechet.distance import frechet_distance
 from matrl_fn._functions import (
+    exp,
     inv,
     inv_root,
     inv_sqrt,
+    log,
     orthogonalize,
     polar,
+    power,
     root,
     sign,
     sqrt,
@@ -24,14 +28,18 @@ __all__ = [
     "Plan",
     "config",
     "distributed",
+    "exp",
+    "frechet_distance",
     "inv",
     "inv_root",
     "inv_sqrt",
+    "log",
     "nn",
     "optim",
     "orthogonalize",
     "plan",
     "polar",
+    "power",
     "root",
     "sign",
     "sqrt",

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from matrl_fn._answer import Answer, Saved
 from matrl_fn._derivatives.route import derivative
+from matrl_fn._derivatives.second import second_derivative
 from matrl_fn._direct.route import direct
 from matrl_fn._inputs.autocast import without_autocast
 from matrl_fn._inputs.dtypes import TRAITS
@@ -106,3 +107,24 @@ def differentiate(
         out = derivative(*stacks, request, index, adjoint=adjoint)
         adapting.after_backward(budget.clock() - began, stacks[0], saved, request)
     return shaped(out.to(A.dtype).resolve_conj().contiguous(), A)
+
+
+def differentiate_twice(
+    A: Tensor,
+    first: Tensor,
+    second: Tensor,
+    request: Request,
+    index: int,
+    *,
+    adjoint: bool,
+    of_damping: tuple[bool, bool],
+) -> Tensor:
+    """`second_derivative`, for tensors in the caller's shape and dtype."""
+    with without_autocast(A):
+        prepared = Prepared(A, request, warn=False)
+        stacks = prepared.source(), as_stack(first), as_stack(second)
+        out = second_derivative(*stacks, request, index, adjoint=adjoint, of_damping=of_damping)
+    out = out.to(A).resolve_conj().contiguous()
+    if prepared.broken is not None:
+        out[prepared.broken] = torch.nan
+    return shaped(out, A)

@@ -1,11 +1,12 @@
 """The public functions."""
 
 from collections.abc import Sequence
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from matrl_fn._inputs.arguments import order
+from matrl_fn._inputs.arguments import order, real_exponent
 from matrl_fn._inputs.request import request_for
 from matrl_fn._torch.dispatch import call
 from matrl_schedules import functions
@@ -27,7 +28,7 @@ def sqrt(
     A: Tensor,
     *,
     tol: float | None = None,
-    damping: float = 0.0,
+    damping: float | Tensor = 0.0,
     clamp: bool = False,
     UPLO: str | None = None,
 ) -> Tensor:
@@ -37,7 +38,7 @@ def sqrt(
         A: symmetric or Hermitian, positive semidefinite matrices of shape (*, n, n).
         tol: the relative Frobenius error allowed in each matrix. By default 1e-5 in float32, 1e-11
             in float64 and 1e-2 in the half types.
-        damping: added to every eigenvalue.
+        damping: added to every eigenvalue. A tensor gives each matrix its own, and has a gradient.
         clamp: count every negative eigenvalue as zero, before damping, and never raise for one.
         UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
 
@@ -57,7 +58,7 @@ def inv_sqrt(
     A: Tensor,
     *,
     tol: float | None = None,
-    damping: float = 0.0,
+    damping: float | Tensor = 0.0,
     clamp: bool = False,
     pseudo: bool = False,
     rtol: float | None = None,
@@ -69,7 +70,7 @@ def inv_sqrt(
         A: symmetric or Hermitian, positive semidefinite matrices of shape (*, n, n).
         tol: the relative Frobenius error allowed in each matrix. By default 1e-5 in float32, 1e-11
             in float64 and 1e-2 in the half types.
-        damping: added to every eigenvalue.
+        damping: added to every eigenvalue. A tensor gives each matrix its own, and has a gradient.
         clamp: count every negative eigenvalue as zero, before damping, and never raise for one.
         pseudo: leave out the eigenvalues that are zero but for rounding.
         rtol: instead, leave out those up to this share of the largest, as `torch.linalg.pinv` does.
@@ -93,7 +94,7 @@ def sqrt_and_inv_sqrt(
     A: Tensor,
     *,
     tol: float | None = None,
-    damping: float = 0.0,
+    damping: float | Tensor = 0.0,
     clamp: bool = False,
     pseudo: bool = False,
     rtol: float | None = None,
@@ -105,7 +106,7 @@ def sqrt_and_inv_sqrt(
         A: symmetric or Hermitian, positive semidefinite matrices of shape (*, n, n).
         tol: the relative Frobenius error allowed in each matrix. By default 1e-5 in float32, 1e-11
             in float64 and 1e-2 in the half types.
-        damping: added to every eigenvalue.
+        damping: added to every eigenvalue. A tensor gives each matrix its own, and has a gradient.
         clamp: count every negative eigenvalue as zero, before damping, and never raise for one.
         pseudo: leave out the eigenvalues that are zero but for rounding.
         rtol: instead, leave out those up to this share of the largest, as `torch.linalg.pinv` does.
@@ -127,10 +128,10 @@ def sqrt_and_inv_sqrt(
 
 def root(
     A: Tensor,
-    p: int,
+    p: float | Fraction,
     *,
     tol: float | None = None,
-    damping: float = 0.0,
+    damping: float | Tensor = 0.0,
     clamp: bool = False,
     UPLO: str | None = None,
 ) -> Tensor:
@@ -138,10 +139,10 @@ def root(
 
     Args:
         A: symmetric or Hermitian, positive semidefinite matrices of shape (*, n, n).
-        p: any integer from 1. Schedules serve 2, 3 and 4.
+        p: any real number from 1. Schedules serve 2, 3 and 4.
         tol: the relative Frobenius error allowed in each matrix. By default 1e-5 in float32, 1e-11
             in float64 and 1e-2 in the half types.
-        damping: added to every eigenvalue.
+        damping: added to every eigenvalue. A tensor gives each matrix its own, and has a gradient.
         clamp: count every negative eigenvalue as zero, before damping, and never raise for one.
         UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
 
@@ -152,16 +153,16 @@ def root(
     >>> root(torch.tensor([[27.0]]), 3)
     tensor([[3.]])
     """
-    request = request_for("root", A, p=order(p), tol=tol, damping=damping, clamp=clamp)
+    request = request_for("root", A, **order("root", p), tol=tol, damping=damping, clamp=clamp)
     return call(A, request, UPLO)[0]
 
 
 def inv_root(
     A: Tensor,
-    p: int,
+    p: float | Fraction,
     *,
     tol: float | None = None,
-    damping: float = 0.0,
+    damping: float | Tensor = 0.0,
     clamp: bool = False,
     pseudo: bool = False,
     rtol: float | None = None,
@@ -171,10 +172,10 @@ def inv_root(
 
     Args:
         A: symmetric or Hermitian, positive semidefinite matrices of shape (*, n, n).
-        p: any integer from 1. Schedules serve 2, 3 and 4.
+        p: any real number from 1. Schedules serve 2, 3 and 4.
         tol: the relative Frobenius error allowed in each matrix. By default 1e-5 in float32, 1e-11
             in float64 and 1e-2 in the half types.
-        damping: added to every eigenvalue.
+        damping: added to every eigenvalue. A tensor gives each matrix its own, and has a gradient.
         clamp: count every negative eigenvalue as zero, before damping, and never raise for one.
         pseudo: leave out the eigenvalues that are zero but for rounding.
         rtol: instead, leave out those up to this share of the largest, as `torch.linalg.pinv` does.
@@ -189,7 +190,14 @@ def inv_root(
     tensor([[0.5000]])
     """
     request = request_for(
-        "inv_root", A, p=order(p), tol=tol, damping=damping, clamp=clamp, pseudo=pseudo, rtol=rtol
+        "inv_root",
+        A,
+        **order("inv_root", p),
+        tol=tol,
+        damping=damping,
+        clamp=clamp,
+        pseudo=pseudo,
+        rtol=rtol,
     )
     return call(A, request, UPLO)[0]
 
@@ -198,7 +206,7 @@ def inv(
     A: Tensor,
     *,
     tol: float | None = None,
-    damping: float = 0.0,
+    damping: float | Tensor = 0.0,
     pseudo: bool = False,
     rtol: float | None = None,
     UPLO: str | None = None,
@@ -209,7 +217,7 @@ def inv(
         A: symmetric or Hermitian matrices of shape (*, n, n), definite or not.
         tol: the relative Frobenius error allowed in each matrix. By default 1e-5 in float32, 1e-11
             in float64 and 1e-2 in the half types.
-        damping: added to every eigenvalue.
+        damping: added to every eigenvalue. A tensor gives each matrix its own, and has a gradient.
         pseudo: leave out the eigenvalues that are zero but for rounding.
         rtol: instead, leave out those up to this share of the largest, as `torch.linalg.pinv` does.
         UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
@@ -223,6 +231,99 @@ def inv(
     """
     request = request_for("inv", A, tol=tol, damping=damping, pseudo=pseudo, rtol=rtol)
     return call(A, request, UPLO)[0]
+
+
+def power(
+    A: Tensor,
+    exponent: float | Fraction,
+    *,
+    tol: float | None = None,
+    damping: float | Tensor = 0.0,
+    clamp: bool = False,
+    pseudo: bool = False,
+    rtol: float | None = None,
+    UPLO: str | None = None,
+) -> Tensor:
+    """(A + damping I)^exponent, as `scipy.linalg.fractional_matrix_power` gives it.
+
+    Args:
+        A: symmetric or Hermitian matrices of shape (*, n, n). They must be positive semidefinite,
+            unless the exponent is a whole number.
+        exponent: any real number. Schedules serve -1, and 1/2, 1/3 and 1/4 with either sign.
+        tol: the relative Frobenius error allowed in each matrix. By default 1e-5 in float32, 1e-11
+            in float64 and 1e-2 in the half types.
+        damping: added to every eigenvalue. A tensor gives each matrix its own, and has a gradient.
+        clamp: count every negative eigenvalue as zero, before damping, and never raise for one.
+        pseudo: leave out the eigenvalues that are zero but for rounding.
+        rtol: instead, leave out those up to this share of the largest, as `torch.linalg.pinv` does.
+        UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
+
+    Raises:
+        TypeError, ValueError: for a wrong argument, or a matrix that is not symmetric.
+        torch.linalg.LinAlgError: for a clearly negative eigenvalue that has no real power, or for a
+            negative power of a singular matrix without `damping`, `pseudo` or `rtol`.
+
+    >>> power(torch.diag(torch.tensor([4.0, 9.0])), 1.5).diagonal()
+    tensor([ 8., 27.])
+    """
+    request = request_for(
+        "power",
+        A,
+        exponent=real_exponent(exponent),
+        tol=tol,
+        damping=damping,
+        clamp=clamp,
+        pseudo=pseudo,
+        rtol=rtol,
+    )
+    return call(A, request, UPLO)[0]
+
+
+def log(
+    A: Tensor,
+    *,
+    tol: float | None = None,
+    damping: float | Tensor = 0.0,
+    clamp: bool = False,
+    UPLO: str | None = None,
+) -> Tensor:
+    """The logarithm of A + damping I, as `scipy.linalg.logm` gives it.
+
+    Args:
+        A: symmetric or Hermitian, positive definite matrices of shape (*, n, n).
+        tol: the relative Frobenius error allowed in each matrix. By default 1e-5 in float32, 1e-11
+            in float64 and 1e-2 in the half types.
+        damping: added to every eigenvalue. A tensor gives each matrix its own, and has a gradient.
+        clamp: count every negative eigenvalue as zero, before damping, and never raise for one.
+        UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
+
+    Raises:
+        TypeError, ValueError: for a wrong argument, or a matrix that is not symmetric.
+        torch.linalg.LinAlgError: for a clearly negative eigenvalue without `clamp`, or for a
+            singular matrix without `damping`.
+
+    >>> log(torch.diag(torch.tensor([1.0, 2.0]))).diagonal()
+    tensor([0.0000, 0.6931])
+    """
+    return call(A, request_for("log", A, tol=tol, damping=damping, clamp=clamp), UPLO)[0]
+
+
+def exp(A: Tensor, *, tol: float | None = None, UPLO: str | None = None) -> Tensor:
+    """The exponential, as `torch.linalg.matrix_exp` gives it. Like that, it overflows silently.
+
+    Args:
+        A: symmetric or Hermitian matrices of shape (*, n, n).
+        tol: the relative Frobenius error allowed in each matrix. By default 1e-5 in float32, 1e-11
+            in float64 and 1e-2 in the half types.
+        UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
+
+    Raises:
+        TypeError, ValueError: for a wrong argument, or a matrix that is not symmetric.
+
+    >>> exp(torch.diag(torch.tensor([0.0, 1.0]))).diagonal()
+    tensor([1.0000, 2.7183])
+    """
+    return call(A, request_for("exp", A, tol=tol), UPLO)[0]
 
 
 def sign(A: Tensor, *, tol: float | None = None, UPLO: str | None = None) -> Tensor:

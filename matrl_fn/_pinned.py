@@ -12,6 +12,7 @@ from matrl_fn._engine import zero_answer
 from matrl_fn._functions import packed
 from matrl_fn._inputs import arguments, symmetry
 from matrl_fn._inputs.autocast import without_autocast
+from matrl_fn._inputs.damping import Damping
 from matrl_fn._inputs.dtypes import TRAITS
 from matrl_fn._inputs.prepared import as_batch
 from matrl_fn._inputs.request import Request
@@ -57,7 +58,9 @@ class PinnedPlan:
 
     def __init__(self, _stored: StoredPlan) -> None:
         entry = _stored.entry
-        schedule = entry.schedule
+        schedule, function = entry.schedule, functions.lookup(entry.key.function, entry.key.p)
+        if not function.schedulable:
+            raise ValueError(f"this {function.name} has no schedule to pin; call the plan itself")
         if schedule is None or schedule.deflation is not None:
             if entry.envelope is None:
                 raise ValueError(
@@ -94,7 +97,7 @@ class PinnedPlan:
     def __call__(self, A: Tensor) -> Checked:
         request = self._request
         arguments.check_matrix(
-            request.name, A, square=functions.lookup(request.name).family != "polar"
+            request.name, A, square=request.name not in functions.RECTANGULAR_NAMES
         )
         if A.requires_grad and torch.is_grad_enabled():
             raise ValueError("a pinned plan has no gradient; call the plan, or pass A.detach()")
@@ -110,15 +113,17 @@ class PinnedPlan:
         """The results, and then `ok`."""
         request = self._request
         with without_autocast(A), constants.kept_in(self._constants):
-            stack = as_stack(A)
+            stack, damping = as_stack(A), Damping(request.damping, request.damping)
             if runs_natively(self._schedule, stack) and self._is_plainly_symmetric(stack, A.dtype):
                 allowed = allowed_error(request, A.dtype)
-                answer, outcome = on_native(self._schedule, stack, A.dtype, request, allowed)
+                answer, outcome = on_native(
+                    self._schedule, stack, A.dtype, damping, request, allowed
+                )
                 ok = outcome.errors <= allowed
             else:
-                answer, ok = self._on_torch(stack, A.dtype)
-            if limits.apply_to(request):
-                ok &= limits.are_met(stack, answer.results, request, A.dtype)
+                answer, ok = self._on_torch(stack, A.dtype, damping)
+            if limits.apply_to(request, damping):
+                ok &= limits.are_met(stack, answer.results, request, A.dtype, damping)
         results = [shaped(X.to(A.dtype), A) for X in answer.results]
         return [*results, ok.reshape(A.shape[:-2])]
 
@@ -128,13 +133,15 @@ class PinnedPlan:
             return True
         return native.extremes(stack, 0.0, symmetry.limits(dtype))[2] <= 1
 
-    def _on_torch(self, stack: Tensor, dtype: torch.dtype) -> tuple[Answer, Tensor]:
+    def _on_torch(
+        self, stack: Tensor, dtype: torch.dtype, damping: Damping
+    ) -> tuple[Answer, Tensor]:
         request, wide = self._request, stack.shape[-2] < stack.shape[-1]
         is_polar = request.function.family == "polar"
         unit = safe_unit(stack, request.damping)
         given = stack * unit[:, None, None]
         scaled = given if is_polar else hermitian_part(given)
-        batch = as_batch(scaled, request.damping, unit, None)
+        batch = as_batch(scaled, damping, unit, None)
         answer, outcome = on_torch(self._schedule, batch, unit, request, None, wide=wide)
         ok = outcome.errors <= allowed_error(request, dtype)
         if not is_polar:

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import replace
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +47,7 @@ class Plan:
         self._name = key.function
         self._options: dict[str, Any] = {
             "p": key.p,
+            "exponent": stored.exponent,
             "tol": key.tol,
             "damping": stored.damping,
             "pseudo": stored.pseudo,
@@ -60,7 +62,8 @@ class Plan:
 
     def __repr__(self) -> str:
         stored = self._stored
-        options = [f"damping {stored.damping:g}"] if stored.damping else []
+        numbers = {"exponent": stored.exponent, "damping": stored.damping}
+        options = [f"{name} {value:g}" for name, value in numbers.items() if value]
         options += [name for name in ("clamp", "pseudo") if getattr(stored, name)]
         options += [] if stored.rtol is None else [f"rtol {stored.rtol:g}"]
         return describe(self._stored.entry, *options)
@@ -98,7 +101,8 @@ def plan(
     fn: str,
     sample: Tensor,
     *,
-    p: int | None = None,
+    p: float | Fraction | None = None,
+    exponent: float | Fraction | None = None,
     tol: float | None = None,
     damping: float = 0.0,
     clamp: bool = False,
@@ -111,7 +115,8 @@ def plan(
     Args:
         fn: the name of any of the functions but `orthogonalize`.
         sample: matrices like the real ones. If it requires a gradient, the backward pass is timed.
-        p, tol, damping, clamp, pseudo, rtol: as for that function, where it takes them.
+        p, exponent, tol, damping, clamp, pseudo, rtol: as for that function, where it takes them.
+            A plan's damping is one number.
         schedule: by default, the cached route, after a full search if there is none. "best"
             searches and keeps the best schedule, even if the direct route is faster. Any other
             name is one of the paper's baselines, such as "newton_schulz".
@@ -129,29 +134,45 @@ def plan(
     if functions.lookup(fn).approximate:
         raise ValueError(f"{fn} has no plans, since its route depends on the shape alone")
     request = request_for_sample(
-        fn, sample, p, tol=tol, damping=damping, clamp=clamp, pseudo=pseudo, rtol=rtol
+        fn, sample, p, exponent, tol=tol, damping=damping, clamp=clamp, pseudo=pseudo, rtol=rtol
     )
     with torch.no_grad(), without_autocast(sample):
         prepared = prepare_sample(sample, request)
         entry = _choose(prepared, request, schedule)
-        if entry.envelope is None and (spectrum := _spectrum(prepared, request)):
+        is_pinnable = request.function.schedulable and entry.envelope is None
+        if is_pinnable and (spectrum := _spectrum(prepared, request)):
             entry = replace(entry, envelope=spectrum.envelope)
     rtol = request.rtol if request.has_rtol else None
-    stored = format.StoredPlan(entry, request.damping, request.pseudo, request.clamp, rtol)
+    stored = format.StoredPlan(
+        entry, request.damping, request.pseudo, request.clamp, rtol, request.exponent
+    )
     return Plan(format.dumps("plan", stored))
 
 
-def request_for_sample(fn: str, sample: Tensor, p: int | None, **options: Any) -> Request:
+def request_for_sample(
+    fn: str, sample: Tensor, p: object = None, exponent: object = None, **options: Any
+) -> Request:
     """For callers that name the function, and so could give it options that it does not take."""
+    functions.lookup(fn)  # an unknown name is the first thing to report
     if (p is None) == (fn in ("root", "inv_root")):
         raise ValueError(f"p goes with 'root' and 'inv_root' alone, but got fn={fn!r} and p={p!r}")
-    request = request_for(fn, sample, p=2 if p is None else arguments.order(p), **options)
-    if request.function.odd and options.get("damping"):
+    if (exponent is None) == (fn == "power"):
+        raise ValueError(f"exponent goes with 'power' alone, but got fn={fn!r} and {exponent!r}")
+    if p is not None:
+        options |= arguments.order(fn, p)
+    if exponent is not None:
+        options["exponent"] = arguments.real_exponent(exponent)
+    damping = arguments.number("damping", options.get("damping", 0.0), allow_zero=True)
+    request = request_for(fn, sample, **options)
+    function = request.function
+    if damping and (function.odd or fn == "exp"):
         raise ValueError(f"{fn} takes no damping; leave it out")
-    if request.clamp and request.function.family != "root":
+    if request.clamp and not (function.semidefinite or fn == "power"):
         raise ValueError(f"clamp goes with the roots, but {fn} keeps negative eigenvalues")
-    if request.has_rtol and not request.function.inverts:
+    if request.has_rtol and not (min(function.powers) < 0 or fn == "power"):
         raise ValueError(f"rtol goes with the inverse functions, not with {fn}; leave it out")
+    if request.pseudo and fn in ("log", "exp"):
+        raise ValueError(f"pseudo goes with the inverse functions, not with {fn}; leave it out")
     grad = sample.requires_grad and torch.is_grad_enabled() and not request.function.approximate
     return request._replace(keep=grad, grad=grad)
 
@@ -167,7 +188,7 @@ def prepare_sample(sample: Tensor, request: Request) -> Prepared:
 
 
 def _spectrum(prepared: Prepared, request: Request) -> Spectrum | None:
-    values = eigenvalues(request.function, prepared.batch(request.damping))
+    values = eigenvalues(request.function, prepared.batch())
     limit = max_condition(request, prepared.dtype)
     served = servable(request.function, values, limit)
     return widen(values, floor=1 / limit) if served.all() else None
@@ -181,7 +202,10 @@ def _choose(prepared: Prepared, request: Request, schedule: str | None) -> Entry
             slot = lookup.choose(prepared, request).slot
         return replace(slot.entry, key=untuned.key) if slot else untuned
     if not function.schedulable:
-        raise ValueError(f"schedules serve p = 2, 3 and 4, not {function.p}; leave schedule out")
+        raise ValueError(
+            f"this {function.name} has no schedule: of the roots, they serve p = 2, 3 and 4. "
+            "Leave schedule out"
+        )
     spectrum = _spectrum(prepared, request)
     if spectrum is None:
         raise ValueError(

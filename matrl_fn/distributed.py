@@ -25,7 +25,7 @@ def spread(fn: Callable[..., Any], A: Tensor, *args: Any, group: Any = None, **k
         fn: one of the functions, or a plan.
         A: matrices that need no gradient. A DTensor is gathered, shared over its own mesh and
             returned with its placements.
-        args, kwargs: passed on to `fn`.
+        args, kwargs: passed on to `fn`. A tensor `damping` is split as A is.
         group: the process group. By default, all ranks.
 
     Raises:
@@ -39,8 +39,15 @@ def spread(fn: Callable[..., Any], A: Tensor, *args: Any, group: Any = None, **k
     if A.requires_grad and torch.is_grad_enabled():
         raise ValueError("spread has no gradient; call it under torch.no_grad(), or on A.detach()")
 
-    def local(stack: Tensor) -> Any:
-        return fn(stack, *args, **kwargs)
+    damping = kwargs.get("damping")
+    if isinstance(damping, Tensor):
+        damping = arguments.damping(dtensor.whole(damping).detach(), A)[1]
+
+    def local(stack: Tensor, first: int) -> Any:
+        if not isinstance(damping, Tensor):
+            return fn(stack, *args, **kwargs)
+        own = damping.flatten()[first : first + stack.shape[:-2].numel()]
+        return fn(stack, *args, **kwargs | {"damping": own.reshape(stack.shape[:-2])})
 
     if dtensor.is_dtensor(A):
         results = _over(dtensor.groups(A), local, dtensor.whole(A))
@@ -54,16 +61,19 @@ def _each(change: Callable[[Tensor], Tensor], results: Any) -> Any:
     return getattr(results, "_make", tuple)(map(change, results))
 
 
-def _over(groups: list[Any], fn: Callable[[Tensor], Any], A: Tensor) -> Any:
-    """Split among the first group, and each share among the later ones."""
+def _over(groups: list[Any], fn: Callable[[Tensor, int], Any], A: Tensor, start: int = 0) -> Any:
+    """Split among the first group, and each share among the later ones.
+
+    A begins at member `start` of the whole batch, which `fn` is told.
+    """
     if not groups or not A.numel():
-        return fn(A)
+        return fn(A, start)
     group, stack = groups[0], A.reshape(-1, *A.shape[-2:])
     share = math.ceil(len(stack) / dist.get_world_size(group))
     first = dist.get_rank(group) * share
     results, failure = None, None
     try:
-        results = _over(groups[1:], fn, stack[first : first + share])
+        results = _over(groups[1:], fn, stack[first : first + share], start + first)
     except Exception as error:
         failure = error
     _raise_together(failure, first, group, A.device)

@@ -62,13 +62,18 @@ struct Extremes {
   double least_norm, greatest_norm, greatest_skew_over_limit, greatest_spread;
 };
 
-// Eigenvectors as rows and their eigenvalues, which are to be raised to `power`. Power 0 stands for
-// the sign, and a zero eigenvalue stays zero at any power.
+// What is done to each eigenvalue. `power` is 0 for the other kinds. All but exp send 0 to 0.
+struct Scalar {
+  enum Kind { kPower, kSign, kLog, kExp } kind;
+  double power;
+};
+
+// Eigenvectors as rows, their eigenvalues, and the function to apply.
 template <class T>
 struct Eigensystem {
   Stack<const T> rows;
   const double* values;
-  double power;
+  Scalar function;
 };
 
 enum class Family { kRoot, kInverse, kSign, kPolar };
@@ -98,6 +103,8 @@ struct Call {
   double probe_margin;
   std::vector<Stack<T>> results;
   double* errors;
+  // If given, one for each member, in place of `damping`.
+  const double* dampings = nullptr;
 };
 
 template <class T>
@@ -125,10 +132,10 @@ class Kernels {
   virtual void eigh(Stack<const T> A, double* values, Stack<T> rows, bool in_lanes,
                     size_t threads) const = 0;
 
-  // The matrices' power. `out` may be the rows.
+  // The function of the matrices. `out` may be the rows.
   virtual void assemble(const Eigensystem<T>& system, Stack<T> out, size_t threads) const = 0;
 
-  // The derivative of the power along the direction's symmetric part.
+  // The derivative of the function along the direction's symmetric part.
   virtual void differentiate(const Eigensystem<T>& system, Stack<const T> direction, Stack<T> out,
                              size_t threads) const = 0;
 

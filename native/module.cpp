@@ -24,6 +24,7 @@ namespace {
 using Array = nb::ndarray<nb::device::cpu, nb::c_contig>;
 using StridedArray = nb::ndarray<nb::device::cpu>;
 using Limits = std::tuple<double, double, double>;
+using NamedScalar = std::tuple<std::string, double>;
 using Terms = std::vector<std::pair<double, size_t>>;
 using Line =
     std::tuple<std::string, std::vector<size_t>, double, Terms, double, std::vector<double>>;
@@ -90,10 +91,17 @@ Stack<T> like_register(const Array& array, bool rectangle, const Stack<Input>& f
   return stack<T>(array, first.count, rectangle ? first.rows : first.columns, first.columns);
 }
 
+Scalar scalar_of(const NamedScalar& function) {
+  const auto& [name, power] = function;
+  if (name == "power") return {Scalar::kPower, power};
+  require(name == "sign" || name == "log" || name == "exp", "there is no such function");
+  return {name == "sign" ? Scalar::kSign : name == "log" ? Scalar::kLog : Scalar::kExp, 0};
+}
+
 template <class T>
-Eigensystem<T> eigensystem(const Array& rows, const Array& values, double power) {
+Eigensystem<T> eigensystem(const Array& rows, const Array& values, const NamedScalar& function) {
   const auto basis = squares<const T>(rows);
-  return {basis, doubles(values, basis.count * basis.rows), power};
+  return {basis, doubles(values, basis.count * basis.rows), scalar_of(function)};
 }
 
 SkewLimits limits_of(const Limits& limits) {
@@ -185,20 +193,20 @@ std::vector<std::pair<double, size_t>> hardest(const Array& values, size_t wante
   return {ratios.begin(), end};
 }
 
-void assemble(const Array& rows, const Array& values, double power, const Array& out,
+void assemble(const Array& rows, const Array& values, const NamedScalar& function, const Array& out,
               size_t threads) {
   dispatch(rows, [&](const auto& kernels, auto zero) {
     using T = decltype(zero);
-    const auto system = eigensystem<T>(rows, values, power);
+    const auto system = eigensystem<T>(rows, values, function);
     kernels.assemble(system, like<T>(out, system.rows), threads);
   });
 }
 
-void differentiate(const Array& rows, const Array& values, double power, const Array& direction,
-                   const Array& out, size_t threads) {
+void differentiate(const Array& rows, const Array& values, const NamedScalar& function,
+                   const Array& direction, const Array& out, size_t threads) {
   dispatch(rows, [&](const auto& kernels, auto zero) {
     using T = decltype(zero);
-    const auto system = eigensystem<T>(rows, values, power);
+    const auto system = eigensystem<T>(rows, values, function);
     kernels.differentiate(system, like<const T>(direction, system.rows), like<T>(out, system.rows),
                           threads);
   });
@@ -260,7 +268,8 @@ void execute(const Program& program, const std::vector<Array>& inputs,
   });
 }
 
-bool run(const Schedule& schedule, const Array& A, double damping, double tol, const Limits& skew,
+bool run(const Schedule& schedule, const Array& A, double damping,
+         const std::optional<Array>& dampings, double tol, const Limits& skew,
          const std::optional<Array>& probes, double probe_margin, const std::vector<Array>& results,
          const Array& errors, size_t threads) {
   const bool polar = schedule.family == Family::kPolar;
@@ -268,10 +277,11 @@ bool run(const Schedule& schedule, const Array& A, double damping, double tol, c
   return dispatch(A, [&](const auto& kernels, auto zero) {
     using T = decltype(zero);
     const auto input = polar ? stack<const T>(A) : squares<const T>(A);
-    require(input.rows >= input.columns && (!polar || damping == 0),
+    require(input.rows >= input.columns && (!polar || (damping == 0 && !dampings)),
             "polar takes tall matrices, and no damping");
     Call<T> call{input, damping,      tol, limits_of(skew),
                  {},    probe_margin, {},  doubles(errors, input.count)};
+    if (dampings) call.dampings = doubles(*dampings, input.count);
     if (probes) {
       call.probes = stack<const T>(*probes);
       require(call.probes.rows > 1 && call.probes.columns == input.columns,
@@ -374,6 +384,6 @@ NB_MODULE(_native, module) {
   module.def("inverse_factor", inverse_factor);
   module.def("multiply", multiply);
   module.def("execute", execute);
-  module.def("run", run, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().none(),
-             nb::arg(), nb::arg(), nb::arg(), nb::arg());
+  module.def("run", run, nb::arg(), nb::arg(), nb::arg(), nb::arg().none(), nb::arg(), nb::arg(),
+             nb::arg().none(), nb::arg(), nb::arg(), nb::arg(), nb::arg());
 }

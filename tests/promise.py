@@ -1,5 +1,7 @@
 """Random calls, and whether each keeps the promise. The long run in benchmarks/ shares this."""
 
+import math
+
 import mpmath
 import numpy as np
 import torch
@@ -28,10 +30,25 @@ def draw(name, shape, n, batch, dtype, scale=1.0):
     if torch.finfo(dtype).bits == 16:
         # Beyond this a half type cannot tell the matrix from a singular one, which is an error.
         values = values.maximum(0.03 * values.amax(-1, keepdim=True))
-    if name in ("sign", "inv"):
+    if name in truth.INDEFINITE:
         values = values * torch.randn_like(values).sign()
+    scale = within_range(name, float(values.abs().max()), scale, dtype)
     A = truth.with_spectrum(values * scale, truth.wide(dtype))
     return (truth.unitary(batch, 2 * n, n, dtype=dtype) @ A if name == "polar" else A).to(dtype)
+
+
+def within_range(name, largest, scale, dtype):
+    """The nearest scale at which the result neither overflows nor underflows."""
+    power = truth.CALLS.get(name, (None, None, 0))[2]
+    if power == "exp":
+        return min(scale, math.log(min(torch.finfo(dtype).max, 1e30)) / 2 / largest)
+    if power == "log" or abs(power) <= 1:
+        return scale
+    return 1 / largest if dtype == torch.half else scale ** (1 / abs(power))
+
+
+def in_mpmath(power):
+    return getattr(mpmath, power or "sign") if power in (0, "log", "exp") else lambda x: x**power
 
 
 def excess(name, A, X, damping=0.0):
@@ -48,14 +65,14 @@ def excess(name, A, X, damping=0.0):
     if A.dtype == reference.dtype and name != "polar" and ratios.max() > 1:
         # Near float64's limit its eigh is no reference, so a doubt is settled in more digits.
         # Two sound solvers differ by luck there, so the batch's worst errors are compared.
-        finer = _by_mpmath if A.shape[-1] <= 8 else _refined
+        finer = by_mpmath if A.shape[-1] <= 8 else _refined
         reference = torch.stack([finer(member, power) for member in A])
         allowed = max(4 * truth.error(direct, reference), truth.TOL[A.dtype])
         return truth.error(X, reference) / allowed
-    if name != "polar" and power > 0 and not damping:
+    if name != "polar" and power not in ("log", "exp") and 0 < power < 1 and not damping:
         # A high root of float64's own rounding at a zero eigenvalue is beyond tol.
         for member in (ratios > 1).nonzero()[:, 0]:
-            reference = _by_mpmath(A[member].to(truth.wide(A.dtype)), power)
+            reference = by_mpmath(A[member].to(truth.wide(A.dtype)), power)
             ratios[member] = _ratios(X[member], direct[member].to(A.dtype), reference)
     return float(ratios.max())
 
@@ -67,12 +84,12 @@ def _ratios(X, direct, reference):
     )
 
 
-def _by_mpmath(A, power):
+def by_mpmath(A, power):
     with mpmath.workdps(40):
         values, vectors = mpmath.eigh(mpmath.matrix(A.tolist()))
-        if power not in (0, -1):
+        if not truth.keeps_negatives(power):
             values = [max(value, mpmath.mpf(0)) for value in values]
-        mapped = [mpmath.sign(value) if power == 0 else value**power for value in values]
+        mapped = list(map(in_mpmath(power), values))
         rows = (vectors * mpmath.diag(mapped) * vectors.H).tolist()
     X = torch.tensor([[complex(x) for x in row] for row in rows], dtype=torch.complex128)
     return X if A.is_complex() else X.real
@@ -84,11 +101,10 @@ def _refined(A, power):
     V = V @ (1.5 * np.eye(len(V)) - 0.5 * V.conj().T @ V)
     inside = V.conj().T @ A.numpy().astype(V.dtype) @ V
     values = inside.diagonal().real
-    mapped = np.sign(values) if power == 0 else values**power
+    mapped = getattr(np, power or "sign")(values) if power in (0, "log", "exp") else values**power
+    rates = mapped if power == "exp" else (1 if power == "log" else power * mapped) / values
     gaps = values[:, None] - values
     close = np.abs(gaps) <= 1e-9 * np.abs(values)
-    slopes = np.where(
-        close, power * mapped / values, (mapped[:, None] - mapped) / np.where(close, 1, gaps)
-    )
+    slopes = np.where(close, rates, (mapped[:, None] - mapped) / np.where(close, 1, gaps))
     core = slopes * (inside - np.diag(values)) + np.diag(mapped)
     return torch.from_numpy((V @ core @ V.conj().T).astype(A.numpy().dtype))

@@ -39,4 +39,4 @@ def test_route_guard_notices_the_other_route():
 @pytest.mark.parametrize("power", [-0.5, 0, 1 / 3])
 def test_the_refined_reference_agrees_with_forty_digits(power):
     A = truth.sample("sqrt", 8, (), torch.float64, condition=1e6)
-    assert truth.error(promise._refined(A, power), promise._by_mpmath(A, power)) < 1e-13
+    assert truth.error(promise._refined(A, power), promise.by_mpmath(A, power)) < 1e-13

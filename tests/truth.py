@@ -5,6 +5,7 @@ import functools
 import os
 import subprocess
 import sys
+from fractions import Fraction
 from pathlib import Path
 
 import pytest
@@ -21,8 +22,8 @@ TOL = {
     torch.float64: 1e-11,
     torch.complex128: 1e-11,
 }
-# name: (function, p, power)
-CALLS = {
+# name: (function, its p or exponent, what it does to an eigenvalue). Power 0 is the sign.
+SCHEDULED = {
     "sqrt": ("sqrt", None, 1 / 2),
     "inv_sqrt": ("inv_sqrt", None, -1 / 2),
     "root3": ("root", 3, 1 / 3),
@@ -32,7 +33,26 @@ CALLS = {
     "inv": ("inv", None, -1),
     "sign": ("sign", None, 0),
 }
+CALLS = SCHEDULED | {
+    "log": ("log", None, "log"),
+    "exp": ("exp", None, "exp"),
+    "power1.7": ("power", 1.7, 1.7),
+    "power-2": ("power", -2, -2),
+    "power3": ("power", 3, 3),
+    "root2.5": ("root", 2.5, 0.4),
+    "inv_root8/3": ("inv_root", Fraction(8, 3), -3 / 8),
+}
+INDEFINITE = ("sign", "inv", "exp", "power-2", "power3")
 ROUTES = ["direct", "scheduled"]
+
+
+def on_every_route(*others):
+    """Parametrises a test by `name` and `route`: each call, on each route that it has."""
+    pairs = [(name, "direct") for name in (*CALLS, *others)]
+    pairs += [(name, "scheduled") for name in (*SCHEDULED, *others)]
+    return pytest.mark.parametrize(("name", "route"), pairs)
+
+
 needs_torchs_muon = pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="from torch 2.9")
 
 
@@ -58,15 +78,19 @@ def spread(n, condition=10.0, batch=()):
 def sample(name, n=12, batch=(3,), dtype=torch.float32, condition=10.0):
     """Indefinite where the function allows it."""
     values = spread(n, condition, batch)
-    if name in ("sign", "inv"):
+    if name in INDEFINITE:
         values[..., 1::2] *= -1
     return with_spectrum(values, dtype)
 
 
+def keeps_negatives(power):
+    return power == "exp" or (power != "log" and power % 1 == 0)
+
+
 def by_eigh(A, power, damping=0.0):
     values, vectors = torch.linalg.eigh(A)
-    values = values.clamp(min=0) if power not in (0, -1) else values
-    mapped = values.sign() if power == 0 else (values + damping) ** power
+    values = (values if keeps_negatives(power) else values.clamp(min=0)) + damping
+    mapped = getattr(values, power or "sign")() if power in (0, "log", "exp") else values**power
     return (vectors * mapped[..., None, :]) @ vectors.mH
 
 
@@ -108,17 +132,23 @@ def on_route(route):
     assert grown[route] and not grown[other] and not grown["fallbacks"], grown
 
 
+def named(name):
+    """The function's name, and the arguments that make it this call."""
+    fn, number, _ = CALLS.get(name, (name, None, None))
+    return fn, {} if number is None else {"exponent" if fn == "power" else "p": number}
+
+
 def planned(name, route, A, **options):
-    fn, p, _ = CALLS.get(name, (name, None, None))
+    fn, own = named(name)
     if route == "scheduled":
-        return matrl_fn.plan(fn, A.detach(), p=p, schedule="best", **options)
+        return matrl_fn.plan(fn, A.detach(), schedule="best", **own, **options)
     with matrl_fn.config(mode="direct"):
-        return matrl_fn.plan(fn, A.detach(), p=p, **options)
+        return matrl_fn.plan(fn, A.detach(), **own, **options)
 
 
 def plain(name):
-    fn, p, _ = CALLS[name]
-    return functools.partial(getattr(matrl_fn, fn), **({"p": p} if p else {}))
+    fn, own = named(name)
+    return functools.partial(getattr(matrl_fn, fn), **own)
 
 
 PRELUDE = """

@@ -1,1 +1,1 @@
-"""First derivatives, for results from either route."""
+"""Derivatives, for results from either route."""

@@ -4,11 +4,12 @@ import torch
 from torch import Tensor
 
 from matrl_fn._derivatives.spectral import polar_change
+from matrl_fn._inputs.damping import with_added
 from matrl_fn._inputs.dtypes import TRAITS
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.stacks import in_safe_range, safe_unit
 from matrl_schedules.backends import routines
-from matrl_schedules.backends.hermitian import diagonal, frobenius, hermitian_part
+from matrl_schedules.backends.hermitian import frobenius, hermitian_part
 from matrl_schedules.precision import times
 
 # The solver aims for the call's tolerance, but for no more than this, and no less than this many
@@ -26,6 +27,8 @@ def by_iteration(
     if G.shape[-2] < G.shape[-1]:
         return by_iteration(A.mH, result.mH, basis, G.mH, request, index).mH
 
+    if function.family == "sign" or function.inverts:
+        A = hermitian_part(A)  # as the forward pass read it
     norms = torch.cat([frobenius(A), frobenius(G)]).tolist()
     if in_safe_range(norms, request.damping):
         return _in_range(A, result, basis, G, request, request.damping, index)
@@ -53,8 +56,7 @@ def _in_range(
     from_input = function.powers[0] < 0
     X, Z = (A, result) if from_input else (result, basis)
     if from_input and request.damping:
-        X = A.clone()
-        diagonal(X).add_(damping)
+        X = with_added(A, damping)
     of_inverse = function.powers[index] < 0
     routine = routines.root_derivative(
         function.p, tol, of_inverse=of_inverse, from_input=from_input

@@ -7,6 +7,7 @@ from matrl_fn._answer import Saved
 from matrl_fn._derivatives.iterative import by_iteration
 from matrl_fn._derivatives.spectral import from_spectrum
 from matrl_fn._direct.route import direct
+from matrl_fn._inputs.damping import Damping, with_added
 from matrl_fn._inputs.memory import surviving_exhaustion
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.source import Source
@@ -28,6 +29,9 @@ def derivative(
 
     All are stacks in the working dtype, and `result` is always the first result.
     """
+    if request.dampings is not None and saved.spectral is not True:
+        # Only members that passed a check are read, and rounding their sum does them no harm.
+        A = with_added(A, request.dampings.reshape(-1, 1).to(A.real))
     if not request.function.returns_positive_factor or index == 0:
         return _either_route(A, result, saved, direction, request, index)
     # H is the Hermitian part of U^H A.
@@ -59,7 +63,8 @@ def _either_route(
     # A NaN in the incoming gradient is passed on as it is.
     if unsettled.any() and (again := unsettled & G.isfinite().flatten(1).all(1)).any():
         B = A[again] if request.function.family == "polar" else hermitian_part(A[again])
-        exact = direct(Source(B, A.dtype, quiet=True), request._replace(keep=True))
+        source = Source(B, A.dtype, Damping(request.damping, request.damping), quiet=True)
+        exact = direct(source, request._replace(keep=True))
         assert exact.saved is not None
         out[again] = from_spectrum(exact.results[0], exact.saved, G[again], request, index)
     return out

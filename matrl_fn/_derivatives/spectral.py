@@ -7,27 +7,24 @@ from matrl_fn._answer import Saved
 from matrl_fn._inputs.request import Request
 from matrl_schedules.backends import native
 from matrl_schedules.backends.hermitian import hermitian_part
-from matrl_schedules.functions import divided_difference
 from matrl_schedules.precision import times
 
 
 def from_spectrum(result: Tensor, saved: Saved, G: Tensor, request: Request, index: int) -> Tensor:
-    is_polar, power = request.function.family == "polar", request.function.powers[index]
-    moved = saved.moved if request.may_move_eigenvalues else None
-    if moved is not None and not moved.any():
-        moved = None
+    is_polar, f = request.function.family == "polar", request.function.scalars[index]
+    moved = moved_by(request, saved)
     if (
         not is_polar
         and moved is None
         and native.multiplies_faster(G.shape[-1])
         and native.serves(G)
     ):
-        return native.differentiate(saved.basis.contiguous(), saved.values, power, G.contiguous())
+        return native.differentiate(saved.basis.contiguous(), saved.values, f, G.contiguous())
     V, column = saved.basis.mT, saved.values[..., None].to(saved.basis.real.dtype)
     if not is_polar:
-        slopes = divided_difference(column, column.mT, power)
+        slopes = f.slope(column, column.mT)
         if moved is not None:
-            slopes *= _share_followed(column, moved[..., None].to(column.dtype))
+            slopes *= share_followed(column, moved[..., None].to(column.dtype))
         return times(V, times(V.mH, hermitian_part(G), V).mul_(slopes), V.mH)
     if G.shape[-2] < G.shape[-1]:
         return from_spectrum(result.mH, saved, G.mH, request, index).mH
@@ -40,7 +37,13 @@ def from_spectrum(result: Tensor, saved: Saved, G: Tensor, request: Request, ind
     return polar_change(result, G, inside, turn, inverse)
 
 
-def _share_followed(values: Tensor, moved: Tensor) -> Tensor:
+def moved_by(request: Request, saved: Saved) -> Tensor | None:
+    """None where no eigenvalue was moved, or the request asks for a derivative that ignores it."""
+    moved = saved.moved if request.may_move_eigenvalues else None
+    return moved if moved is not None and moved.any() else None
+
+
+def share_followed(values: Tensor, moved: Tensor) -> Tensor:
     """The divided differences of the step from true eigenvalues to those that were used."""
     gap = values - values.mT
     share = torch.where(gap == 0, 0.0, gap / (gap + (moved - moved.mT)))

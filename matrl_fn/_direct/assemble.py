@@ -5,26 +5,22 @@ from torch import Tensor
 
 from matrl_schedules.backends import native
 from matrl_schedules.backends.kernels import ONEDNN_FROM, Kernels
-from matrl_schedules.functions import scalar
 from matrl_schedules.precision import times
+from matrl_schedules.scalars import Scalar
 
 
-def powers_of(
-    values: Tensor, rows: Tensor, powers: tuple[float, ...], *, spare: bool
+def functions_of(
+    values: Tensor, rows: Tensor, scalars: tuple[Scalar, ...], *, spare: bool
 ) -> list[Tensor]:
-    """`rows` are the eigenvectors, which are overwritten if they are `spare`. 0 stays 0."""
+    """`rows` are the eigenvectors, which are overwritten if they are `spare`."""
     if native.multiplies_faster(rows.shape[-1]) and native.serves(rows):
         rows, results = rows.contiguous(), []
-        for power in powers:
-            out = rows if spare and power == powers[-1] else torch.empty_like(rows)
-            results.append(native.assemble(rows, values, power, out))
+        for f in scalars:
+            out = rows if spare and f is scalars[-1] else torch.empty_like(rows)
+            results.append(native.assemble(rows, values, f, out))
         return results
-    vectors, results = rows.mT, []
-    for power in powers:
-        mapped = scalar(values, power)
-        mapped = mapped.masked_fill(values == 0, 0.0) if power < 0 else mapped
-        results.append(weighted_product(vectors, mapped.to(rows.real.dtype), vectors))
-    return results
+    vectors = rows.mT
+    return [weighted_product(vectors, f.value(values).to(rows.real), vectors) for f in scalars]
 
 
 def weighted_product(left: Tensor, weights: Tensor, right: Tensor) -> Tensor:

@@ -28,15 +28,16 @@ class Eigen(NamedTuple):
     least_ratio: float
 
 
-def eigh(A: Tensor, hard_below: float = 0.0) -> Eigen:
+def eigh(A: Tensor) -> Eigen:
+    return natively(A) if is_native(A) else on_torch(A)
+
+
+def natively(A: Tensor, hard_below: float = 0.0) -> Eigen:
     """Rounding is expected to exceed the tolerance from a condition of 1 / `hard_below` on."""
-    if is_native(A, hard_below):
-        found = Eigen(*native.eigh(A.contiguous()))
-        if hard_below and found.least_ratio < hard_below:
-            found = _redo_hardest(A, found, hard_below)
-        if not math.isnan(found.least_ratio):
-            return found
-    return _eigh_on_torch(A)
+    found = Eigen(*native.eigh(A.contiguous()))
+    if hard_below and found.least_ratio < hard_below:
+        found = _redo_hardest(A, found, hard_below)
+    return on_torch(A) if math.isnan(found.least_ratio) else found
 
 
 def _redo_hardest(A: Tensor, found: Eigen, hard_below: float) -> Eigen:
@@ -52,7 +53,7 @@ def _redo_hardest(A: Tensor, found: Eigen, hard_below: float) -> Eigen:
     for ratio, member in ranked:
         if ratio <= like_worst and ratio < hard_below:
             one = slice(member, member + 1)
-            found.values[one], found.rows[one], least = _eigh_on_torch(A[one])
+            found.values[one], found.rows[one], least = on_torch(A[one])
             found = found._replace(least_ratio=min(found.least_ratio, least))
     return found
 
@@ -63,7 +64,7 @@ def is_native(A: Tensor, hard_below: float = 0.0) -> bool:
     return native.serves(A) and native.decomposes_faster(A.shape[-1])
 
 
-def _eigh_on_torch(A: Tensor) -> Eigen:
+def on_torch(A: Tensor) -> Eigen:
     (values, vectors), ends = _persist(torch.linalg.eigh, A, 0)
     ratios = (row[0] and row[0] / max(-row[0], row[-1]) for row in ends)
     return Eigen(values, vectors.mT, min(ratios))

@@ -4,12 +4,15 @@ An ordinary eigh errs by a share of the largest eigenvalue, which may be more th
 feature's whole variance.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
 from matrl_fn._direct import decompose, judgement
 from matrl_fn._direct.decompose import Eigen
 from matrl_fn._inputs import features
+from matrl_fn._inputs.damping import Damping, with_added
 from matrl_fn._inputs.dtypes import TRAITS
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.source import Source
@@ -29,30 +32,27 @@ _INDEPENDENCE, _INDEPENDENCE_WITH_DEAD = 1e-6, 2e-2
 
 def eigensystem(source: Source, request: Request, *, inverted: bool) -> Eigen:
     """One decomposition. If small eigenvalues will be `inverted`, it is chosen to keep them."""
-    A = source.matrices
-    spread = source.spread(request.damping) if inverted else 1.0
-    hard_below = _hard_below(request, source)
+    A, hard_below = source.matrices, _hard_below(request, source)
+    spread = source.spread if inverted else 1.0
     is_native = decompose.is_native(A, hard_below)
     in_double = spread > _double_from(request, is_native=is_native)
     in_double = in_double and (A.real.dtype == torch.float64 or _any_independent(A))
-    if in_double and spread > _FACTOR_FROM and (found := _by_factor(doubled(A), request.damping)):
+    if in_double and spread > _FACTOR_FROM and (found := _by_factor(doubled(A), source.damping)):
         return found
     if not is_native:
-        return (
-            _largest_first(doubled(A), hard_below) if in_double else decompose.eigh(A, hard_below)
-        )
+        return _largest_first(doubled(A)) if in_double else decompose.on_torch(A)
     # The native eigh puts float64 features in order itself.
     if in_double or request.tol < _native_rounding(A.shape[-1]):
         A = A.double()
-    return decompose.eigh(A, hard_below)
+    return decompose.natively(A, hard_below)
 
 
 def _double_from(request: Request, *, is_native: bool) -> float:
     """The native eigh rounds only eigenvectors, which shows against the result's own spread."""
     function = request.function
-    if not (is_native and function.inverts and function.p > 2):
+    if not (is_native and function.inverts and function.order > 2):
         return _DOUBLE_FROM
-    return _DOUBLE_FROM ** (min(function.p, 4) / 2)
+    return _DOUBLE_FROM ** (min(function.order, 4) / 2)
 
 
 def _native_rounding(n: int) -> float:
@@ -65,7 +65,12 @@ def _hard_below(request: Request, source: Source) -> float:
     if source.dtype != torch.float64:
         return 0.0
     reach = min(TRAITS[source.dtype].epsilon / 2 / request.tol, 1.0)
-    power = min(request.function.powers)
+    family, power = request.function.family, min(request.function.powers)
+    if family == "exp" or power >= 1:
+        return 0.0
+    if family == "log":
+        # The error counts against the result's norm, at least half the log of the condition.
+        return reach / max(1.0, -math.log(reach) / 2)
     return reach ** (1 / (1 - power)) if 0 < power < 1 else reach
 
 
@@ -84,23 +89,21 @@ def _any_independent(A: Tensor) -> bool:
     return not torch.linalg.cholesky_ex(lowered.mH).info.all()
 
 
-def _largest_first(A: Tensor, hard_below: float = 0.0) -> Eigen:
+def _largest_first(A: Tensor) -> Eigen:
     """LAPACK keeps far more digits of the small eigenvalues with the features in that order."""
     order = diagonal(A).abs().argsort(dim=-1, descending=True, stable=True)
     across = order[:, None].expand_as(A)
-    eigen = decompose.eigh(A.gather(2, across).gather(1, across.mT), hard_below)
+    eigen = decompose.on_torch(A.gather(2, across).gather(1, across.mT))
     return eigen._replace(rows=torch.empty_like(A).scatter_(2, across, eigen.rows))
 
 
-def _by_factor(A: Tensor, damping: float) -> Eigen | None:
+def _by_factor(A: Tensor, damping: Damping) -> Eigen | None:
     """A factor's singular values keep twice the digits. None unless all members have one."""
-    damped = A.clone()
-    diagonal(damped).add_(damping)
-    factor, failed = torch.linalg.cholesky_ex(damped)
+    factor, failed = torch.linalg.cholesky_ex(with_added(A, damping.beside(A)))
     if failed.any():
         return None
     values, rows = _squared(factor)
-    return Eigen(values - damping, rows, least_ratio=0.0)
+    return Eigen(values - damping.beside(values), rows, least_ratio=0.0)
 
 
 def _squared(factor: Tensor) -> tuple[Tensor, Tensor]:

@@ -29,7 +29,7 @@ _ZERO_EPSILONS = 10
 _REACH_OF_NOISE = 2
 # A sum of many terms errs by up to this many epsilons. With `pseudo`, eigenvalues that low are left
 # out too, if a gap of this factor sets them apart from the rest.
-_LONG_SUM_EPSILONS, _GAP = 512, 100
+_LONG_SUM_EPSILONS, GAP = 512, 100
 # A decomposition finds a zero to within this many of its own epsilons of the largest eigenvalue.
 _ARITHMETIC_EPSILONS = 4
 # Above this many epsilons of the largest, no rule but that for long sums can apply.
@@ -63,16 +63,23 @@ def doubt_level(request: Request, dtype: torch.dtype) -> float:
     return epsilons * work + (half / 2 if request.function.inverts else 0.0)
 
 
+def pivot_level(dtype: torch.dtype, n: int) -> float:
+    """Up to this share of its feature's variance, a pivot found in float64 may be rounding."""
+    arithmetic = _ARITHMETIC_EPSILONS * n * torch.finfo(torch.float64).eps
+    return max(_LONG_SUM_EPSILONS * _epsilons(dtype)[0], arithmetic)
+
+
 def settle(eigen: Eigen, request: Request, source: Source) -> Settled:
     """Apply the rules for negative eigenvalues, then damping and `rtol`."""
-    values, damping, is_root = eigen.values, request.damping, request.function.family == "root"
+    values, is_root, is_damped = eigen.values, request.semidefinite, source.damping.least > 0
+    damping = source.damping.beside(values)
     work, half = _epsilons(source.dtype)
     arithmetic = _ROUNDING_EPSILONS * math.sqrt(values.shape[-1]) * work
     rounding = arithmetic + 2 * half
-    if not (is_root or damping):
+    if not (is_root or is_damped):
         settled = Settled(values)
-    elif eigen.least_ratio >= -rounding:
-        settled = Settled(values.clamp(min=0).add_(damping) if damping else values.clamp(min=0))
+    elif eigen.least_ratio >= -rounding or request.noisy:
+        settled = Settled(values.clamp(min=0).add_(damping) if is_damped else values.clamp(min=0))
     else:
         largest = values.abs().amax(-1, keepdim=True)
         negative = values < -rounding * largest
@@ -82,7 +89,7 @@ def settle(eigen: Eigen, request: Request, source: Source) -> Settled:
             settled = Settled(values.clamp(min=0) + damping, values * negative)
         else:
             settled = _for_root(values, negative, largest, (arithmetic, rounding), request, source)
-    if damping and request.function.inverts:
+    if is_damped and request.function.inverts:
         settled = settled._replace(values=_within_range(settled.values, request, source))
     return _cut(settled, request.rtol) if request.has_rtol else settled
 
@@ -95,7 +102,8 @@ def _for_root(
     request: Request,
     source: Source,
 ) -> Settled:
-    (arithmetic, rounding), damped = shares, values + request.damping
+    damping = source.damping.beside(values)
+    (arithmetic, rounding), damped = shares, values + damping
     exact = negative & (damped > arithmetic * largest)
     stray = negative & ~exact & (damped.abs() > request.rtol * largest)
     clear = stray & (values < -(FORMING_ERROR + rounding) * largest)
@@ -107,9 +115,9 @@ def _for_root(
         member = refused.index(True)
         raise torch.linalg.LinAlgError(
             f"{request.function.name}: {source.name(member)} has a negative eigenvalue, "
-            f"{float(values[member].min()):.6g}, so it has no real root. Check how it was built. "
-            "To count negative eigenvalues as zero, pass clamp=True; to lift them, pass damping "
-            f"above {-2 * float(values.min()):.3g}."
+            f"{float(values[member].min()):.6g}, so the result is not real. Check how it was "
+            "built. To count negative eigenvalues as zero, pass clamp=True; to lift them, pass "
+            f"damping above {-2 * float(values.min()):.3g}."
         )
     if any(tolerated) and not source.quiet:
         # With no figures in it, Python shows this once and not on every step of a training run.
@@ -120,14 +128,14 @@ def _for_root(
             RuntimeWarning,
             stacklevel=2,
         )
-    return Settled(torch.where(exact, damped.clamp(min=0), values.clamp(min=0) + request.damping))
+    return Settled(torch.where(exact, damped.clamp(min=0), values.clamp(min=0) + damping))
 
 
 def _damped_indefinite(
     values: Tensor, negative: Tensor, largest: Tensor, request: Request, source: Source
 ) -> Settled:
     """An inverse keeps its negative eigenvalues, so damping may cancel one."""
-    damped = torch.where(negative, values, values.clamp(min=0)) + request.damping
+    damped = torch.where(negative, values, values.clamp(min=0)) + source.damping.beside(values)
     level = _ZERO_EPSILONS * _epsilons(source.dtype)[0] * largest
     return Settled(without(damped, negative & (damped.abs() <= level), request, source))
 
@@ -135,8 +143,8 @@ def _damped_indefinite(
 def _within_range(values: Tensor, request: Request, source: Source) -> Tensor:
     """However small the damping, keep the result finite in the caller's dtype."""
     tiny = torch.finfo(TRAITS[source.dtype].work).tiny
-    least = max((2 / torch.finfo(source.dtype).max) ** request.function.p, 4 * tiny)
-    if request.damping >= least:
+    least = max((2 / torch.finfo(source.dtype).max) ** request.function.order, 4 * tiny)
+    if source.damping.least >= least:
         return values
     return values.masked_fill((values >= 0) & (values < least), least)
 
@@ -157,7 +165,7 @@ def live_units(units: Tensor, request: Request, dtype: torch.dtype) -> Tensor:
 
 def zeros(eigen: Eigen, units: Tensor, request: Request, dtype: torch.dtype) -> Tensor:
     """Which eigenvalues are zero to the input's precision, whatever its features' units."""
-    values, is_root = eigen.values, request.function.family == "root"
+    values, is_root = eigen.values, request.semidefinite
     work, half = _epsilons(dtype)
     least = torch.where(units > 0, units, torch.inf).amin(-1, keepdim=True)
     # Each eigenvalue is measured against the features that its eigenvector lies in.
@@ -196,20 +204,22 @@ def _below_gap(sizes: Tensor, highest: float) -> Tensor:
     """The largest of the sizes up to `highest` that stands far below the next, or else 0."""
     ordered = sizes.sort(-1).values
     following = torch.nn.functional.pad(ordered[:, 1:], (0, 1))
-    apart = (ordered <= highest) & (following >= _GAP * ordered)
+    apart = (ordered <= highest) & (following >= GAP * ordered)
     return (ordered * apart).amax(-1, keepdim=True)
 
 
 def without(values: Tensor, zero: Tensor, request: Request, source: Source) -> Tensor:
     """The values with those set to zero, unless the function would have to invert them."""
-    if request.function.inverts and not (request.pseudo or request.has_rtol):
+    function = request.function
+    if function.inverts and not request.leaves_out:
         counts = zero.sum(-1).tolist()
         if any(counts):
             member, n = next(i for i, count in enumerate(counts) if count), values.shape[-1]
-            remedy = "another damping" if request.damping else "damping > 0"
+            remedy = "another damping" if source.damping.least else "damping > 0"
+            other = ", or pseudo=True to leave the null space out" * (function.family != "log")
             raise torch.linalg.LinAlgError(
-                f"{request.function.name}: {source.name(member)} is singular to the precision of "
+                f"{function.name}: {source.name(member)} is singular to the precision of "
                 f"{source.dtype} (rank {n - counts[member]} of {n}). Pass {remedy} to add that to "
-                "every eigenvalue, or pseudo=True to leave the null space out."
+                f"every eigenvalue{other}."
             )
     return values.masked_fill(zero, 0.0)

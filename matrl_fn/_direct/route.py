@@ -1,5 +1,6 @@
 """The direct route: eigh, LU for the inverse, and SVD for the polar factor."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -8,10 +9,11 @@ from torch import Tensor
 
 from matrl_fn._answer import Answer, Saved
 from matrl_fn._direct import decompose, graded, judgement
-from matrl_fn._direct.assemble import powers_of, weighted_product
+from matrl_fn._direct.assemble import functions_of, weighted_product
 from matrl_fn._direct.decompose import Eigen
 from matrl_fn._direct.judgement import Settled
 from matrl_fn._inputs import features
+from matrl_fn._inputs.damping import Damping, with_added
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.source import Source
 from matrl_fn._inputs.stacks import to_host
@@ -19,34 +21,49 @@ from matrl_schedules.backends.hermitian import diagonal, frobenius
 from matrl_schedules.runners.orthogonalize import REACH
 
 
-def direct(source: Source, request: Request) -> Answer:
-    family, A = request.function.family, source.matrices
+def direct(source: Source, request: Request, *, spectral: bool = False) -> Answer:
+    """With `spectral`, what is kept for a derivative is always an eigensystem."""
+    family, A, damping = request.function.family, source.matrices, source.damping
     if A.is_mps:
         # It has neither eigh nor float64, and its memory is the CPU's own.
-        return direct(source._replace(matrices=A.cpu()), request).to(A)
+        return direct(source._replace(matrices=A.cpu()), request, spectral=spectral).to(A)
+    if damping.each is not None and not damping.least:
+        # Other rules hold without damping, so those members are answered apart.
+        undamped, own = damping.each == 0, functools.partial(direct, spectral=spectral)
+        lifted = Damping.from_values(damping.each.masked_fill(undamped, damping.most))
+        return _replacing(
+            undamped.nonzero()[:, 0].tolist(),
+            lambda: own(source._replace(damping=lifted), request),
+            lambda part: own(part, request),
+            source,
+        )
     if family == "polar":
         return _by_svd(A, request)
-    answer = _by_lu(source, request) if family == "inverse" else _by_eigh(source, request)
+    by_lu = family == "inverse" and not spectral
+    answer = _by_lu(source, request) if by_lu else _by_eigh(source, request)
     return answer if answer.results[0].dtype == A.dtype else answer.to(A)
 
 
 def _by_eigh(source: Source, request: Request) -> Answer:
-    function, damping = request.function, request.damping
+    function, damping = request.function, source.damping
+    if function.family == "whole power" and not (function.powers[0] or request.leaves_out):
+        return _identity(source.matrices, request)
     # Damping lifts the zero eigenvalues and rtol names them. Otherwise they must be found: for the
-    # result if it inverts them or takes their sign, and for a root's derivative.
-    unknown = not (damping or request.has_rtol)
-    for_result = unknown and (function.inverts or function.odd)
-    for_derivative = unknown and not for_result and request.keep
+    # result if it inverts them, drops them or takes their sign, and for a root's derivative.
+    unknown = not (damping.least or request.has_rtol)
+    for_result = unknown and (function.inverts or function.odd or request.pseudo)
+    for_derivative = unknown and not for_result and request.keep and function.family == "root"
     inverted = (function.inverts and not for_result) or for_derivative
     eigen = graded.eigensystem(source, request, inverted=inverted)
-    if eigen.least_ratio > judgement.doubt_level(request, source.dtype):
-        values = eigen.values + damping if damping else eigen.values
+    takes_any = not (request.semidefinite or request.leaves_out or function.inverts or function.odd)
+    if takes_any or eigen.least_ratio > judgement.doubt_level(request, source.dtype):
+        values = eigen.values + damping.beside(eigen.values) if damping.most else eigen.values
         return _assembled(Settled(values), eigen.rows, request)
 
     settled = judgement.settle(eigen, request, source)
     if for_result:
         return _without_zeros(eigen, settled, source, request)
-    if unknown and function.p > 2 and eigen.values.dtype == torch.float64 != source.dtype:
+    if unknown and function.order > 2 and eigen.values.dtype == torch.float64 != source.dtype:
         zero = judgement.exact_zeros(eigen, diagonal(source.matrices).abs().double())
         settled = settled._replace(values=settled.values.masked_fill(zero, 0.0))
     answer = _assembled(settled, eigen.rows, request)
@@ -56,8 +73,14 @@ def _by_eigh(source: Source, request: Request) -> Answer:
     return answer
 
 
+def _identity(A: Tensor, request: Request) -> Answer:
+    """Power 0, which is exact and needs no decomposition."""
+    eye = with_added(torch.zeros_like(A), 1.0)
+    return _assembled(Settled(torch.ones_like(diagonal(A).real)), eye, request)
+
+
 def _assembled(settled: Settled, rows: Tensor, request: Request) -> Answer:
-    results = powers_of(settled.values, rows, request.function.powers, spare=not request.keep)
+    results = functions_of(settled.values, rows, request.function.scalars, spare=not request.keep)
     if not request.keep:
         return Answer(results)
     return Answer(results, Saved(rows, settled.values, spectral=True, moved=settled.moved))
@@ -65,7 +88,7 @@ def _assembled(settled: Settled, rows: Tensor, request: Request) -> Answer:
 
 def _zeros(eigen: Eigen, source: Source, request: Request) -> Tensor:
     A = source.matrices
-    units = diagonal(A).abs() if request.function.family == "root" else features.units(A)
+    units = diagonal(A).abs() if request.semidefinite else features.units(A)
     units = judgement.live_units(units.to(eigen.values), request, source.dtype)
     return judgement.zeros(eigen, units, request, source.dtype)
 
@@ -77,7 +100,7 @@ def _without_zeros(eigen: Eigen, settled: Settled, source: Source, request: Requ
     if not doubtful:
         return _assembled(settled, eigen.rows, request)
     # Rebuilding would not keep to `clamp`, which acts on the matrix's own eigenvalues.
-    rebuild = settled.moved is None and source.spread(0.0) > graded.MIXES_FROM
+    rebuild = settled.moved is None and source.spread > graded.MIXES_FROM
     if eigen.values.dtype == torch.float64 and not rebuild:
         values = judgement.without(settled.values, _zeros(eigen, source, request), request, source)
         return _assembled(settled._replace(values=values), eigen.rows, request)
@@ -105,9 +128,8 @@ def _replacing(
 
 def _by_lu(source: Source, request: Request) -> Answer:
     damped, dtype = source.matrices, source.dtype
-    if request.damping:
-        damped = damped.clone()
-        diagonal(damped).add_(request.damping)
+    if source.damping.most:
+        damped = with_added(damped, source.damping.beside(damped))
     X, failed = torch.linalg.inv_ex(damped)
     X = X.mH.resolve_conj()  # the same matrix, in row order
     size = frobenius(X).masked_fill_(failed != 0, torch.inf)
@@ -117,7 +139,7 @@ def _by_lu(source: Source, request: Request) -> Answer:
     with np.errstate(all="ignore"):
         # At least the condition. It is NaN or 0 where a norm is beyond the dtype's range.
         condition = sizes * norms
-    if not (request.pseudo or request.has_rtol):
+    if not request.leaves_out:
         # Only a singular matrix is in question then, which is judged by the rms eigenvalue.
         level /= damped.shape[-1] ** 0.5
     sound = (condition > 0) & (condition < 1 / level) & (sizes < torch.finfo(dtype).max / 2)

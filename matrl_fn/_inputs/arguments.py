@@ -2,13 +2,17 @@
 
 import math
 import warnings
-from numbers import Integral, Real
+from numbers import Real
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from matrl_fn._inputs.dtypes import TRAITS
 from matrl_fn._inputs.symmetry import from_lower
+
+# The file format holds no larger integer.
+_WHOLE_ORDERS_BELOW = 1 << 31
 
 
 def check_matrix(name: str, A: Tensor, *, square: bool) -> None:
@@ -32,10 +36,14 @@ def check_matrix(name: str, A: Tensor, *, square: bool) -> None:
         )
 
 
-def number(name: str, value: object, *, allow_zero: bool) -> float:
+def _real(name: str, value: object) -> float:
     if type(value) is not float and (isinstance(value, bool) or not isinstance(value, Real)):
         raise TypeError(f"{name} must be a Python number, not {value!r}; use float({name})")
-    result = float(value)
+    return float(value)
+
+
+def number(name: str, value: object, *, allow_zero: bool) -> float:
+    result = _real(name, value)
     if not (0 < result < math.inf or (allow_zero and result == 0)):
         bound = "at least 0" if allow_zero else "above 0"
         raise ValueError(f"{name} must be finite and {bound}, not {value!r}")
@@ -76,12 +84,41 @@ def quality(value: float) -> float:
     return value
 
 
-def order(p: object) -> int:
-    if isinstance(p, bool) or not isinstance(p, Integral):
-        raise TypeError(f"p must be an integer, not {p!r}; root(A, 4) is A^(1/4)")
-    if int(p) < 1:
-        raise ValueError(f"p must be at least 1, not {p}; inv_root(A, p) is A^(-1/p)")
-    return int(p)
+def damping(value: float | Tensor, A: Tensor) -> tuple[float, Tensor | None]:
+    """One number, or else 0 and a tensor of the batch's shape, whose values are checked later."""
+    if not isinstance(value, Tensor):
+        value = number("damping", value, allow_zero=True)
+        if not (value and torch.compiler.is_compiling()):
+            return value, None
+        # As an operator's argument a number is a constant, and each value would be compiled anew.
+        value = torch.ones((), dtype=torch.float64, device="cpu") * value
+    if value.is_complex() or value.dtype == torch.bool or value.layout != torch.strided:
+        raise TypeError(f"damping must be a dense tensor of real numbers, not of {value.dtype}")
+    batch = A.shape[:-2]
+    pairs = zip(value.shape[::-1], batch[::-1], strict=False)
+    if value.ndim > len(batch) or any(own != 1 and own != size for own, size in pairs):
+        raise ValueError(
+            f"damping has one value for each matrix, so its shape must broadcast to the batch's, "
+            f"{tuple(batch)}, but is {tuple(value.shape)}; leave out the matrix dimensions"
+        )
+    return 0.0, value.expand(batch)
+
+
+def real_exponent(value: object) -> float:
+    result = _real("exponent", value)
+    if not abs(result) < math.inf:
+        raise ValueError(f"exponent must be finite, not {value!r}")
+    return result
+
+
+def order(name: str, p: object) -> dict[str, Any]:
+    """The options of a request that stand for the order of `root` or `inv_root`."""
+    result = _real("p", p)
+    if not 1 <= result < math.inf:
+        raise ValueError(f"p must be finite and at least 1, not {p}; power(A, x) takes any x")
+    if result % 1 == 0 and result < _WHOLE_ORDERS_BELOW:
+        return {"p": int(result)}
+    return {"p": 0, "exponent": (1 if name == "root" else -1) / result}
 
 
 def from_triangle(A: Tensor, uplo: str) -> Tensor:

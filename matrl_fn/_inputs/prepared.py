@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from matrl_fn._inputs import symmetry
+from matrl_fn._inputs.damping import Damping
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.source import Source
 from matrl_fn._inputs.stacks import as_stack, in_safe_range, safe_unit, to_host
@@ -53,9 +54,22 @@ class Prepared:
 
     def __init__(self, A: Tensor, request: Request, *, warn: bool = True) -> None:
         self.stack, self.dtype, self.batch_shape = as_stack(A), A.dtype, A.shape[:-2]
+        self.damping = Damping(request.damping, request.damping)
+        if request.dampings is not None:
+            self._read_dampings(request.dampings)
         self.is_native = native.serves(self.stack)
         self._request, self._warn = request, warn
         self._tested: Tested | None = None
+
+    def _read_dampings(self, dampings: Tensor) -> None:
+        """A host synchronisation. One that is not finite spoils its member, as an entry would."""
+        values = dampings.detach().cpu().double().flatten()
+        if not (finite := values.isfinite()).all():
+            self.stack = self.stack.masked_fill(
+                ~finite.to(self.stack.device)[:, None, None], np.nan
+            )
+            values = values.masked_fill(~finite, 1.0)
+        self.damping = Damping.from_values(values)
 
     @property
     def is_tested(self) -> bool:
@@ -89,35 +103,37 @@ class Prepared:
     def source(self) -> Source:
         """What the direct route runs on."""
         tested = self.tested
-        return Source(tested.matrices, self.dtype, self.name, known_spread=tested.spread)
+        return Source(
+            tested.matrices, self.dtype, self.damping, self.name, known_spread=tested.spread
+        )
 
-    def batch(self, damping: float) -> Batch:
+    def batch(self) -> Batch:
         """What a schedule runs on with torch's kernels: in the safe range, and tall."""
         tested = self.tested
-        return as_batch(tested.scaled(), damping, tested.unit, tested.norms)
+        return as_batch(tested.scaled(), self.damping, tested.unit, tested.norms)
 
     def glance(self, step: int) -> tuple[list[float], list[float], list[float]]:
         """The norms, traces and dampings of every `step`-th member, each in its own unit."""
-        damping = self._request.damping
+        dampings = self.damping.listed(len(self.stack), step)
         if self.is_native:
             norms, traces = native.glance(self.stack, step)
-            if in_safe_range(norms, damping):
-                return norms, traces, [damping] * len(norms)
+            if in_safe_range(norms, self.damping.most):
+                return norms, traces, dampings
         if self.tested.seen is not None:
             norms, traces = (values[::step] for values in self.tested.seen)
-            return norms, traces, [damping] * len(norms)
+            return norms, traces, dampings
         sums, unit = diagonal(self.tested.scaled()[::step]).real.sum(-1), self.tested.unit
         scales = torch.ones_like(sums) if unit is None else unit[::step]
         norms, traces, units = torch.stack([self.norms[::step], sums, scales]).tolist()
-        return norms, traces, [damping * each for each in units]
+        return norms, traces, [own * each for own, each in zip(dampings, units, strict=True)]
 
     def _test_natively(self) -> Tested | None:
         """In one pass. Whatever is awkward is left to `_test`."""
         if self._request.function.family == "polar" or not self.is_native:
             return None
-        damping, limits = self._request.damping, symmetry.limits(self.dtype)
-        least, greatest, skew, spread = native.extremes(self.stack, damping, limits)
-        if skew > 1 or not in_safe_range([least, greatest], damping):
+        damping, limits = self.damping, symmetry.limits(self.dtype)
+        least, greatest, skew, spread = native.extremes(self.stack, damping.least, limits)
+        if skew > 1 or not in_safe_range([least, greatest], damping.most):
             return None
         matrices = native.symmetric_part(self.stack, limits.rounding) if skew else self.stack
         return Tested(matrices, spread=spread)
@@ -127,7 +143,7 @@ class Prepared:
         tested = Tested(self.stack, norms)
         if not self.stack.is_cpu and (ordinary := self._test_at_once(tested)):
             return ordinary
-        if not in_safe_range(norms.tolist(), self._request.damping):  # a host synchronisation
+        if not in_safe_range(norms.tolist(), self.damping.most):  # a host synchronisation
             tested = self._tame()
         if self._request.function.family == "polar" or is_hermitian(tested.matrices):
             return tested
@@ -140,7 +156,7 @@ class Prepared:
         skews = norms * 0 if function.family == "polar" else frobenius(A - A.mH) / 2
         second = probed_sizes(A, norms) if function.odd else diagonal(A).real.sum(-1)
         sizes, seconds, shares = torch.stack([norms, second, skews / norms]).tolist()
-        if not in_safe_range(sizes, self._request.damping):
+        if not in_safe_range(sizes, self.damping.most):
             return None
         if max(shares) > symmetry.limits(self.dtype).rounding:
             return None
@@ -158,13 +174,18 @@ class Prepared:
             more = f" and {len(members) - _MEMBERS_NAMED} more" if members[_MEMBERS_NAMED:] else ""
             message = f"NaN or inf in {names}{more}; that result is all NaN"
             warnings.warn(f"{self._request.function.name}: {message}", RuntimeWarning, stacklevel=2)
-        tested = tested._replace(unit=safe_unit(tested.matrices, self._request.damping))
+        tested = tested._replace(unit=safe_unit(tested.matrices, self.damping.beside(self.stack)))
         return tested._replace(norms=frobenius(tested.scaled()))
 
     def _symmetrise(self, tested: Tested) -> Tested:
         assert tested.norms is not None
         symmetric = tested._replace(matrices=hermitian_part(tested.matrices))
         skew = tested._replace(matrices=tested.matrices - symmetric.matrices).scaled()
+        if self._request.function.family == "exp":
+            # The result is near the identity, whose rounding hides a skew part this small. An
+            # iteration that has converged passes nothing but such rounding.
+            largest = (tested.matrices - symmetric.matrices).abs().amax((1, 2), keepdim=True)
+            skew *= largest > symmetry.limits(self.dtype).rounding
         shares = to_host((frobenius(skew) / tested.norms).nan_to_num_(0.0))
         overall = shares > symmetry.limits(self.dtype).of_norm
         if overall.any():
@@ -181,8 +202,7 @@ class Prepared:
         raise ValueError(
             f"{self._request.function.name}: {self.name(member)} is not symmetric (or Hermitian): "
             f"{evidence}. Pass UPLO='L' or 'U' to read one triangle. For a product of covariances, "
-            "as in the Fréchet (FID) distance, use R = sqrt(S1) and then sqrt(R @ S2 @ R): see "
-            "examples/frechet.py."
+            "as in the Fréchet (FID) distance, call frechet_distance(mean1, cov1, mean2, cov2)."
         )
 
 
@@ -194,10 +214,10 @@ def probed_sizes(A: Tensor, norms: Tensor) -> Tensor:
     return frobenius(times(times(rows, wide) / norms[:, None, None], wide.mH)) / _PROBES**0.5
 
 
-def as_batch(scaled: Tensor, damping: float, unit: Tensor | None, norms: Tensor | None) -> Batch:
+def as_batch(scaled: Tensor, damping: Damping, unit: Tensor | None, norms: Tensor | None) -> Batch:
     if scaled.shape[-2] < scaled.shape[-1]:
         scaled = scaled.mH.resolve_conj()
-    if not damping:
+    if not damping.most:
         return Batch.of(scaled, None, norms)
     ones = scaled.real.new_ones(len(scaled)) if unit is None else unit
-    return Batch.of(scaled, (ones * damping)[:, None], norms)
+    return Batch.of(scaled, ones[:, None] * damping.beside(ones), norms)

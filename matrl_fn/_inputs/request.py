@@ -19,9 +19,11 @@ class Request(NamedTuple):
 
     The fields are also the arguments of the torch operators, and exported programs hold those by
     position. So a new field goes last, with a default, and is a bool, int, float or str.
+    `dampings` alone is a tensor: of the batch's shape, in place of `damping`.
 
     `keep` asks for what a derivative needs, and `grad` says that one will be taken. `plan` is an
     entry in JSON, which replaces the cache. An approximate function has `quality` and no `tol`.
+    `noisy` says that every negative eigenvalue is rounding, and so deserves no error or warning.
     """
 
     name: str
@@ -35,10 +37,22 @@ class Request(NamedTuple):
     quality: float = 0.0
     clamp: bool = False
     rtol: float = _NO_RTOL
+    exponent: float = 0.0
+    noisy: bool = False
+    dampings: Tensor | None = None
 
     @property
     def has_rtol(self) -> bool:
         return self.rtol != _NO_RTOL
+
+    @property
+    def leaves_out(self) -> bool:
+        return self.pseudo or self.rtol != _NO_RTOL
+
+    @property
+    def semidefinite(self) -> bool:
+        """Whether no negative eigenvalue is kept."""
+        return self.clamp or self.function.semidefinite
 
     @property
     def may_move_eigenvalues(self) -> bool:
@@ -46,7 +60,7 @@ class Request(NamedTuple):
 
     @property
     def function(self) -> functions.Function:
-        return functions.lookup(self.name, self.p)
+        return functions.lookup(self.name, self.p, self.exponent)
 
     def differentiable(self, *, grad: bool) -> "Request":
         return self if self.function.approximate else self._replace(keep=True, grad=grad)
@@ -66,8 +80,9 @@ def request_for(
     A: Tensor,
     *,
     p: int = 2,
+    exponent: float = 0.0,
     tol: float | None = None,
-    damping: float = 0.0,
+    damping: float | Tensor = 0.0,
     pseudo: bool = False,
     clamp: bool = False,
     rtol: float | None = None,
@@ -75,12 +90,32 @@ def request_for(
     plan: str = "",
 ) -> Request:
     """Checks a caller's arguments. It reads no values from A, and so runs under torch.compile."""
-    function = functions.lookup(name)
-    arguments.check_matrix(name, A, square=function.family != "polar")
-    if function.approximate:
+    arguments.check_matrix(name, A, square=name not in functions.RECTANGULAR_NAMES)
+    if name in functions.APPROXIMATE_NAMES:
         return Request(name, quality=arguments.quality(quality))
-    tol = arguments.tolerance(tol, A.dtype)
-    damping = arguments.number("damping", damping, allow_zero=True)
-    rtol = _NO_RTOL if rtol is None else arguments.rtol(rtol)
-    pseudo, clamp = arguments.pseudo(pseudo), bool(clamp)
-    return Request(name, p, tol, damping, pseudo=pseudo, plan=plan, clamp=clamp, rtol=rtol)
+    if name == "power":
+        name, p = _as_root(exponent, clamp=bool(clamp))
+        exponent = 0.0 if p else exponent
+    damping, dampings = arguments.damping(damping, A)
+    return Request(
+        name,
+        p,
+        arguments.tolerance(tol, A.dtype),
+        damping,
+        pseudo=arguments.pseudo(pseudo),
+        plan=plan,
+        clamp=bool(clamp),
+        rtol=_NO_RTOL if rtol is None else arguments.rtol(rtol),
+        exponent=exponent,
+        dampings=dampings,
+    )
+
+
+def _as_root(exponent: float, *, clamp: bool) -> tuple[str, int]:
+    """The name and `p` of a function with schedules that this power equals, if there is one."""
+    if exponent == -1 and not clamp:
+        return "inv", 1
+    for p in functions.SCHEDULED_ORDERS:
+        if abs(exponent) == 1 / p:
+            return "root" if exponent > 0 else "inv_root", p
+    return "power", 0

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from matrl_fn._inputs import features
+from matrl_fn._inputs.damping import Damping
 from matrl_schedules.precision import doubled
 
 
@@ -19,18 +20,21 @@ class Source(NamedTuple):
 
     matrices: Tensor
     dtype: torch.dtype
+    damping: Damping
     name: Callable[[int], str] = str
     quiet: bool = False
     known_spread: float | None = None
 
-    def spread(self, damping: float) -> float:
+    @property
+    def spread(self) -> float:
         """How much the features' units differ: see `features.spread`."""
         known = self.known_spread
-        return features.spread(self.matrices, damping) if known is None else known
+        return features.spread(self.matrices, self.damping.least) if known is None else known
 
     def of(self, members: Sequence[int]) -> "Source":
         matrices = self.matrices[torch.tensor(members, device=self.matrices.device)]
-        return Source(matrices, self.dtype, lambda i: self.name(members[i]), self.quiet)
+        damping = self.damping.of(members)
+        return Source(matrices, self.dtype, damping, lambda i: self.name(members[i]), self.quiet)
 
     def doubled(self) -> "Source":
         return self._replace(matrices=doubled(self.matrices))

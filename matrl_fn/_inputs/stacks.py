@@ -40,9 +40,9 @@ def in_safe_range(norms: list[float], damping: float) -> bool:
     return finite and min(norms) > _SMALLEST and max(*norms, damping) < _LARGEST
 
 
-def safe_unit(stack: Tensor, damping: float) -> Tensor:
+def safe_unit(stack: Tensor, damping: float | Tensor) -> Tensor:
     """The power of two that brings each member's largest entry near 1."""
-    largest = stack.abs().amax((-2, -1)).clamp(min=damping)
+    largest = stack.abs().amax((-2, -1))[:, None].clamp(min=damping)[:, 0]
     limit = -math.log2(torch.finfo(largest.dtype).tiny)
     exponent = torch.where(largest > 0, largest.log2().round(), 0.0)
     return torch.exp2(-exponent.clamp(-limit, limit))

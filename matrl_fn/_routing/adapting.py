@@ -59,7 +59,7 @@ def after_call(
     if was_direct == entry.direct and len(failed) < shape[0]:
         usage.least = min(usage.least, seconds / growth)
     if usage.trial is not None:
-        _on_trial[request, shape] = slot
+        _on_trial[_kind_of_call(request, shape)] = slot
         if len(failed) < shape[0]:
             usage.trial.note(seconds / growth, direct=was_direct)
         if was_direct != entry.direct:
@@ -81,12 +81,16 @@ def after_call(
 def after_backward(seconds: float, A: Tensor, saved: Saved, request: Request) -> None:
     """A is the stack that was differentiated."""
     budget.balance.earn(seconds)
-    slot = _on_trial.get((request, A.shape)) if _on_trial else None
+    slot = _on_trial.get(_kind_of_call(request, A.shape)) if _on_trial else None
     # An inverse has the same backward pass on either route.
     if slot and slot.usage.trial is not None and request.function.family != "inverse":
         direct = saved.spectral if isinstance(saved.spectral, bool) else bool(saved.spectral.all())
         seconds *= work(slot.entry.shape) / work(A.shape)
         slot.usage.trial.note(seconds, direct=direct, backward=True)
+
+
+def _kind_of_call(request: Request, shape: torch.Size) -> tuple[Request, torch.Size]:
+    return request._replace(damping=0.0, dampings=None), shape
 
 
 def _look_again(slot: Slot, failed: Sequence[int], prepared: Prepared, request: Request) -> None:

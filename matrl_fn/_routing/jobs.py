@@ -21,30 +21,31 @@ _GRADIENT_RANK = 8
 
 def max_condition(request: Request, dtype: torch.dtype) -> float:
     """Beyond this, the direct route may count an eigenvalue as zero, and no schedule would."""
-    plain = Request(request.name, request.p)
+    plain = Request(request.name, request.p, exponent=request.exponent)
     return 1 / max(judgement.doubt_level(plain, dtype), judgement.doubt_level(request, dtype))
 
 
 def job_for(prepared: Prepared, request: Request, untuned: Entry) -> Job:
-    A, batch = prepared.matrices, prepared.batch(request.damping)
+    A, batch = prepared.matrices, prepared.batch()
     tol = allowed_error(request, prepared.dtype)
     request = request._replace(keep=request.grad)
 
-    def backward(B: Tensor, answer: Answer) -> None:
+    def backward(B: Tensor, answer: Answer, own: Request) -> None:
         if request.grad and answer.saved is not None:
-            derivative(B, answer.results[0], answer.saved, _direction(B), request, 0, adjoint=True)
+            derivative(B, answer.results[0], answer.saved, _direction(B), own, 0, adjoint=True)
 
     def run_direct(B: Tensor) -> None:
         # The input tests count, since the native executor's time includes its own.
-        tested = Prepared(B, request) if prepared.is_native or B is not A else prepared
+        own = request if B is A else request._replace(damping=prepared.damping.most, dampings=None)
+        tested = Prepared(B, own) if prepared.is_native or B is not A else prepared
         source = tested.source()._replace(dtype=prepared.dtype, name=prepared.name, quiet=True)
-        backward(B, direct(source, request))
+        backward(B, direct(source, request), own)
 
     def run_schedule(schedule: Schedule) -> Tensor:
         answer, outcome = scheduled(schedule, prepared, request, PASS_MARK * tol)
         # The backward pass of a failed run would only time the solver's failure.
         if request.grad and (outcome.passed or (outcome.errors <= tol).float().mean() > 0.5):
-            backward(A, answer)
+            backward(A, answer, request)
         return outcome.errors
 
     limit = max_condition(request, prepared.dtype)

@@ -51,12 +51,12 @@ def _from_cache(method: Method, key: Key, prepared: Prepared, request: Request) 
     if len(found) != 1 or _needs_fingerprint(found[0]) or _config.is_thorough():
         fingerprint = method.fingerprint(prepared, request)
         found = method.find(found, fingerprint)
-        if not found:
-            return _on_miss(
-                method, Entry(key, tuple(prepared.stack.shape), fingerprint), prepared, request
-            )
-        if _config.is_thorough() and _was_never_searched(found[0]) and _may_tune(prepared):
+        if not found or (
+            _config.is_thorough() and _was_never_searched(found[0]) and _may_tune(prepared)
+        ):
             untuned = Entry(key, tuple(prepared.stack.shape), fingerprint)
+            if not found:
+                return _on_miss(method, untuned, prepared, request)
             count("misses")
             return searching.first_search(_config.store(), untuned, prepared, request, found[0])
     count("hits")

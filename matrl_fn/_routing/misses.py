@@ -92,7 +92,7 @@ def _describe(untuned: Entry, prepared: Prepared, request: Request) -> Miss:
     n = min(untuned.shape[1:])
     if request.function.approximate:
         return Miss(untuned.key, untuned.shape, untuned.fingerprint, (0,), ((1.0,),))
-    values = spectrum.estimated(request.function, prepared.batch(request.damping))
+    values = spectrum.estimated(request.function, prepared.batch())
     near = np.geomspace(1, (n + 1) // 2, _RANKS_FROM_EACH_END).round().astype(int) - 1
     profiles = spectrum.extreme_members(values)
     # The eigenvalues on either side of zero decide an indefinite matrix's schedule.

@@ -14,7 +14,7 @@ def direct_name(entry: Entry) -> str:
 
 def title(entry: Entry) -> str:
     key = entry.key
-    name = f"{key.function} p={key.p}" if key.function.endswith("root") else key.function
+    name = f"{key.function} p={key.p}" if key.function.endswith("root") and key.p else key.function
     shape = "x".join(map(str, entry.shape[entry.shape[0] == 1 :]))
     return f"{name} on {shape} {key.dtype}{', with gradient' if key.grad else ''}"
 

@@ -8,40 +8,44 @@ import torch
 from torch import Tensor
 
 from matrl_fn._direct import judgement
+from matrl_fn._inputs.damping import Damping, with_added
 from matrl_fn._inputs.request import Request
-from matrl_schedules.backends.hermitian import diagonal, frobenius
+from matrl_schedules.backends.hermitian import frobenius
 
 
-def apply_to(request: Request) -> bool:
-    return _clamps(request) or _leaves_out(request)
+def apply_to(request: Request, damping: Damping) -> bool:
+    return _clamps(request, damping) or _leaves_out(request, damping)
 
 
-def _clamps(request: Request) -> bool:
+def _clamps(request: Request, damping: Damping) -> bool:
     """Without damping, a result that passed its check has shown that no eigenvalue is negative."""
-    return request.clamp and request.damping > 0
+    return request.clamp and damping.most > 0
 
 
-def _leaves_out(request: Request) -> bool:
-    return request.has_rtol or (request.pseudo and request.function.inverts and not request.damping)
+def _leaves_out(request: Request, damping: Damping) -> bool:
+    return request.has_rtol or (request.pseudo and not (damping.least or request.function.odd))
 
 
-def are_met(A: Tensor, results: list[Tensor], request: Request, dtype: torch.dtype) -> Tensor:
+def are_met(
+    A: Tensor, results: list[Tensor], request: Request, dtype: torch.dtype, damping: Damping
+) -> Tensor:
     """For each member. It does not synchronise with the host."""
-    norms, damping = frobenius(A), request.damping
-    met = torch.ones_like(norms, dtype=torch.bool)
-    if _clamps(request):
+    norms, function = frobenius(A)[:, None], request.function
+    added, met = damping.beside(norms), torch.ones_like(norms[:, 0], dtype=torch.bool)
+    if _clamps(request, damping):
         # A negative eigenvalue may stay if it changes the result by less than the tolerance, or
         # if the direct route could not tell it from zero either.
-        met &= _is_above(A, -request.tol * damping / 2 - torch.finfo(A.dtype).eps * norms)
-    if _leaves_out(request):
-        floor = judgement.doubt_level(request, dtype) * (norms + damping)
-        # The norm of the inverse bounds the least eigenvalue too, and needs no definite matrix.
-        by_norm = frobenius(results[-1]).pow(-request.function.p) > floor
-        met &= by_norm | _is_above(A, floor - damping)
+        met &= _is_above(A, -request.tol * added / 2 - torch.finfo(A.dtype).eps * norms)
+    if _leaves_out(request, damping):
+        floor = judgement.doubt_level(request, dtype) * (norms + added)
+        is_above = _is_above(A, floor - added)
+        if function.inverts:
+            # The inverse's norm bounds the least eigenvalue too, and needs no definite matrix.
+            is_above |= frobenius(results[-1]).pow(-function.p) > floor[:, 0]
+        met &= is_above
     return met
 
 
 def _is_above(A: Tensor, floor: Tensor) -> Tensor:
-    lowered = A.clone()
-    diagonal(lowered).sub_(floor[:, None])
-    return (torch.linalg.cholesky_ex(lowered.mH).info == 0) & floor.isfinite()
+    factorised = torch.linalg.cholesky_ex(with_added(A, -floor).mH)
+    return (factorised.info == 0) & floor[:, 0].isfinite()

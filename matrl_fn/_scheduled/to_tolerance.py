@@ -8,6 +8,7 @@ from torch import Tensor
 
 from matrl_fn._answer import Answer, Saved
 from matrl_fn._inputs import symmetry
+from matrl_fn._inputs.damping import Damping
 from matrl_fn._inputs.dtypes import TRAITS
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
@@ -44,17 +45,20 @@ def scheduled(
     """The answer, and the outcome of its check. A bound within `tol` is not sharpened."""
     if runs_natively(schedule, prepared.stack):
         A = prepared.matrices if prepared.is_tested else prepared.stack
-        answer, outcome = on_native(schedule, A, prepared.dtype, request, tol)
+        options = prepared.dtype, prepared.damping, request, tol
+        answer, outcome = on_native(schedule, A, *options)
         # Its test of symmetry is quick and strict. The full one may accept what it refused.
         if not outcome.passed and prepared.matrices is not A:
-            answer, outcome = on_native(schedule, prepared.matrices, prepared.dtype, request, tol)
+            answer, outcome = on_native(schedule, prepared.matrices, *options)
     else:
-        batch, (rows, columns) = prepared.batch(request.damping), prepared.stack.shape[-2:]
+        batch, (rows, columns) = prepared.batch(), prepared.stack.shape[-2:]
         unit = prepared.tested.unit
         answer, outcome = on_torch(schedule, batch, unit, request, tol, wide=rows < columns)
-    if not limits.apply_to(request):
+    if not limits.apply_to(request, prepared.damping):
         return answer, outcome
-    met = limits.are_met(prepared.matrices, answer.results, request, prepared.dtype)
+    met = limits.are_met(
+        prepared.matrices, answer.results, request, prepared.dtype, prepared.damping
+    )
     return answer, Outcome(outcome.results, outcome.errors.masked_fill(~met, torch.inf))
 
 
@@ -63,7 +67,12 @@ def runs_natively(schedule: Schedule, A: Tensor) -> bool:
 
 
 def on_native(
-    schedule: Schedule, A: Tensor, dtype: torch.dtype, request: Request, tol: float | None
+    schedule: Schedule,
+    A: Tensor,
+    dtype: torch.dtype,
+    damping: Damping,
+    request: Request,
+    tol: float | None,
 ) -> tuple[Answer, Outcome]:
     """A is a stack that need not have been tested, and `dtype` is the caller's."""
     function, wide = request.function, A.shape[-2] < A.shape[-1]
@@ -71,7 +80,7 @@ def on_native(
     if request.keep and function.family == "root":
         wanted = len(schedule.powers)
     tall = A.mT.contiguous() if wide else A
-    outcome = run_native(schedule, tall, request.damping, tol, symmetry.limits(dtype), wanted)
+    outcome = run_native(schedule, tall, damping.on_host, tol, symmetry.limits(dtype), wanted)
     results = outcome.results
     if wide:
         results = _widened(results[0], tall, schedule)

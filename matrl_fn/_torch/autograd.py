@@ -1,7 +1,6 @@
 """Reverse and forward mode, in the form that torch.func's transforms accept."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -11,20 +10,12 @@ from torch.autograd.forward_ad import unpack_dual
 from matrl_fn import _engine
 from matrl_fn._answer import Saved
 from matrl_fn._inputs.request import Request
-from matrl_fn._torch import operators
-from matrl_schedules.torch_internals import is_plain, is_transforming
+from matrl_fn._torch import derivatives, operators
+from matrl_fn._torch.derivatives import Batched, Options, Point, derive, total
+from matrl_schedules.torch_internals import forward_mode, is_plain, is_transforming
 
-
-@dataclass(frozen=True)
-class _Opaque:
-    """Hides a request from the transforms, which take tuples apart.
-
-    For a derivative, it also says of which result, and whether in reverse mode.
-    """
-
-    request: Request
-    index: int = 0
-    adjoint: bool = False
+# The place of the damping's tensor among the operator's arguments, which begin with A.
+_DAMPINGS_AT = 1 + Request._fields.index("dampings")
 
 
 def is_transformed(A: Tensor) -> bool:
@@ -34,81 +25,105 @@ def is_transformed(A: Tensor) -> bool:
 
 def apply(A: Tensor, request: Request) -> tuple[Tensor, ...]:
     """Through the operators."""
-    return _Evaluate.apply(A, _Opaque(request))[: request.function.result_count]
+    options = Options(request._replace(dampings=None))
+    return _Evaluate.apply(A, request.dampings, options)[: request.function.result_count]
 
 
 def apply_eagerly(A: Tensor, request: Request) -> tuple[Tensor, ...]:
     """For plain reverse mode. It skips the operators, which cost more than a small batch does."""
-    return _EvaluateEagerly.apply(A, request)
+    return _EvaluateEagerly.apply(A, request.dampings, request)
 
 
 class _EvaluateEagerly(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, A: Tensor, request: Request) -> tuple[Tensor, ...]:
+    def forward(
+        ctx: Any, A: Tensor, dampings: Tensor | None, request: Request
+    ) -> tuple[Tensor, ...]:
         answer = _engine.evaluate(A.detach(), request)
         results = operators.as_outputs(answer.results)
         assert answer.saved is not None
         basis, values, ctx.spectral, moved = answer.saved
-        ctx.request = request
-        ctx.save_for_backward(A, results[0], basis, values, moved)
+        ctx.request = request if dampings is None else request._replace(dampings=None)
+        ctx.save_for_backward(A, dampings, results[0], basis, values, moved)
         ctx.set_materialize_grads(False)
         return tuple(results)
 
     @staticmethod
-    def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, None]:
-        A, result, basis, values, moved = ctx.saved_tensors
-        saved, request = Saved(basis, values, ctx.spectral, moved), ctx.request
+    def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
+        A, dampings, result, basis, values, moved = ctx.saved_tensors
+        saved = Saved(basis, values, ctx.spectral, moved)
 
-        def along(gradient: Tensor, index: int) -> Tensor:
+        def along(gradient: Tensor, options: Options) -> Tensor:
             # A transform, or a graph of this backward pass, must see the derivative as an operator.
             if torch.is_grad_enabled() or is_transformed(gradient) or not is_plain(gradient):
-                tensors = A, result, *operators.saved_tensors(A, saved, request)
-                return _derive(tensors, gradient, _Opaque(request, index, adjoint=True))
-            return _engine.differentiate(A, result, saved, gradient, request, index, adjoint=True)
+                extras = operators.saved_tensors(A, saved, ctx.request)
+                return derive(Point(A, dampings, result, *extras), gradient, options)
+            request = ctx.request if dampings is None else options.first_request(dampings)
+            tensors = A, result, saved, gradient
+            return _engine.differentiate(*tensors, request, options.index, adjoint=True)
 
-        return _total(along, gradients), None
+        wanted = dampings if ctx.needs_input_grad[1] else None
+        return *_pull(along, gradients, ctx.request, wanted), None
 
 
-class _Evaluate(torch.autograd.Function):
+class _Evaluate(Batched):
     @staticmethod
-    def vmap(_: Any, dims: Any, A: Tensor, options: _Opaque) -> tuple[Any, tuple[int, ...]]:
-        """Torch 2.6 generates a rule that cannot pass on a missing gradient."""
-        outputs = _Evaluate.apply(A.movedim(dims[0], 0), options)
-        return outputs, (0,) * len(outputs)
-
-    @staticmethod
-    def forward(A: Tensor, options: _Opaque) -> tuple[Tensor, ...]:
-        return tuple(torch.ops.matrl_fn.evaluate(A, *options.request))
+    def forward(A: Tensor, dampings: Tensor | None, options: Options) -> tuple[Tensor, ...]:
+        return tuple(torch.ops.matrl_fn.evaluate(A, *options.request._replace(dampings=dampings)))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        ctx.save_for_forward(*_keep(ctx, inputs[0], inputs[1].request, output))
+        A, dampings, options = inputs
+        ctx.save_for_forward(*_keep(ctx, A, options.request._replace(dampings=dampings), output))
 
     @staticmethod
-    def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, None]:
-        saved, request = ctx.saved_tensors, ctx.request
-
-        def along(gradient: Tensor, index: int) -> Tensor:
-            return _derive(saved, gradient, _Opaque(request, index, adjoint=True))
-
-        return _total(along, gradients[: request.function.result_count]), None
+    def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
+        return *_pull_through_operator(ctx, gradients, of_damping=ctx.needs_input_grad[1]), None
 
     @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, _: None) -> tuple[Tensor | None, ...]:
-        saved, request = ctx.saved_tensors, ctx.request
-        indices = range(request.function.result_count)
-        changes = [_derive(saved, tangent, _Opaque(request, index)) for index in indices]
+    def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        with forward_mode():
+            point, request = _point(ctx, derivatives.primals(ctx.saved_tensors)), ctx.request
+            directions = derivatives.directions(point.A, *tangents[:2])
+            changes = [
+                total(
+                    derive(point, E, Options(request, index, of_damping=(of_damping, False)))
+                    for E, of_damping in directions
+                )
+                for index in range(request.function.result_count)
+            ]
         return *changes, None, None, None  # what was saved has no tangent
 
 
-def _keep(ctx: Any, A: Tensor, request: Request, output: Sequence[Tensor]) -> list[Tensor]:
+def _keep(ctx: Any, A: Tensor, request: Request, output: Sequence[Tensor]) -> list[Tensor | None]:
     """Save what the backward pass of the operator needs, and return it."""
     extras = output[request.function.result_count :]
-    ctx.request = request
+    kept = [A, request.dampings, output[0], *extras]
+    ctx.request = request._replace(dampings=None)
     ctx.mark_non_differentiable(*extras)
     ctx.set_materialize_grads(False)
-    ctx.save_for_backward(A, output[0], *extras)
-    return [A, output[0], *extras]
+    ctx.save_for_backward(*kept)
+    return kept
+
+
+def _point(ctx: Any, kept: Sequence[Any]) -> Point:
+    if ctx.request.function.approximate:
+        raise NotImplementedError(
+            f"{ctx.request.name} has no derivative; use polar(A).U, which has"
+        )
+    return Point(*kept)
+
+
+def _pull_through_operator(
+    ctx: Any, gradients: Sequence[Tensor | None], *, of_damping: bool
+) -> tuple[Tensor | None, Tensor | None]:
+    point, request = _point(ctx, ctx.saved_tensors), ctx.request
+    return _pull(
+        lambda gradient, options: derive(point, gradient, options),
+        gradients[: request.function.result_count],
+        request,
+        point.dampings if of_damping else None,
+    )
 
 
 def _keep_for_operator(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
@@ -116,8 +131,12 @@ def _keep_for_operator(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) 
 
 
 def _backward_of_operator(ctx: Any, gradients: list[Tensor | None]) -> tuple[Tensor | None, ...]:
-    total, _ = _Evaluate.backward(ctx, *gradients)
-    return total, *[None] * (len(ctx.needs_input_grad) - 1)
+    # Torch leaves off the last arguments if they are at their defaults.
+    needs = ctx.needs_input_grad
+    of_damping = len(needs) > _DAMPINGS_AT and needs[_DAMPINGS_AT]
+    pulled = _pull_through_operator(ctx, gradients, of_damping=of_damping)
+    by_place = dict(zip((0, _DAMPINGS_AT), pulled, strict=True))
+    return tuple(by_place.get(place) if need else None for place, need in enumerate(needs))
 
 
 # An exported program calls the operator itself, with no Function around it.
@@ -126,49 +145,23 @@ torch.library.register_autograd(
 )
 
 
-def _total(
-    along: Callable[[Tensor, int], Tensor], gradients: Sequence[Tensor | None]
-) -> Tensor | None:
-    """The sum of the input's gradients through each of the results that has one."""
-    parts = [along(G, index) for index, G in enumerate(gradients) if G is not None]
-    return sum(parts[1:], parts[0]) if parts else None
+def _pull(
+    along: Callable[[Tensor, Options], Tensor],
+    gradients: Sequence[Tensor | None],
+    request: Request,
+    dampings: Tensor | None,
+) -> tuple[Tensor | None, Tensor | None]:
+    """The gradients of A and, if it is given, of the damping, summed over the results."""
 
-
-def _derive(saved: tuple[Tensor, ...], direction: Tensor, options: _Opaque) -> Tensor:
-    if options.request.function.approximate:
-        name = options.request.name
-        raise NotImplementedError(f"{name} has no derivative; use polar(A).U, which has")
-    return _Derivative.apply(*saved, direction, options)
-
-
-def _no_second_derivative(ctx: Any, *_: Any) -> Any:
-    raise NotImplementedError(
-        "matrl_fn has first derivatives only; for a second derivative, use torch.linalg.eigh"
-    )
-
-
-class _Derivative(torch.autograd.Function):
-    """Takes A as an input, so that differentiating twice reaches it and raises."""
-
-    generate_vmap_rule = True
-    backward = staticmethod(_no_second_derivative)
-    jvp = staticmethod(_no_second_derivative)
-
-    @staticmethod
-    def forward(
-        A: Tensor,
-        result: Tensor,
-        basis: Tensor,
-        values: Tensor,
-        spectral: Tensor,
-        direction: Tensor,
-        options: _Opaque,
-    ) -> Tensor:
-        tensors = A, result, basis, values, spectral, direction
-        return torch.ops.matrl_fn.derivative(
-            *tensors, options.index, options.adjoint, *options.request
+    def pulled(*, of_damping: bool) -> Tensor | None:
+        return total(
+            along(G, Options(request, index, adjoint=True, of_damping=(of_damping, False)))
+            for index, G in enumerate(gradients)
+            if G is not None
         )
 
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        """Nothing is needed in order to raise."""
+    of_matrix = pulled(of_damping=False)
+    if dampings is None:
+        return of_matrix, None
+    unclamped = pulled(of_damping=True) if request.clamp else of_matrix
+    return of_matrix, None if unclamped is None else derivatives.as_damping(unclamped, dampings)

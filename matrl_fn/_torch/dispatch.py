@@ -9,7 +9,7 @@ from matrl_fn import _config, _engine
 from matrl_fn._inputs import arguments
 from matrl_fn._inputs.request import Request
 from matrl_fn._torch import autograd
-from matrl_fn._torch.dtensor import is_dtensor
+from matrl_fn._torch.dtensor import is_dtensor, local_part_like
 from matrl_schedules.torch_internals import is_plain
 
 
@@ -20,10 +20,14 @@ def call(A: Tensor, request: Request, uplo: str | None = None) -> Any:
     if uplo is not None:
         A = arguments.from_triangle(A, uplo)
 
-    grad = A.requires_grad and torch.is_grad_enabled()
+    dampings = request.dampings
+    grad = A.requires_grad or (dampings is not None and dampings.requires_grad)
+    grad = grad and torch.is_grad_enabled()
     compiling = torch.compiler.is_compiling()
     transformed = compiling or autograd.is_transformed(A)
-    unwatched = not transformed and is_plain(A)
+    if dampings is not None and not transformed:
+        transformed = autograd.is_transformed(dampings)
+    unwatched = not transformed and is_plain(A) and (dampings is None or is_plain(dampings))
     if unwatched and not grad:
         return _engine.evaluate(A.detach() if A.requires_grad else A, request).results
     if compiling:
@@ -45,6 +49,8 @@ def _on_whole_matrices(A: Any, request: Request, uplo: str | None) -> list[Tenso
             f"({A.placements}), and the plain functions never communicate. Call "
             f"matrl_fn.distributed.spread(matrl_fn.{request.name}, A) on every rank."
         )
+    if (dampings := request.dampings) is not None:
+        request = request._replace(dampings=local_part_like(A, dampings))
     with _config.overriding(reproducible=True):
         results = call(A.to_local(), request, uplo)
     wrapped = []

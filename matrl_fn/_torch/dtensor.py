@@ -26,7 +26,7 @@ def whole(A: Any) -> Tensor:
     return A.full_tensor() if is_dtensor(A) else A
 
 
-def shard_like(A: Any, X: Tensor) -> Tensor:
+def shard_like(A: Any, X: Tensor) -> Any:
     """X, which every rank holds whole, laid out as A is. No communication."""
     if not is_dtensor(A):
         return X
@@ -35,3 +35,16 @@ def shard_like(A: Any, X: Tensor) -> Tensor:
     everywhere = [module.Replicate()] * len(placements)
     replicated = module.DTensor.from_local(X, A.device_mesh, everywhere, run_check=False)
     return replicated.redistribute(A.device_mesh, placements)
+
+
+def local_part_like(A: Any, X: Any) -> Tensor:
+    """This rank's part of X, which has a value for each matrix of A. No communication."""
+    if not is_dtensor(X):
+        return shard_like(A, X).to_local()
+    pairs = zip(X.placements, A.placements, strict=True)
+    if not all(own.is_replicate() or own == theirs for own, theirs in pairs):
+        raise ValueError(
+            f"damping is laid out as {X.placements}, and the matrices as {A.placements}; "
+            "redistribute it first, since the plain functions never communicate"
+        )
+    return X.redistribute(A.device_mesh, A.placements).to_local()

@@ -1,4 +1,4 @@
-"""The engine and its derivative as torch operators, opaque to tracing and open to vmap."""
+"""The engine and its derivatives as torch operators, opaque to tracing and open to vmap."""
 
 import functools
 import json
@@ -22,7 +22,10 @@ def _schema_of_request() -> str:
     for name, kind in typing.get_type_hints(Request).items():
         default = Request._field_defaults.get(name)
         text = json.dumps(default) if kind is str else default
-        parts.append(f"{kind.__name__} {name}" + ("" if default is None else f"={text}"))
+        if kind == Tensor | None:
+            parts.append(f"Tensor? {name}=None")
+        else:
+            parts.append(f"{kind.__name__} {name}" + ("" if default is None else f"={text}"))
     return ", ".join(parts)
 
 
@@ -34,6 +37,11 @@ library.define(f"evaluate(Tensor A, {_schema_of_request()}) -> Tensor[]", tags=_
 library.define(
     "derivative(Tensor A, Tensor result, Tensor basis, Tensor values, Tensor spectral, "
     f"Tensor direction, int index, bool adjoint, {_schema_of_request()}) -> Tensor",
+    tags=_WAITING,
+)
+library.define(
+    "second_derivative(Tensor A, Tensor first, Tensor second, int index, bool adjoint, "
+    f"bool first_of_damping, bool second_of_damping, {_schema_of_request()}) -> Tensor",
     tags=_WAITING,
 )
 
@@ -78,7 +86,14 @@ def _evaluate_shapes(A: Tensor, *options: Any) -> list[Tensor]:
 
 
 def _derivative_shape(A: Tensor, *arguments: Any) -> Tensor:
-    index, adjoint = arguments[5:7]
+    return _zero_change(A, *arguments[5:7])
+
+
+def _second_derivative_shape(A: Tensor, *arguments: Any) -> Tensor:
+    return _zero_change(A, *arguments[2:4])
+
+
+def _zero_change(A: Tensor, index: int, adjoint: bool) -> Tensor:  # noqa: FBT001
     is_square_factor = index == 1 and not adjoint
     return A.new_zeros(*A.shape[:-2], A.shape[-1 if is_square_factor else -2], A.shape[-1])
 
@@ -95,7 +110,17 @@ def _derivative(A: Tensor, *arguments: Any) -> Tensor:
         return _engine.differentiate(*tensors, _request(options), index, adjoint=adjoint).detach()
 
 
-def _batched(operator: Any, info: Any, dims: Any, *arguments: Any) -> tuple[Any, Any]:
+def _second_derivative(A: Tensor, *arguments: Any) -> Tensor:
+    if not A.numel():
+        return _second_derivative_shape(A, *arguments)
+    first, second, index, adjoint = arguments[:4]
+    kinds = {"adjoint": adjoint, "of_damping": arguments[4:6]}
+    with torch.no_grad(), lazy_conjugation():
+        request = _request(arguments[6:])
+        return _engine.differentiate_twice(A, first, second, request, index, **kinds).detach()
+
+
+def batched(operator: Any, info: Any, dims: Any, *arguments: Any) -> tuple[Any, Any]:
     """Leading dimensions already mean batch, so vmap's dimension just goes first."""
 
     def leading(argument: Any, dim: int | None) -> Any:
@@ -106,14 +131,15 @@ def _batched(operator: Any, info: Any, dims: Any, *arguments: Any) -> tuple[Any,
         return argument.movedim(dim, 0)
 
     out = operator(*map(leading, arguments, dims))
-    return out, [0] * len(out) if isinstance(out, list) else 0
+    return out, 0 if isinstance(out, Tensor) else type(out)([0] * len(out))
 
 
 for _name, _kernel, _shapes in [
     ("evaluate", _evaluate, _evaluate_shapes),
     ("derivative", _derivative, _derivative_shape),
+    ("second_derivative", _second_derivative, _second_derivative_shape),
 ]:
     library.impl(_name, _kernel, "CompositeExplicitAutograd")
     torch.library.register_fake(f"matrl_fn::{_name}", _shapes, lib=library)
-    _rule = functools.partial(_batched, getattr(torch.ops.matrl_fn, _name))
+    _rule = functools.partial(batched, getattr(torch.ops.matrl_fn, _name))
     torch.library.register_vmap(f"matrl_fn::{_name}", _rule, lib=library)

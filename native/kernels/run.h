@@ -28,7 +28,7 @@ class Run {
 
   // Writes the member's results, and returns the bound on their error.
   double member(size_t index) {
-    if (!admit(call_.input[index])) return kInfinity;
+    if (!admit(index)) return kInfinity;
     const double n = static_cast<double>(call_.input.columns);
     const double mean_square = (survey_.norm * survey_.norm + 2 * damping_ * survey_.trace) / n;
     const double size = std::sqrt(mean_square + damping_ * damping_);
@@ -51,11 +51,12 @@ class Run {
 
  private:
   // Whether the matrix is finite, not all zero, and symmetric enough. Chooses its scale.
-  bool admit(const Stored* source) {
+  bool admit(size_t index) {
+    const Stored* source = call_.input[index];
     const size_t rows = call_.input.rows, columns = call_.input.columns;
     source_ = source;
     exponent_ = 0;
-    damping_ = call_.damping;
+    damping_ = call_.dampings ? call_.dampings[index] : call_.damping;
     survey_ = survey(source, rows, columns, symmetric_);
     if (!(survey_.norm > kSmallestNorm && survey_.norm < kLargestNorm && damping_ < kLargestNorm)) {
       double largest = damping_;

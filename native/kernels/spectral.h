@@ -2,8 +2,8 @@
 #pragma once
 
 #include "lanes.h"
-#include "powers.h"
 #include "products.h"
+#include "scalars.h"
 
 namespace matrl::MATRL_SET {
 
@@ -42,7 +42,7 @@ void assemble_one(Workspace& workspace, const Eigensystem<T>& system, const Stac
   const Scratch<T> weights(workspace, round_up(n, kBlock<T>));
   for_blocks<T>(workspace, n, [&](size_t first) {
     for (size_t k = first; k < first + kBlock<T>; k += kLanes<double>) {
-      store<double>(&weights[k], raised(eigenvalues_from(system, member, k), system.power));
+      store<double>(&weights[k], value_at(eigenvalues_from(system, member, k), system.function));
     }
   });
   const Matrix<T> Vt = read<T>(workspace, system.rows[member], n, n), M(workspace, n, n);
@@ -53,9 +53,9 @@ void assemble_one(Workspace& workspace, const Eigensystem<T>& system, const Stac
 
 // The operators pass eigenvalues on in T. Rounding them here gives every caller the same bits.
 template <class T>
-MATRL_INLINE Points points_at(Doubles values, double power) {
+MATRL_INLINE Points points_at(Doubles values, Scalar function) {
   const auto rounded = __builtin_convertvector(values, Vector<T, kLanes<double>>);
-  return Points::of(__builtin_convertvector(rounded, Doubles), power);
+  return Points::of(__builtin_convertvector(rounded, Doubles), function);
 }
 
 // Multiplies the symmetric M by the slopes between a member's eigenvalues, entry by entry.
@@ -67,13 +67,14 @@ void multiply_by_slopes(Workspace& workspace, const Matrix<T>& M, const Eigensys
   const Scratch<Points> all(workspace, workspace.team.size * count);
   Points* points = all.data() + workspace.team.rank * count;
   for (size_t j = 0; j < count; ++j) {
-    points[j] = points_at<T>(eigenvalues_from(system, member, j * W), system.power);
+    points[j] = points_at<T>(eigenvalues_from(system, member, j * W), system.function);
   }
   for_blocks<T>(workspace, n, [&](size_t first) {
     for (size_t i = first; i < std::min(n, first + kBlock<T>); ++i) {
       const Points own = points[i / W].spread(i % W);
       for (size_t j = 0; j < first + kBlock<T>; j += W) {
-        store<double>(M[i] + j, load<double>(M[i] + j) * slope(own, points[j / W], system.power));
+        store<double>(M[i] + j,
+                      load<double>(M[i] + j) * slope(own, points[j / W], system.function));
       }
     }
     mirror_block(M, first);
@@ -137,7 +138,7 @@ void assemble_group(const Eigensystem<T>& system, const Stack<T>& out, size_t gr
   for (size_t k = 0; k < Vt.n; ++k) {
     for (size_t part = 0; part < kParts<T>; ++part) {
       const Doubles values = eigenvalues_across(system, group, part, k);
-      store_part<T>(weights[k], part, raised(values, system.power));
+      store_part<T>(weights[k], part, value_at(values, system.function));
     }
   }
   result.set(Shape::kSymmetric,
@@ -150,10 +151,10 @@ void multiply_by_slopes(Tiny<T>& M, const Eigensystem<T>& system, size_t group) 
   for (size_t part = 0; part < kParts<T>; ++part) {
     Points points[kMostInLanes<T>];
     for (size_t k = 0; k < M.n; ++k) {
-      points[k] = points_at<T>(eigenvalues_across(system, group, part, k), system.power);
+      points[k] = points_at<T>(eigenvalues_across(system, group, part, k), system.function);
       for (size_t j = 0; j <= k; ++j) {
         const Doubles entry =
-            load_part<T>(M(j, k), part) * slope(points[j], points[k], system.power);
+            load_part<T>(M(j, k), part) * slope(points[j], points[k], system.function);
         store_part<T>(M(j, k), part, entry);
         store_part<T>(M(k, j), part, entry);
       }

@@ -1,22 +1,24 @@
 """The table of matrix functions."""
 
 import functools
+import math
 from dataclasses import dataclass
 from typing import Literal
 
-import torch
-from torch import Tensor
+from matrl_schedules.scalars import Scalar
 
-Family = Literal["root", "inverse", "sign", "polar"]
+Family = Literal["root", "inverse", "sign", "polar", "whole power", "log", "exp"]
+SCHEDULED_ORDERS = (2, 3, 4)
 
 
 @dataclass(frozen=True)
 class Function:
     """A matrix function. Its family fixes the steps, the check and the direct route.
 
-    `p` is the order of the root that the steps take: of A, or for sign and polar of A^H A. `powers`
-    has one exponent for each result that a schedule computes; 0 stands for the sign. `method` says
-    how schedules are found and run, and names a row of matrl_fn/_routing/methods.py.
+    `p` is the order of the root that the steps take: of A, or for sign and polar of A^H A. It is 0
+    if there is no such integer. `powers` has one exponent for each result that a schedule computes,
+    or 0 if that is no power. `method` says how schedules are found and run, and names a row of
+    matrl_fn/_routing/methods.py.
     """
 
     name: str
@@ -43,11 +45,29 @@ class Function:
 
     @functools.cached_property
     def inverts(self) -> bool:
-        return min(self.powers) < 0
+        """Whether it is infinite at an eigenvalue of zero."""
+        return min(self.powers) < 0 or self.family == "log"
+
+    @functools.cached_property
+    def semidefinite(self) -> bool:
+        """Whether it has no real value at a negative eigenvalue."""
+        return self.family in ("root", "log")
+
+    @functools.cached_property
+    def order(self) -> float:
+        """Of the root that it is, or inverts. The logarithm is the limit of ever higher roots."""
+        return self.p or (1 / abs(self.powers[0]) if self.powers[0] else math.inf)
+
+    @functools.cached_property
+    def scalars(self) -> tuple[Scalar, ...]:
+        """What it does to each eigenvalue, for each of its `powers`."""
+        if self.family == "log" or self.family == "exp":
+            return (Scalar(self.family),)
+        return tuple(Scalar("sign" if self.odd else "power", power) for power in self.powers)
 
     @functools.cached_property
     def schedulable(self) -> bool:
-        return self.family != "root" or self.p in (2, 3, 4)
+        return self.p in SCHEDULED_ORDERS or self.family == "inverse"
 
     @functools.cached_property
     def result_count(self) -> int:
@@ -64,57 +84,35 @@ _TABLE = {
         Function("sign", "sign", 2, (0.0,)),
         Function("polar", "polar", 2, (0.0,), returns_positive_factor=True),
         Function("orthogonalize", "polar", 2, (0.0,), method="to_quality"),
+        Function("log", "log", 0, (0.0,)),
+        Function("exp", "exp", 0, (0.0,)),
     ]
 }
-NAMES = (*_TABLE, "root", "inv_root")
+NAMES = (*_TABLE, "root", "inv_root", "power")
+RECTANGULAR_NAMES = tuple(name for name, row in _TABLE.items() if row.family == "polar")
+APPROXIMATE_NAMES = tuple(name for name, row in _TABLE.items() if row.approximate)
+SCHEDULED_NAMES = tuple(name for name in NAMES if name not in ("log", "exp", "power"))
 
 
-def lookup(name: str, p: int = 2) -> Function:
-    """The function called `name`. `p` counts for `root` and `inv_root` alone."""
+def lookup(name: str, p: int = 2, exponent: float = 0.0) -> Function:
+    """The function called `name`.
+
+    `p` counts for `root` and `inv_root` alone. `exponent` counts for `power`, and for those two
+    where `p` is 0, which stands for an order that is no integer.
+    """
     if name in _TABLE:
         return _TABLE[name]
     if name not in NAMES:
         raise ValueError(f"there is no function {name!r}; choose from {', '.join(NAMES)}")
-    if p == 2:
+    if p == 2 and name != "power":
         return _TABLE[name.replace("root", "sqrt")]
-    return _root(name, p)
+    return _power(name, p, exponent)
 
 
 @functools.lru_cache(maxsize=256)
-def _root(name: str, p: int) -> Function:
-    return Function(name, "root", p, (1 / p if name == "root" else -1 / p,))
-
-
-def scalar(values: Tensor, power: float) -> Tensor:
-    """The function on eigenvalues."""
-    return values.sign() if power == 0 else values.pow(power)
-
-
-def divided_difference(a: Tensor, b: Tensor, power: float) -> Tensor:
-    """(f(a) - f(b)) / (a - b), without cancellation where a is near b.
-
-    f(0) counts as 0, and so does an infinite derivative at 0.
-    """
-    if power == 1:
-        return torch.ones_like(a + b)
-    if power == 0:
-        jump = a.sign() - b.sign()
-        return torch.where(jump == 0, 0.0, jump / (a - b))
-    p = round(1 / abs(power))
-    first, second = (a, b) if p == 1 else (a.pow(1 / p), b.pow(1 / p))
-    total = _geometric_sum(first, second, p)
-    slope = total.reciprocal_().nan_to_num_(torch.nan, 0.0)
-    if power > 0:
-        return slope
-    # 1/x - 1/y = -(x - y) / (x y), where neither is 0. Where one is, only the other's term remains.
-    first, second = (torch.where(root == 0, 0.0, 1 / root) for root in (first, second))
-    return slope * (first * (first * (b == 0) - second)).addcmul_(second, second * (a == 0))
-
-
-def _geometric_sum(a: Tensor, b: Tensor, count: int) -> Tensor:
-    """(a^count - b^count) / (a - b), by doubling."""
-    if count <= 2:
-        return a + b if count == 2 else torch.ones_like(a + b)
-    if count % 2:
-        return _geometric_sum(a, b, count - 1) * a + b ** (count - 1)
-    return _geometric_sum(a, b, count // 2) * (a ** (count // 2) + b ** (count // 2))
+def _power(name: str, p: int, exponent: float) -> Function:
+    if name == "power":
+        return Function(name, "whole power" if exponent % 1 == 0 else "root", 0, (exponent,))
+    if p:
+        exponent = 1 / p if name == "root" else -1 / p
+    return Function(name, "root", p, (exponent,))

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 _PLAIN = (Tensor, torch.nn.Parameter)
 _EXTENSION = getattr(torch, "_C", None)
@@ -58,6 +59,18 @@ def lazy_conjugation() -> Iterator[None]:
                     "matrl_fn cannot run under a dispatch mode in this torch"
                 ) from None
         yield
+
+
+def forward_mode() -> contextlib.AbstractContextManager[object]:
+    """Let an outer `jvp` follow the operations in a Function's `jvp`, which torch hides from it.
+
+    Without the private switch a nested `jvp` would be wrong, so under a transform this raises.
+    """
+    if hasattr(forward_ad, "_set_fwd_grad_enabled"):
+        return forward_ad._set_fwd_grad_enabled(True)  # noqa: FBT003
+    if is_transforming():
+        raise NotImplementedError("matrl_fn cannot run under torch.func.jvp in this torch")
+    return contextlib.nullcontext()
 
 
 def onednn_product(left: Tensor, right: Tensor) -> Tensor:

@@ -66,7 +66,7 @@ def at_most_waits(count):
 
 
 @pytest.mark.parametrize("n", [12, 100])
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", truth.SCHEDULED)
 def test_cold_and_then_warm_with_two_waits(name, n, schedules_win):
     A = truth.sample(name, n)
     A += A.triu(1) * 2.0**-23  # as a product leaves it
@@ -105,8 +105,11 @@ def gradient(fn, A, upstream):
     return torch.autograd.grad(fn(A), A, upstream)[0]
 
 
-@both_routes
-@pytest.mark.parametrize("name", ["sqrt", "inv_root4", "inv", "sign"])
+@pytest.mark.parametrize(
+    ("name", "route"),
+    [(name, route) for name in ("sqrt", "inv_root4", "inv", "sign") for route in truth.ROUTES]
+    + [("log", "direct"), ("exp", "direct"), ("power1.7", "direct")],
+)
 def test_backward(name, route):
     A, upstream = truth.sample(name, 80).requires_grad_(), torch.randn(3, 80, 80)
     twin = A.detach().double().requires_grad_()
@@ -116,6 +119,28 @@ def test_backward(name, route):
     plan = planned(name, route, there(A))
     with on_route(route):
         assert error(gradient(plan, there(A), there(upstream)), expected) <= 1e-4
+
+
+@both_routes
+def test_a_tensor_damping_and_a_second_derivative(route, schedules_win):
+    def derivatives(A, damping):
+        with matrl_fn.config(mode="direct" if route == "direct" else "tune"), on_route(route):
+            loss = matrl_fn.inv_sqrt(A, damping=damping).square().sum()
+        first = torch.autograd.grad(loss, (A, damping), create_graph=True)
+        return *first, *torch.autograd.grad(first[0].square().sum(), (A, damping))
+
+    inputs = truth.sample("sqrt").requires_grad_(), torch.tensor([0.1, 0.2, 0.3]).requires_grad_()
+    for found, expected in zip(derivatives(*map(there, inputs)), derivatives(*inputs), strict=True):
+        assert found.device == DEVICE
+        assert (found.detach().cpu() - expected).norm() <= 1e-4 * expected.norm()
+
+
+@pytest.mark.parametrize("n", [10, 130])
+def test_frechet_distance(n):
+    inputs = torch.randn(n), torch.randn(n, 2 * n).cov(), torch.randn(n), torch.randn(n, 8).cov()
+    found = matrl_fn.frechet_distance(*map(there, inputs))
+    assert found.device == DEVICE
+    assert torch.allclose(found.cpu(), matrl_fn.frechet_distance(*inputs), rtol=1e-4)
 
 
 def test_a_member_that_fails_falls_back_and_a_singular_one_gets_a_second_look():

@@ -9,9 +9,8 @@ from tests import truth
 from tests.truth import CALLS, ROUTES, TOL, error, exact, on_route, planned
 
 
-@pytest.mark.parametrize("route", ROUTES)
+@truth.on_every_route()
 @pytest.mark.parametrize("dtype", TOL)
-@pytest.mark.parametrize("name", CALLS)
 def test_functions(name, dtype, route):
     A, fresh = (truth.sample(name, batch=(2, 3), dtype=dtype) for _ in range(2))
     fn = planned(name, route, A)

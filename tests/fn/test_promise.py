@@ -8,7 +8,7 @@ from tests import promise, truth
 
 
 def test_the_promise_with_a_cache_warmed_on_another_spectrum(schedules_win):
-    @settings(max_examples=60)
+    @settings(max_examples=110)
     @given(
         name=st.sampled_from(promise.NAMES),
         dtype=st.sampled_from(list(truth.TOL)),
@@ -22,8 +22,8 @@ def test_the_promise_with_a_cache_warmed_on_another_spectrum(schedules_win):
     def check(name, dtype, n, batch, exponent, warmed_on, shape, seed):
         torch.manual_seed(seed)
         warm = promise.draw(name, warmed_on, n, batch, dtype)
-        fn, p, _ = truth.CALLS.get(name, (name, None, None))
-        plan = matrl_fn.plan(fn, warm, p=p)
+        fn, own = truth.named(name)
+        plan = matrl_fn.plan(fn, warm, **own)
         A = promise.draw(
             name, shape, n, batch, dtype, 1.0 if dtype == torch.half else 10.0**exponent
         )

@@ -32,6 +32,9 @@ def spreading():
         X = spread(matrl_fn.inv_root, A, 4, damping=0.1)
         assert truth.error(X, truth.exact(A, -0.25, 0.1)) <= truth.TOL[dtype]
         assert_same_bits(X)
+    A, each = truth.sample("sqrt", batch=(5,)), torch.linspace(0.1, 1, 5)
+    X = spread(matrl_fn.inv_sqrt, A, damping=each)
+    assert truth.error(X, truth.exact(A, -0.5, each[:, None])) <= 1e-5
     A, seen = torch.randn(3, 6, 4), []
     result = spread(lambda part: seen.append(len(part)) or matrl_fn.polar(part), A)
     assert torch.allclose(result.U @ result.H, A, atol=1e-4)
@@ -49,6 +52,10 @@ def dtensors():
     assert X.placements == split.placements
     for found in (X, matrl_fn.sqrt(distribute_tensor(A, mesh, [Shard(0)]))):
         assert truth.error(found.full_tensor(), truth.exact(A, 0.5)) <= 1e-5
+    each = torch.tensor([0.1, 0.2, 0.3])
+    for damping in (each, distribute_tensor(each, mesh, [Shard(0)])):
+        X = matrl_fn.log(distribute_tensor(A, mesh, [Shard(0)]), damping=damping)
+        assert truth.error(X.full_tensor(), truth.exact(A, "log", each[:, None])) <= 1e-5
 
 
 def plain_calls_start_no_collective():

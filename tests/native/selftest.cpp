@@ -90,7 +90,7 @@ int failures(const Kernels<T>& kernels, const char* name) {
       ++failed;
     };
 
-    const Eigensystem<T> system{{rows.data(), kCount, n, n}, values.data(), -0.5};
+    const Eigensystem<T> system{{rows.data(), kCount, n, n}, values.data(), {Scalar::kPower, -0.5}};
     for (bool in_lanes : {true, false}) {
       kernels.eigh(input, values.data(), {rows.data(), kCount, n, n}, in_lanes, 1);
       kernels.assemble(system, output, 1);

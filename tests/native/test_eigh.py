@@ -7,13 +7,15 @@ import torch
 import matrl_fn
 from matrl_fn._direct import decompose
 from matrl_schedules.backends import native
-from matrl_schedules.functions import divided_difference, scalar
+from matrl_schedules.scalars import Scalar
 from tests import truth
 from tests.native.common import SIZES, both_dtypes, every_instruction_set
 
 pytestmark = every_instruction_set
 # LAPACK's tests pass a ratio below 50.
 MAX_RATIO = 10
+SCALARS = [Scalar("power", power) for power in (0.5, -0.5, -0.25, 1 / 3, -1.0, 1.0, 2.5, -0.375)]
+SCALARS += [Scalar("sign"), Scalar("log"), Scalar("exp")]
 
 
 @pytest.fixture(params=[True, False], ids=["lanes", "single"])
@@ -110,22 +112,22 @@ def test_a_broken_member_spoils_no_other_lane(place, bad, dtype, either_layout):
 def test_assembly_and_derivative_at_every_size(dtype):
     limit = 100 * torch.finfo(dtype).eps
     for n in SIZES:
-        power = (0.5, -0.5, -0.25, 1 / 3, 0.0, -1.0, 1.0)[n % 7]
+        f = SCALARS[n % len(SCALARS)]
         count = 19 if n < 20 else 3
         # Equal, nearly equal, distinct and zero eigenvalues.
         values = (1 + torch.randint(3, (count, n)) + 10 ** (-9 * torch.rand(count, n))).to(dtype)
         values = (
-            values * (torch.arange(n) % 5 != 4) * (-1 if power == 0 else 1) ** (n % 2)
+            values * (torch.arange(n) % 5 != 4) * (-1 if f.kind == "sign" else 1) ** (n % 2)
         ).double()
-        if power == 0:
+        if f.kind in ("sign", "exp"):
             values[:, ::2] *= -1
         V, G = truth.unitary(count, n, n), torch.randn(count, n, n).double()
         rows = V.mT.to(dtype).contiguous()
-        expected = (V * scalar(values, power).masked_fill(values == 0, 0)[:, None]) @ V.mT
-        assert truth.error(native.assemble(rows, values, power, rows.clone()), expected) < limit
-        slopes = divided_difference(values[..., None], values[:, None], power)
+        expected = (V * f.value(values)[:, None]) @ V.mT
+        assert truth.error(native.assemble(rows, values, f, rows.clone()), expected) < limit
+        slopes = f.slope(values[..., None], values[:, None])
         expected = V @ (slopes * (V.mT @ (G + G.mT) @ V / 2)) @ V.mT
-        found = native.differentiate(rows, values, power, G.to(dtype))
+        found = native.differentiate(rows, values, f, G.to(dtype))
         assert (found - expected).norm() <= max(limit, 1e-11) * expected.norm(), n
 
 

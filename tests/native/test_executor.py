@@ -22,7 +22,7 @@ from tests.native.common import SIZES, SKEW, both_dtypes, every_instruction_set,
 from tests.schedules.steps.test_steps import FORMULAS
 
 pytestmark = every_instruction_set
-NAMES = [*truth.CALLS, "sqrt_and_inv_sqrt", "polar"]
+NAMES = [*truth.SCHEDULED, "sqrt_and_inv_sqrt", "polar"]
 
 
 def stack(count, n, polar=False, low=0.6):
@@ -50,7 +50,7 @@ def test_every_step_at_every_size():
 
 
 def function_named(name):
-    fn, p, _ = truth.CALLS.get(name, (name, 2, None))
+    fn, p, _ = truth.SCHEDULED.get(name, (name, 2, None))
     return functions.lookup(fn, p)
 
 

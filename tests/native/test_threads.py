@@ -17,8 +17,8 @@ from tests.native.test_executor import one_polynomial, stack
 
 def everything(A):
     values, rows, _ = native.eigh(A)
-    found = [values, rows, native.assemble(rows, values, 0.5, torch.empty_like(A))]
-    found.append(native.differentiate(rows, values, -0.5, A))
+    found = [values, rows, native.assemble(rows, values, ("power", 0.5), torch.empty_like(A))]
+    found.append(native.differentiate(rows, values, ("power", -0.5), A))
     for name in ("sqrt", "inv_root3", "sign", "polar"):
         outcome = run_native(one_polynomial(name, 7), A, 0.0, None, SKEW, 1)
         found += [*outcome.results, outcome.errors]

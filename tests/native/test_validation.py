@@ -148,6 +148,6 @@ def test_a_schedule_must_fit_its_program(fields):
 def test_tensors_that_do_not_fit_are_refused(out):
     A, values = torch.eye(3).repeat(2, 1, 1), torch.ones(2, 3)
     with pytest.raises((ValueError, TypeError)):
-        native.assemble(A, values, 0.5, out)
+        native.assemble(A, values, ("power", 0.5), out)
     with pytest.raises((ValueError, TypeError)):
         native._module.eigh(to_dlpack(A), to_dlpack(values.double()), to_dlpack(out), True, 1)

@@ -8,8 +8,8 @@ from torch import Tensor
 from matrl_schedules.backends.constants import Stream, gaussian_rows
 from matrl_schedules.backends.hermitian import diagonal
 from matrl_schedules.backends.kernels import Kernels
-from matrl_schedules.functions import divided_difference, scalar
 from matrl_schedules.precision import widest
+from matrl_schedules.scalars import Scalar
 
 MAX_PASSES = 16
 # A Gram matrix's diagonal is raised by this much, so that its rounding leaves it definite.
@@ -118,11 +118,11 @@ def restore(
     divided differences.
     """
     true, moved = outliers.values[..., None], outliers.moved_to[..., None]
-    bulk = torch.ones_like(true)
-    inner = divided_difference(true, true.mT, power) - divided_difference(moved, moved.mT, power)
-    outer = divided_difference(true, bulk, power) - divided_difference(moved, bulk, power)
+    bulk, f = torch.ones_like(true), Scalar("power", power)
+    inner = f.slope(true, true.mT) - f.slope(moved, moved.mT)
+    outer = f.slope(true, bulk) - f.slope(moved, bulk)
     core = inner * outliers.inner_residual
-    diagonal(core).add_(scalar(outliers.values, power) - reached)
+    diagonal(core).add_(outliers.values.pow(power) - reached)
     half = kernels.product((core / 2).to(X.dtype), outliers.rows)
     half += outer.to(X.dtype) * outliers.outer_residual
     left, right = torch.cat([half, outliers.rows], 1).mH, torch.cat([outliers.rows, half], 1).mH

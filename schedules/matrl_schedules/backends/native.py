@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.utils.dlpack import to_dlpack
 
+from matrl_schedules.scalars import Scalar
 from matrl_schedules.steps.program import INPUT, Program
 from matrl_schedules.torch_internals import EXTENSION_FILE, is_plain
 
@@ -178,17 +179,17 @@ def hardest(values: Tensor, wanted: int) -> list[tuple[float, int]]:
     return _module.hardest(to_dlpack(values), wanted)
 
 
-def assemble(rows: Tensor, values: Tensor, power: float, out: Tensor) -> Tensor:
-    """A^power from its eigensystem. Power 0 is the sign, and 0 stays 0. `out` may be `rows`."""
-    _module.assemble(*_eigensystem(rows, values), power, to_dlpack(out), torch.get_num_threads())
+def assemble(rows: Tensor, values: Tensor, function: Scalar, out: Tensor) -> Tensor:
+    """The function of A, from its eigensystem. `out` may be `rows`."""
+    _module.assemble(*_eigensystem(rows, values), function, to_dlpack(out), torch.get_num_threads())
     return out
 
 
-def differentiate(rows: Tensor, values: Tensor, power: float, direction: Tensor) -> Tensor:
+def differentiate(rows: Tensor, values: Tensor, function: Scalar, direction: Tensor) -> Tensor:
     """The derivative of `assemble` along the direction's symmetric part."""
     out = torch.empty_like(rows)
     tensors = to_dlpack(direction), to_dlpack(out)
-    _module.differentiate(*_eigensystem(rows, values), power, *tensors, torch.get_num_threads())
+    _module.differentiate(*_eigensystem(rows, values), function, *tensors, torch.get_num_threads())
     return out
 
 
@@ -268,18 +269,22 @@ def run(
     A: Tensor,
     results: Sequence[Tensor],
     *,
-    damping: float,
+    damping: float | Tensor,
     tol: float,
     skew: SkewLimits,
     probes: Tensor | None,
     probe_margin: float,
 ) -> tuple[Tensor, bool]:
-    """Fill `results` by a compiled schedule. Returns the error bounds, and whether all pass."""
+    """Fill `results` by a compiled schedule. Returns the error bounds, and whether all pass.
+
+    `damping` is one number, or a float64 for each member.
+    """
+    added = (0.0, to_dlpack(damping)) if isinstance(damping, Tensor) else (damping, None)
     errors = A.new_empty(A.shape[0], dtype=torch.float64)
     check = skew, None if probes is None else to_dlpack(probes), probe_margin
     written = list(map(to_dlpack, results)), to_dlpack(errors)
     passed = _module.run(
-        compiled, to_dlpack(A), damping, tol, *check, *written, torch.get_num_threads()
+        compiled, to_dlpack(A), *added, tol, *check, *written, torch.get_num_threads()
     )
     return errors, passed
 

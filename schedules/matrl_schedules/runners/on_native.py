@@ -37,7 +37,7 @@ def _compile(schedule: Schedule, wanted: int) -> Any:
 def run_native(
     schedule: Schedule,
     A: Tensor,
-    damping: float,
+    damping: float | Tensor,
     tol: float | None,
     skew: native.SkewLimits,
     wanted: int,

@@ -43,6 +43,7 @@ class StoredPlan:
     pseudo: bool
     clamp: bool
     rtol: float | None
+    exponent: float
 
 
 def encode(value: Any) -> Any:
@@ -179,7 +180,7 @@ def loads(raw: bytes, field: str, limit: int) -> Any:
 def _upgrade_format_1(data: Any) -> None:
     """Add the fields that it lacks. What is malformed is left for `decode` to report."""
     if isinstance(data, dict) and "pseudo" in data:
-        data.update(clamp=False, rtol=None)
+        data.update(clamp=False, rtol=None, exponent=0.0)
     for entry in data if isinstance(data, list) else [data]:
         with contextlib.suppress(AttributeError, KeyError, TypeError):
             entry = entry.get("entry", entry)

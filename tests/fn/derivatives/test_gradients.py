@@ -1,3 +1,4 @@
+import mpmath
 import pytest
 import torch
 from torch.autograd import gradcheck
@@ -5,11 +6,10 @@ from torch.autograd import gradcheck
 import matrl_fn
 from matrl_fn._derivatives import route as derivatives
 from matrl_schedules.backends import routines
-from tests import truth
+from tests import promise, truth
 from tests.truth import CALLS, ROUTES, error, on_route, planned
 
 both_routes = pytest.mark.parametrize("route", ROUTES)
-EVERY = [*CALLS, "sqrt_and_inv_sqrt", "polar"]
 
 
 @pytest.fixture
@@ -21,9 +21,8 @@ def checked(fn, A):
     return gradcheck(fn, A.requires_grad_(), check_forward_ad=True, atol=1e-6, rtol=1e-5)
 
 
-@both_routes
+@truth.on_every_route("sqrt_and_inv_sqrt", "polar")
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
-@pytest.mark.parametrize("name", EVERY)
 def test_gradcheck(name, dtype, route, no_eigh_in_backward):
     A = truth.sample(name, 3, (2,), dtype, condition=5)
     A[1] = torch.eye(3) * A[0].norm() / 3**0.5
@@ -66,12 +65,13 @@ def exact_gradient(A, power, upstream):
     return gradient(lambda B: truth.by_eigh((B + B.mT) / 2, power), A.double(), upstream)
 
 
-@both_routes
-@pytest.mark.parametrize("name", CALLS)
+@truth.on_every_route()
 def test_float32_gradients_at_any_scale(name, route, no_eigh_in_backward):
     A, upstream = truth.sample(name, 24, condition=30), torch.randn(3, 24, 24)
     fn = planned(name, route, A)
-    for scale, weight in [(1, 1), (1e-15, 1e-25), (1e15, 1e25)]:
+    # As far as the function and its gradient stay within float32's range.
+    far = {"exp": 20, "power3": 1e5, "power-2": 1e5, "power1.7": 1e8}.get(name, 1e15)
+    for scale, weight in [(1, 1), (1 / far, 1e-25), (far, 1e25)]:
         given = A * scale, upstream * weight
         with on_route(route):
             found = gradient(fn, *given)
@@ -132,17 +132,21 @@ def test_what_is_saved_does_not_grow_with_the_steps():
     assert sizes[0] == sizes[1] < 4 * A.numel()
 
 
-@both_routes
-def test_second_derivatives_raise(route):
-    A = truth.sample("sqrt", 3, ()).requires_grad_()
-    fn = planned("sqrt", route, A)
-    (first,) = torch.autograd.grad(fn(A).sum(), A, create_graph=True)
-    with pytest.raises(NotImplementedError, match="second derivative"):
-        first.sum().backward()
-    for outer in (torch.func.jacfwd, torch.func.jacrev):
-        for inner in (torch.func.jacfwd, torch.func.jacrev):
-            with pytest.raises(NotImplementedError, match="second derivative"):
-                outer(inner(lambda B: fn(B).sum()))(A.detach())
+@pytest.mark.parametrize("native", ["0", "1"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("name", [name for name in CALLS if name != "sign"])
+def test_nearly_repeated_eigenvalues_against_forty_digits(name, dtype, native, monkeypatch):
+    monkeypatch.setenv("MATRL_FN_NATIVE", native)
+    values = (1.5 + torch.logspace(-16, 0, 17, dtype=torch.float64)).to(dtype)
+    with matrl_fn.config(mode="direct"):
+        found = gradient(truth.plain(name), torch.diag(values), torch.ones(17, 17))
+    f, points = promise.in_mpmath(CALLS[name][2]), list(map(mpmath.mpf, values.tolist()))
+    with mpmath.workdps(40):
+        slopes = [
+            (f(a) - f(b)) / (a - b) if a != b else mpmath.diff(f, a) for a in points for b in points
+        ]
+    expected = torch.tensor(list(map(float, slopes)), dtype=torch.float64)
+    assert torch.allclose(found.flatten().double(), expected, rtol=truth.TOL[dtype], atol=0)
 
 
 def test_the_tuner_times_the_backward_pass(monkeypatch, schedules_win):

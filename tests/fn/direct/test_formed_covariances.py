@@ -10,7 +10,7 @@ from tests import covariances, truth
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*negative eigenvalue within")
 
-NAMES = [name for name in truth.CALLS if name != "sign"]
+NAMES = [name for name in truth.SCHEDULED if name != "sign"] + ["inv_root8/3", "root2.5"]
 formed = {
     "features": st.sampled_from(covariances.FEATURES),
     "formula": st.sampled_from(covariances.FORMULAS),

@@ -290,7 +290,7 @@ def test_a_damped_input_takes_one_decomposition(kind, batch, monkeypatch):
     if kind == "dead":
         G[:, 9] = 0
     A, made = G @ G.mT, []
-    for name in ("eigh", "svd"):
+    for name in ("natively", "on_torch", "svd"):
         original = getattr(decompose, name)
         monkeypatch.setattr(decompose, name, lambda *a, f=original: made.append(1) or f(*a))
     with matrl_fn.config(mode="direct"):

@@ -6,7 +6,7 @@ import torch
 from torch.linalg import LinAlgError
 
 import matrl_fn
-from tests import truth
+from tests import promise, truth
 from tests.truth import CALLS, ROUTES, counting, error, exact, on_route, plain, planned
 
 INVERSES = ["inv_sqrt", "inv_root4", "inv"]
@@ -112,7 +112,7 @@ def test_sign_of_zero_eigenvalue(route, dtype):
 @both_routes
 def test_asymmetry(route):
     fn, A = warmed("sqrt", route, 12), truth.sample("sqrt")
-    with pytest.raises(ValueError, match=r"not symmetric.*Fréchet"):
+    with pytest.raises(ValueError, match=r"not symmetric.*frechet_distance"):
         fn(A[0] @ A[1])
     slightly = A + 1e-5 * torch.randn_like(A)
     with on_route(route):
@@ -153,10 +153,10 @@ def test_no_tuning_on_a_broken_batch(cache):
     assert not grown["tuned"] and not cache.exists()
 
 
-@both_routes
-@pytest.mark.parametrize("name", CALLS)
+@truth.on_every_route()
 def test_any_scale(name, route):
-    A = truth.sample(name, batch=(7,)) * torch.logspace(-30, 30, 7)[:, None, None]
+    scales = [promise.within_range(name, 1.0, 10.0**k, torch.float32) for k in range(-30, 31, 10)]
+    A = truth.sample(name, batch=(7,)) * torch.tensor(scales)[:, None, None]
     fn = warmed(name, route, 12)
     with on_route(route):
         for given in (A, A[0], A[-1]):
@@ -197,8 +197,7 @@ def test_empty(name, shape):
     assert (X.shape, X.dtype, A.grad.shape) == (shape, A.dtype, shape)
 
 
-@both_routes
-@pytest.mark.parametrize("name", CALLS)
+@truth.on_every_route()
 def test_one_by_one(name, route):
     A = torch.tensor([4.0, 0.3]).view(2, 1, 1)
     assert error(warmed(name, route, 4)(A), exact(A, CALLS[name][2])) <= 1e-5
@@ -223,7 +222,9 @@ def test_wrong_kind_of_input(given, kind, words):
     ("options", "kind"),
     [
         ({"p": 0}, ValueError),
-        ({"p": 2.5}, TypeError),
+        ({"p": "2"}, TypeError),
+        ({"p": 0.5}, ValueError),
+        ({"p": float("inf")}, ValueError),
         ({"p": True}, TypeError),
         ({"tol": 0}, ValueError),
         ({"tol": 3}, ValueError),

@@ -24,10 +24,10 @@ def value_and_gradient(fn, A):
     return X.detach(), torch.autograd.grad(X.square().sum() + X[..., 0, 1].sum(), A)[0]
 
 
-@both_routes
-def test_autocast(route):
-    A = truth.sample("sqrt")
-    fn = planned("inv_sqrt", route, A)
+@truth.on_every_route()
+def test_autocast(name, route):
+    A = truth.sample(name)
+    fn = planned(name, route, A)
     with torch.autocast("cpu", torch.bfloat16), on_route(route):
         inside = value_and_gradient(fn, A)
     assert all(map(torch.equal, inside, value_and_gradient(fn, A)))
@@ -100,8 +100,7 @@ def test_output_may_be_changed_in_place(route):
     assert error(X.mul_(2), 2 * exact(A, 0.5)) <= 1e-5
 
 
-@both_routes
-@pytest.mark.parametrize("name", ["inv_sqrt", "polar"])
+@truth.on_every_route("polar")
 def test_functorch(name, route):
     A = truth.sample("sqrt", 4, dtype=torch.float64)
     plan = planned(name, route, A)
@@ -141,6 +140,20 @@ def test_compile(backend, schedules_win):
         with on_route("scheduled"):
             for found, expected in zip(value_and_gradient(compiled, A), eager, strict=True):
                 assert error(found, expected.double()) <= 1e-5
+
+
+@pytest.mark.parametrize("name", truth.CALLS)
+def test_every_call_compiles_exports_and_runs_on_meta(name):
+    A, module = truth.sample(name), Calling(truth.plain(name))
+    torch._dynamo.reset()
+    with matrl_fn.config(mode="direct"):
+        eager = value_and_gradient(module, A)
+        for traced in (
+            torch.compile(module, fullgraph=True, backend="aot_eager"),
+            torch.export.export(module, (A,)).module(),
+        ):
+            assert all(map(torch.allclose, value_and_gradient(traced, A), eager))
+    assert value_and_gradient(module, A.to("meta"))[1].shape == A.shape
 
 
 def test_compile_in_a_process_that_has_made_no_call():

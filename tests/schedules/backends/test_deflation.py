@@ -22,7 +22,7 @@ def test_deflation(name, kind, dtype):
         "low outlier": torch.where(index == 1, 0.05, 1 + index / 2000),
         "low rank": 1 + index * (index <= 20),
     }[kind].sort()[0]
-    fn, p, _ = truth.CALLS.get(name, (name, 2, None))
+    fn, p, _ = truth.SCHEDULED.get(name, (name, 2, None))
     function = functions.lookup(fn, p)
     widened = spectrum.widen((values / values.square().mean().sqrt())[None].numpy())
     env = problems.full(function, widened, 1e-6, cost_model.nominal(), 0.0)

@@ -24,13 +24,13 @@ from matrl_schedules.schedule import Schedule
 from matrl_schedules.steps import Polynomial
 from matrl_schedules.steps.paper import SignNewton, SignSchulz
 from tests import truth
-from tests.truth import CALLS, counting, error, exact, planned
+from tests.truth import SCHEDULED, counting, error, exact, planned
 
 SIZES = [12, 150]
 
 
 def bounds_of(name, A, X):
-    checker, (_, _, power) = Checker(A[None], None, Kernels()), CALLS[name]
+    checker, (_, _, power) = Checker(A[None], None, Kernels()), SCHEDULED[name]
     if name == "sign":
         H = X @ A
         bounds = checker.polar(X[None], (H + H.mT)[None] / 2, is_sign=True)
@@ -50,7 +50,7 @@ def built(name, n, condition):
     Q, values = truth.unitary(n, n), truth.spread(n, condition)
     if name == "sign":
         values[::2] *= -1
-    mapped = values.sign() if name == "sign" else values ** CALLS[name][2]
+    mapped = values.sign() if name == "sign" else values ** SCHEDULED[name][2]
     return (Q * values) @ Q.mT, Q, mapped
 
 
@@ -65,7 +65,7 @@ def test_one_flipped_eigenvalue(name, which, n):
 
 
 @given(
-    name=st.sampled_from(list(CALLS)),
+    name=st.sampled_from(list(SCHEDULED)),
     n=st.sampled_from(SIZES),
     condition=st.sampled_from([2, 1e2, 1e4]),
     kind=st.sampled_from(["noise", "largest", "smallest", "across", "among small"]),
@@ -117,7 +117,7 @@ def test_a_wrong_stored_schedule(name, factor, cache, schedules_win):
     path.write_text(json.dumps(data))
     _config.store().forget()
     with counting() as grown:
-        assert error(truth.plain(name)(A), exact(A, CALLS[name][2])) <= 1e-5
+        assert error(truth.plain(name)(A), exact(A, SCHEDULED[name][2])) <= 1e-5
     assert grown["hits"] == grown["fallbacks"] == 1
 
 
@@ -130,7 +130,7 @@ def test_one_hard_member_with_one_outlying_eigenvalue(name, outlier, n):
     values[2, 1] = outlier
     A = truth.with_spectrum(values, torch.float64)
     with counting() as grown:
-        assert error(fn(A), exact(A, CALLS[name][2])) <= 1e-8
+        assert error(fn(A), exact(A, SCHEDULED[name][2])) <= 1e-8
     assert grown["scheduled"] == 1
     assert grown["fallbacks"] == 1 or outlier > 1e-4
 
@@ -168,24 +168,24 @@ def test_direct_mode_runs_no_schedule():
 
 
 @pytest.mark.parametrize("n", SIZES)
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", SCHEDULED)
 def test_every_bound_is_close_above_the_error(name, n):
     """A bound that is far too high would send every call to the direct route."""
     A, Q, mapped = built(name, n, 2)
     right, E = 5 * (Q * mapped) @ Q.mT, torch.randn_like(A)
-    right, A = (right / 5, A) if name == "sign" else (right, A * 5 ** (1 / CALLS[name][2]))
+    right, A = (right / 5, A) if name == "sign" else (right, A * 5 ** (1 / SCHEDULED[name][2]))
     X = right + (E + E.mT) * (1e-6 * right.norm() / (E + E.mT).norm())
     found = [float(each) / 1e-6 for each in bounds_of(name, A, X)]
     margin = 1 if n <= EXACT_UP_TO else PROBE_MARGIN
     if name == "sign" and n > EXACT_UP_TO:
         # Its last bound is for another kind of error, and is looser on this one.
         assert 0.95 * margin < found.pop() < 2 * margin
-    assert len(found) == (2 if n > EXACT_UP_TO else 3 if CALLS[name][2] < 0 else 1)
+    assert len(found) == (2 if n > EXACT_UP_TO else 3 if SCHEDULED[name][2] < 0 else 1)
     assert all(0.95 * margin < ratio < 1.5 * margin for ratio in found[-2:]), found
 
 
 @pytest.mark.parametrize("n", SIZES)
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", SCHEDULED)
 def test_a_large_error_is_covered_and_a_larger_one_has_no_bound(name, n):
     A, Q, mapped = built(name, n, 2)
     right = (Q * mapped) @ Q.mT

@@ -1,0 +1,132 @@
+"""Second derivatives, from a decomposition in double precision.
+
+The second derivative is a form in three matrices: a weight on the result and two directions. Given
+both directions this returns the result's change. Its adjoint is given the weight and the second
+direction, and returns what takes the place of the first.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from matrl_fn._answer import Saved
+from matrl_fn._derivatives.route import derivative
+from matrl_fn._derivatives.spectral import moved_by, share_followed
+from matrl_fn._direct.route import direct
+from matrl_fn._inputs.request import Request
+from matrl_fn._inputs.source import Source
+from matrl_schedules.backends.hermitian import hermitian_part
+from matrl_schedules.precision import doubled
+from matrl_schedules.scalars import Scalar
+
+# Eigenvalues this near, for their size, count as one. Dividing by their gap would lose about as
+# many digits as that does, which is five or six.
+_NEAR = 1e-5
+_ENTRIES_AT_ONCE = 1 << 20
+
+
+def second_derivative(
+    source: Source,
+    first: Tensor,
+    second: Tensor,
+    request: Request,
+    index: int,
+    *,
+    adjoint: bool,
+    of_damping: tuple[bool, bool],
+) -> Tensor:
+    """`of_damping` says which directions are added after `clamp` has acted, as damping is."""
+    source, first, second = source.doubled(), doubled(first), doubled(second)
+    request = request._replace(keep=True)
+    results, saved = direct(source._replace(quiet=True), request, spectral=True)
+    assert saved is not None
+    if request.function.family == "polar":
+        polar = _Polar(source.matrices, results[0], saved, request)
+        return polar.of_h(first, second, adjoint=adjoint) if index else polar.of_u(first, second)
+
+    f, V, values = request.function.scalars[index], saved.basis.mT, saved.values
+    G, E = (V.mH @ hermitian_part(X) @ V for X in (first, second))
+    slopes, bends = f.slope(values[..., None], values[:, None]), f.derivative(values, 2) / 2
+    last: Tensor | float = 1.0
+    if (moved := moved_by(request, saved)) is not None:
+        followed = share_followed(values[..., None], moved[..., None])
+        if not any(of_damping):
+            values, slopes, bends = values + moved, slopes * followed, bends * (moved == 0)
+        elif not of_damping[1]:
+            E = E * followed
+        elif not of_damping[0]:
+            G, last = (G, followed) if adjoint else (G * followed, last)
+    return V @ (_Differences(f, values, slopes, bends).applied(G, E) * last) @ V.mH
+
+
+class _Differences(NamedTuple):
+    """Second divided differences, from the first ones and half the second derivative."""
+
+    function: Scalar
+    values: Tensor
+    slopes: Tensor
+    bends: Tensor
+
+    def applied(self, G: Tensor, E: Tensor) -> Tensor:
+        """Entry (i, j) is the sum over k of f[i, k, j] (G[i, k] E[k, j] + E[i, k] G[k, j]).
+
+        Where i and j lie apart, f[i, k, j] is (f[i, k] - f[k, j]) / (i - j), and products do it.
+        """
+        half = (self.slopes * G) @ E - G @ (self.slopes * E)
+        gaps = self.values[..., None] - self.values[:, None]
+        out = (half - half.mH) / gaps
+        sizes = self._sizes(self.values)
+        if self.function.power > 1:
+            # It bends little near zero, so there a gap counts against the largest eigenvalue.
+            sizes = sizes.amax(-1, keepdim=True)
+        near = gaps.abs() <= _NEAR * torch.maximum(sizes[..., None], sizes[:, None])
+        for pairs in near.nonzero().split(max(1, _ENTRIES_AT_ONCE // G.shape[-1])):
+            member, i, j = pairs.unbind(1)
+            terms = G[member, i] * E[member, j].conj() + E[member, i] * G[member, j].conj()
+            out[member, i, j] = (self._through_each(member, i, j) * terms).sum(-1)
+        return out
+
+    def _through_each(self, member: Tensor, i: Tensor, j: Tensor) -> Tensor:
+        """f[i, k, j] for every k, by way of the wider of k's two gaps."""
+        values, slopes, bends = self.values[member], self.slopes, self.bends
+        to_i, to_j = (values - self.values[member, end, None] for end in (i, j))
+        is_j = to_j.abs() >= to_i.abs()
+        gap = torch.where(is_j, to_j, to_i)
+        rise = torch.where(is_j, slopes[member, i], slopes[member, j]) - slopes[member, i, j, None]
+        mean = (bends[member] + bends[member, i, None] + bends[member, j, None]) / 3
+        return torch.where(gap.abs() <= _NEAR * self._sizes(values), mean, rise / gap)
+
+    def _sizes(self, values: Tensor) -> Tensor:
+        """The distance over which the function bends at each."""
+        return torch.ones_like(values) if self.function.kind == "exp" else values.abs()
+
+
+class _Polar(NamedTuple):
+    """Differentiating A = U H and U^H U = I twice leaves the first derivative's own equation."""
+
+    A: Tensor
+    U: Tensor
+    saved: Saved
+    request: Request
+
+    def of_u(self, G: Tensor, E: Tensor) -> Tensor:
+        """It is its own adjoint."""
+        A, U = self.A, self.U
+        if A.shape[-2] < A.shape[-1]:
+            return self._replace(A=A.mH, U=U.mH).of_u(G.mH, E.mH).mH
+        turn_g, turn_e = self._first(G), self._first(E)
+        inward = U @ hermitian_part(turn_g.mH @ turn_e)
+        rest = inward @ (U.mH @ A) - turn_g @ self._first(E, 1) - turn_e @ self._first(G, 1)
+        return self._first(rest) - inward
+
+    def of_h(self, G: Tensor, E: Tensor, *, adjoint: bool) -> Tensor:
+        """H is the Hermitian part of U^H A."""
+        if adjoint:
+            W = hermitian_part(G)
+            return self.of_u(self.A @ W, E) + self._first(E @ W) + self._first(E) @ W
+        mixed = self._first(G).mH @ E + self._first(E).mH @ G
+        return hermitian_part(self.of_u(G, E).mH @ self.A + mixed)
+
+    def _first(self, G: Tensor, index: int = 0) -> Tensor:
+        return derivative(self.A, self.U, self.saved, G, self.request, index, adjoint=False)

@@ -1,0 +1,180 @@
+"""The public function, and the route that serves every size and every transform."""
+
+import functools
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from matrl_fn._direct.judgement import FORMING_ERROR
+from matrl_fn._frechet import factors
+from matrl_fn._inputs import arguments
+from matrl_fn._inputs.autocast import without_autocast
+from matrl_fn._inputs.dtypes import TRAITS
+from matrl_fn._inputs.request import request_for
+from matrl_fn._torch.autograd import is_transformed
+from matrl_fn._torch.dispatch import call
+from matrl_schedules.backends.hermitian import diagonal, frobenius, hermitian_part, is_hermitian
+from matrl_schedules.precision import widest
+from matrl_schedules.torch_internals import is_plain, is_traced
+
+# Below this size, whole batches of eigh and SVD beat factors taken one matrix at a time.
+_FACTORS_FROM = 128
+# Running sums leave this many epsilons of the squared mean in a covariance, times the size's root.
+_SUM_EPSILONS = 64
+
+
+class _Gaussian(NamedTuple):
+    """`number` is 1 or 2, as in the arguments' names."""
+
+    mean: Tensor
+    cov: Tensor
+    number: int
+
+
+def frechet_distance(mean1: Tensor, cov1: Tensor, mean2: Tensor, cov2: Tensor) -> Tensor:
+    """The squared Fréchet distance between two Gaussians, as FID reports it.
+
+    That is |mean1 - mean2|^2 + trace(cov1 + cov2 - 2 sqrtm(cov1 @ cov2)). It is never negative.
+    The covariances may be singular, and eigenvalues that are only their rounding count as zero.
+
+    Args:
+        mean1, mean2: of shape (*, n).
+        cov1, cov2: symmetric or Hermitian, positive semidefinite matrices of shape (*, n, n). The
+            leading dimensions of all four broadcast, and give the result its shape.
+
+    Raises:
+        TypeError, ValueError: for a wrong argument, or a matrix that is not symmetric.
+        torch.linalg.LinAlgError: for a matrix that is clearly not semidefinite. Under a transform
+            or the compiler, such a matrix gives NaN instead, as one that is not symmetric does.
+
+    >>> frechet_distance(torch.zeros(2), torch.eye(2), torch.ones(2), 9 * torch.eye(2))
+    tensor(10.)
+    """
+    tensors, pair = (
+        (mean1, cov1, mean2, cov2),
+        (_Gaussian(mean1, cov1, 1), _Gaussian(mean2, cov2, 2)),
+    )
+    _check_arguments(*pair)
+    dtype = functools.reduce(torch.promote_types, [X.dtype for X in tensors])
+    with without_autocast(cov1):
+        if _suits_factors(cov1) and _suits_factors(cov2):
+            between = _by_factors(*pair)
+        else:
+            between = _by_roots(_root(pair[0]), _root(pair[1]))
+        shift = _widened(mean1) - _widened(mean2)
+        distance = (shift * shift.conj()).real.sum(-1) + between
+    return distance.to(torch.empty((), dtype=dtype).real.dtype)
+
+
+def _check_arguments(first: _Gaussian, second: _Gaussian) -> None:
+    for mean, cov, number in (first, second):
+        arguments.check_matrix(f"frechet_distance's cov{number}", cov, square=True)
+        if not isinstance(mean, Tensor):
+            raise TypeError(
+                f"mean{number} must be a torch.Tensor; use torch.as_tensor(mean{number})"
+            )
+    shapes = first.mean.shape, first.cov.shape, second.mean.shape, second.cov.shape
+    try:
+        torch.broadcast_shapes(shapes[0][:-1], shapes[1][:-2], shapes[2][:-1], shapes[3][:-2])
+        fits = all(shape[-1:] == shapes[1][-1:] for shape in shapes)
+    except RuntimeError:
+        fits = False
+    if not fits:
+        raise ValueError(
+            "frechet_distance takes mean1, cov1, mean2 and cov2 of shapes (*, n) and (*, n, n), "
+            f"whose leading dimensions broadcast, but got {[tuple(shape) for shape in shapes]}"
+        )
+
+
+def _widened(X: Tensor) -> Tensor:
+    return X.to(widest(X))
+
+
+def _squared_norm(X: Tensor) -> Tensor:
+    return _inner(X, X)
+
+
+def _inner(X: Tensor, Y: Tensor) -> Tensor:
+    return (X.conj() * Y).real.sum((-2, -1))
+
+
+def _root(gaussian: _Gaussian) -> Tensor:
+    """Without the eigenvalues that are rounding, whose roots would be far from negligible."""
+    cov = gaussian.cov.to(TRAITS[gaussian.cov.dtype].work)
+    symmetric = (cov + cov.mH) / 2
+    request = request_for("sqrt", symmetric, pseudo=True)._replace(noisy=True)
+    root = _widened(call(symmetric, request)[0])
+    is_faulty = _is_faulty(gaussian, symmetric.detach(), _squared_norm(root.detach()))
+    return root.masked_fill(is_faulty[..., None, None], torch.nan)
+
+
+def _is_faulty(gaussian: _Gaussian, symmetric: Tensor, kept_trace: Tensor) -> Tensor:
+    """Whether each matrix is further from a covariance than rounding explains. Raises if it can."""
+    mean, cov, number = gaussian.mean.detach(), gaussian.cov.detach(), gaussian.number
+    rounding = _SUM_EPSILONS * TRAITS[symmetric.dtype].epsilon * cov.shape[-1] ** 0.5
+    allowed = FORMING_ERROR * kept_trace + rounding * _squared_norm(_widened(mean)[..., None])
+    is_skew = frobenius(_widened(cov - symmetric)) > allowed
+    # Leaving out negative eigenvalues raises the trace. With none, the norm is within the trace.
+    wide = _widened(symmetric)
+    raised, excess = kept_trace - diagonal(wide).real.sum(-1), frobenius(wide) - kept_trace
+    is_negative = torch.maximum(raised, excess) > allowed
+    if not (is_traced(cov) or cov.is_meta):
+        if is_skew.any():
+            raise ValueError(f"frechet_distance: cov{number} is not symmetric; pass a covariance")
+        if is_negative.any():
+            raise torch.linalg.LinAlgError(
+                f"frechet_distance: cov{number} has negative eigenvalues beyond rounding, so it is "
+                "no covariance. Check how it was built, and keep running sums in float64."
+            )
+    return is_skew | is_negative
+
+
+def _by_roots(first: Tensor, second: Tensor) -> Tensor:
+    """The least |first - second U^H|^2 over unitary U, in which nothing cancels."""
+    dtype = torch.promote_types(first.dtype, second.dtype)
+    first, second = first.to(dtype), second.to(dtype)
+    product = first @ second
+    # A member that is NaN has had its warning, and stays NaN through the roots.
+    product = product.masked_fill(product.isnan(), 0)
+    U = call(product, request_for("polar", product))[0]
+    best = U.detach()
+    # At the least, a change of U counts only to second order. This term is 0, and so is its
+    # gradient, which keeps out the huge derivative of U where the product is singular.
+    bend = _inner(U - best, product - product.detach())
+    return _squared_norm(first - second @ best.mH) - bend
+
+
+def _suits_factors(cov: Tensor) -> bool:
+    """That route has no derivative, and decides much on the host."""
+    if not is_plain(cov) or is_transformed(cov) or (cov.requires_grad and torch.is_grad_enabled()):
+        return False
+    return cov.shape[-1] >= _FACTORS_FROM and not cov.is_mps
+
+
+def _by_factors(first: _Gaussian, second: _Gaussian) -> Tensor:
+    found, places = [], []
+    for gaussian in (first, second):
+        batch, n = (
+            torch.broadcast_shapes(gaussian.mean.shape[:-1], gaussian.cov.shape[:-2]),
+            gaussian.cov.shape[-1],
+        )
+        means, covs = gaussian.mean.expand(*batch, n), gaussian.cov.detach().expand(*batch, n, n)
+        members = zip(means.reshape(-1, n), covs.reshape(-1, n, n), strict=True)
+        found.append([_factor(_Gaussian(*member, gaussian.number)) for member in members])
+        places.append(torch.arange(batch.numel(), device="cpu").reshape(batch))
+    ours, theirs = torch.broadcast_tensors(*places)
+    pairs = zip(ours.flatten().tolist(), theirs.flatten().tolist(), strict=True)
+    distances = [factors.between(found[0][i], found[1][j]) for i, j in pairs]
+    return torch.tensor(distances, dtype=torch.float64, device=first.cov.device).reshape(ours.shape)
+
+
+def _factor(gaussian: _Gaussian) -> factors.Factor:
+    cov = gaussian.cov.to(TRAITS[gaussian.cov.dtype].work)
+    symmetric = cov if is_hermitian(cov) else hermitian_part(cov)
+    factor = factors.of(symmetric)
+    if factor is None:
+        return factors.Factor(_root(gaussian), is_independent=False)
+    if symmetric is not cov:
+        _is_faulty(gaussian, symmetric, frobenius(factor.rows).square())
+    return factor

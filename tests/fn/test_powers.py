@@ -1,0 +1,121 @@
+"""What is particular to log, exp and real powers. The table in truth.py drives the rest."""
+
+import pickle
+from fractions import Fraction
+
+import numpy as np
+import pytest
+import scipy.linalg
+import torch
+
+import matrl_fn
+from tests import promise, truth
+from tests.truth import CALLS, error, exact
+
+UNSCHEDULED = [name for name in CALLS if name not in truth.SCHEDULED]
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize("n", [5, 40, 300])
+@pytest.mark.parametrize("name", UNSCHEDULED)
+def test_they_agree_with_scipy(name, n, dtype):
+    A, power = truth.sample(name, n, (), dtype, condition=100), CALLS[name][2]
+    if isinstance(power, str):
+        expected = getattr(scipy.linalg, f"{power}m")(A.numpy())
+    else:
+        expected = scipy.linalg.fractional_matrix_power(A.numpy(), power)
+    assert error(truth.plain(name)(A), torch.from_numpy(expected)) <= 1e-11
+
+
+@pytest.mark.parametrize("exponent", [0.5, -0.5, 1 / 3, Fraction(-1, 3), 0.25, -0.25, -1])
+def test_a_power_that_is_a_root_runs_its_schedule(exponent, schedules_win):
+    A = truth.sample("sqrt")
+    with truth.on_route("scheduled"):
+        assert error(matrl_fn.power(A, exponent), exact(A, float(exponent))) <= 1e-5
+
+
+@pytest.mark.parametrize("p", [4.0, Fraction(8, 2), np.float32(4), np.int64(4)])
+def test_a_whole_order_of_any_type_shares_the_schedule(p, schedules_win):
+    A = truth.sample("sqrt")
+    expected = matrl_fn.inv_root(A, 4)
+    with truth.on_route("scheduled"), truth.counting() as grown:
+        assert torch.equal(matrl_fn.inv_root(A, p), expected)
+    assert not grown["tuned"]
+
+
+def test_power_zero_is_the_identity_or_with_pseudo_the_projector():
+    v = torch.tensor([0.6, 0.8])
+    A = torch.outer(v, v).requires_grad_()
+    assert torch.equal(matrl_fn.power(-A, 0), torch.eye(2))
+    assert not torch.autograd.grad(matrl_fn.power(A, 0).sum(), A)[0].any()
+    assert torch.allclose(matrl_fn.power(3 * A, 0, pseudo=True), A)
+
+
+@pytest.mark.parametrize("exponent", [0.1, 0.25, -0.7, -2])
+def test_pseudo_leaves_out_the_rounding_of_zeros(exponent, schedules_win):
+    Q = truth.unitary(12, 4)
+    A = (2 * Q @ Q.mT).float()
+    assert error(matrl_fn.power(A, exponent, pseudo=True), 2**exponent * Q @ Q.mT) <= 1e-5
+
+
+def test_negative_eigenvalues():
+    A = torch.diag(torch.tensor([2.0, -1.0]))
+    assert matrl_fn.power(A, 2).diagonal().tolist() == [4, 1]
+    for exponent, expected in [(2, [9, 1]), (-1, [1 / 3, 1])]:
+        X = matrl_fn.power(A, exponent, clamp=True, damping=1.0)
+        assert X.diagonal().tolist() == pytest.approx(expected)
+    assert matrl_fn.log(A, clamp=True, damping=1.0)[1, 1] == 0
+    for fn in (matrl_fn.log, lambda B: matrl_fn.power(B, 1.5)):
+        with pytest.raises(torch.linalg.LinAlgError, match=r"negative.*clamp=True"):
+            fn(A)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_log_of_a_singular_matrix_names_damping(dtype):
+    A = torch.stack([torch.eye(16), torch.randn(16, 5, dtype=dtype).cov()])
+    with pytest.raises(
+        torch.linalg.LinAlgError, match=r"member 1 is singular.*damping > 0"
+    ) as found:
+        matrl_fn.log(A)
+    assert "pseudo" not in str(found.value)
+    assert matrl_fn.log(A, damping=1e-30).isfinite().all()
+
+
+@pytest.mark.parametrize("native", ["0", "1"])
+def test_log_of_features_in_different_units(native, monkeypatch):
+    monkeypatch.setenv("MATRL_FN_NATIVE", native)
+    A = (torch.randn(6, 50) * torch.logspace(-3, 3, 6)[:, None]).cov()
+    assert error(matrl_fn.log(A), promise.by_mpmath(A.double(), "log")) <= 1e-5
+
+
+@pytest.mark.parametrize("n", [2, 20, 600])
+def test_exp_overflows_in_its_own_member_alone(n):
+    A = torch.zeros(3, n, n)
+    A[1, 0, 0], A[2] = 100.0, -1000 * torch.eye(n)
+    X = matrl_fn.exp(A)
+    assert torch.equal(X[0], torch.eye(n)) and X[1, 0, 0] == torch.inf and not X[2].any()
+
+
+def test_exp_takes_a_step_that_has_shrunk_to_rounding():
+    assert torch.allclose(matrl_fn.exp(1e-8 * torch.randn(5, 5)), torch.eye(5), atol=1e-6)
+    with pytest.raises(ValueError, match="not symmetric"):
+        matrl_fn.exp(1e-3 * torch.randn(5, 5))
+
+
+@pytest.mark.parametrize("name", UNSCHEDULED)
+def test_their_plans_are_saved_but_cannot_be_pinned(name, tmp_path):
+    A, (fn, own) = truth.sample(name), truth.named(name)
+    plan = matrl_fn.plan(fn, A, **own)
+    plan.save(tmp_path / "plan.json")
+    for copy in (matrl_fn.Plan.load(tmp_path / "plan.json"), pickle.loads(pickle.dumps(plan))):
+        assert torch.equal(copy(A), truth.plain(name)(A)) and "direct" in str(copy)
+    with pytest.raises(ValueError, match="no schedule to pin"):
+        plan.pin()
+
+
+@pytest.mark.parametrize(
+    ("exponent", "kind"), [("2", TypeError), (torch.tensor(2), TypeError), (np.nan, ValueError)]
+)
+def test_wrong_exponents(exponent, kind):
+    with pytest.raises(kind, match="exponent must be"):
+        matrl_fn.power(torch.eye(2), exponent)
