@@ -17,7 +17,8 @@ from matrl_schedules.precision import widest
 
 __all__ = ["ZCAWhitening"]
 
-_STATE_FORMAT = 1
+# The state's first number. A biased covariance has its own, which release 0.1 refuses to load.
+_UNBIASED_FORMAT, _BIASED_FORMAT = 1, 2
 _ROWS_AT_ONCE = 4096
 # Rounding in the covariance may be this share of the damping. A variance is then off by as much.
 _ROUNDING_SHARE = 1e-3
@@ -42,7 +43,10 @@ class ZCAWhitening(torch.nn.Module):
     in for `kornia.enhance.ZCAWhitening`.
 
     Args:
-        eps: added to each eigenvalue of the unbiased covariance. 0 needs one of full rank.
+        eps: added to each eigenvalue of the covariance. 0 needs one of full rank.
+        unbiased: divide the covariance by one less than the number of samples, not by that number.
+        detach_transforms: if False, gradients flow through `fit`, as decorrelated batch
+            normalisation needs. They never flow through `partial_fit`.
 
     Raises:
         TypeError, ValueError: for samples that are complex, not finite, fewer than two, or of
@@ -62,19 +66,40 @@ class ZCAWhitening(torch.nn.Module):
     scatter: Tensor
     whitening: Tensor
     coloring: Tensor
+    # For modules pickled by release 0.1.
+    unbiased = detach_transforms = True
 
-    def __init__(self, eps: float = 1e-5) -> None:
+    def __init__(
+        self, eps: float = 1e-5, *, unbiased: bool = True, detach_transforms: bool = True
+    ) -> None:
         super().__init__()
         self.eps = arguments.number("eps", eps, allow_zero=True)
+        self.unbiased, self.detach_transforms = bool(unbiased), bool(detach_transforms)
         for name in _BUFFERS:
             empty = torch.zeros((), dtype=torch.long) if name == "count" else torch.empty(0)
             self.register_buffer(name, empty)
 
     def fit(self, x: Tensor) -> Self:
         """Forget earlier data and fit to x. If that fails, the module is left as it was."""
+        if not self.detach_transforms:
+            return self._fit_with_gradients(x)
         with torch.inference_mode(mode=False), torch.no_grad():
             moments = _moments(x, None, self.eps)
             self._keep(moments, *self._roots(moments, _working_dtype(x)))
+        return self
+
+    def _fit_with_gradients(self, x: Tensor) -> Self:
+        """In plain operations that read no values, so that it also compiles whole."""
+        _check_samples(x)
+        _check_enough(x.shape[0])
+        if not torch.compiler.is_compiling():
+            _check_memory(x)
+        with without_autocast(x):
+            rows = x.flatten(1).to(widest(x))
+            mean = rows.mean(0)
+            centred = rows - mean
+            moments = _Moments(x.shape[0], mean.reshape(x.shape[1:]), centred.mT @ centred)
+            self._keep(moments, *self._roots(moments, _working_dtype(x), in_double=self.eps > 0))
         return self
 
     def partial_fit(self, x: Tensor) -> Self:
@@ -87,7 +112,10 @@ class ZCAWhitening(torch.nn.Module):
             self._keep(_moments(x, earlier, self.eps), pending, pending.clone())
         return self
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, include_fit: bool = False) -> Tensor:  # noqa: FBT001, FBT002
+        """Whiten x. With `include_fit`, fit to it first."""
+        if include_fit:
+            self.fit(x)
         rows, matrix, mean = self._operands(x, "whitening")
         with without_autocast(x):
             return _shaped_like((rows - mean) @ matrix, x)
@@ -107,7 +135,7 @@ class ZCAWhitening(torch.nn.Module):
                 moments = _Moments(int(self.count), self.mean, self.scatter)
                 self.coloring, self.whitening = self._roots(moments, _working_dtype(self.whitening))
         dtype = _working_dtype(x)
-        rows = x.reshape(len(x), self.mean.numel()).to(dtype)
+        rows = x.reshape(x.shape[0], self.mean.numel()).to(dtype)
         return rows, getattr(self, name).to(dtype), self.mean.flatten().to(dtype)
 
     def _check_shape(self, x: Tensor) -> None:
@@ -118,11 +146,14 @@ class ZCAWhitening(torch.nn.Module):
                 f"{tuple(x.shape)}; put the samples along the first dimension"
             )
 
-    def _roots(self, moments: _Moments, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        if moments.samples < 2:
-            raise ValueError("a covariance needs at least 2 samples; fit to more")
-        covariance = moments.scatter / (moments.samples - 1)
-        if not _needs_double(float(covariance.trace()), self.eps):
+    def _roots(
+        self, moments: _Moments, dtype: torch.dtype, *, in_double: bool | None = None
+    ) -> tuple[Tensor, Tensor]:
+        _check_enough(moments.samples)
+        covariance = moments.scatter / (moments.samples - int(self.unbiased))
+        if in_double is None:
+            in_double = _needs_double(float(covariance.trace()), self.eps)
+        if not in_double:
             covariance = covariance.to(dtype)
         try:
             coloring, whitening = sqrt_and_inv_sqrt(covariance, damping=self.eps)
@@ -132,19 +163,26 @@ class ZCAWhitening(torch.nn.Module):
         return coloring.to(dtype), whitening.to(dtype)
 
     def _keep(self, moments: _Moments, coloring: Tensor, whitening: Tensor) -> None:
-        self.count = torch.tensor(moments.samples, device=moments.mean.device)
+        self.count = torch.full((), moments.samples, dtype=torch.long, device=moments.mean.device)
         self.mean, self.scatter = moments.mean, moments.scatter
         self.coloring, self.whitening = coloring, whitening
 
     def extra_repr(self) -> str:
-        return f"eps={self.eps:g}"
+        changed = [name for name in ("unbiased", "detach_transforms") if not getattr(self, name)]
+        return ", ".join([f"eps={self.eps:g}", *(f"{name}=False" for name in changed)])
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A tensor that is part of a graph cannot be copied.
+        buffers = {name: X if X is None else X.detach() for name, X in self._buffers.items()}
+        return super().__getstate__() | {"_buffers": buffers}
 
     def get_extra_state(self) -> Tensor:
         # Not a buffer, which `.half()` would round; a tensor, which any checkpoint format holds.
-        return torch.tensor([_STATE_FORMAT, self.eps], dtype=torch.float64, device="cpu")
+        version = _UNBIASED_FORMAT if self.unbiased else _BIASED_FORMAT
+        return torch.tensor([version, self.eps], dtype=torch.float64, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
-        self.eps = float(state[1])
+        self.unbiased, self.eps = int(state[0]) != _BIASED_FORMAT, float(state[1])
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *args: Any) -> None:
         super()._save_to_state_dict(destination, prefix, *args)
@@ -165,7 +203,7 @@ class ZCAWhitening(torch.nn.Module):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         extra = state_dict.get(prefix + "_extra_state")
-        if extra is not None and extra[0] > _STATE_FORMAT:
+        if extra is not None and extra[0] > _BIASED_FORMAT:
             raise ValueError("this ZCAWhitening state is from a later release; upgrade matrl_fn")
         # An unfitted module does not know the shapes yet.
         place = self.mean
@@ -215,6 +253,11 @@ def _check_samples(x: Tensor) -> None:
         raise TypeError("ZCAWhitening takes a real torch.Tensor; use torch.as_tensor(x)")
     if x.ndim < 2:
         raise ValueError(f"ZCAWhitening takes (samples, ...), not {tuple(x.shape)}; use x[:, None]")
+
+
+def _check_enough(samples: int) -> None:
+    if samples < 2:
+        raise ValueError("a covariance needs at least 2 samples; fit to more")
 
 
 def _moments(x: Tensor, earlier: _Moments | None, eps: float) -> _Moments:

@@ -138,3 +138,43 @@ def test_an_unfitted_state_is_saved_as_plain_tensors(tmp_path):
     second.load_state_dict(torch.load(tmp_path / "own.pt", weights_only=True))
     checkpoint.load({"zca": third}, checkpoint_id=tmp_path / "shards")
     assert all(zca.eps == 0.5 and type(zca.mean) is torch.Tensor for zca in (first, second, third))
+
+
+@pytest.mark.parametrize("how", ["fit", "partial_fit"])
+def test_a_biased_covariance_is_used_and_saved(how):
+    x, fresh = images(20), ZCAWhitening()
+    fresh.load_state_dict(getattr(ZCAWhitening(0, unbiased=False), how)(x).state_dict())
+    assert not fresh.unbiased and "unbiased=False" in repr(fresh)
+    assert torch.allclose(fresh(x).flatten(1).mT.cov(correction=0), torch.eye(12), atol=1e-3)
+
+
+@pytest.mark.parametrize("strict", [False, True])
+@pytest.mark.parametrize("how", ["fit", "partial_fit"])
+def test_export_with_a_dynamic_batch(how, strict):
+    x = images()
+    zca = getattr(ZCAWhitening(0.1), how)(x)
+    expected, shapes = zca(x), ({0: torch.export.Dim("batch")},)
+    exported = torch.export.export(zca, (x[:5],), dynamic_shapes=shapes, strict=strict).module()
+    assert all(torch.allclose(exported(x[:n]), expected[:n], atol=1e-5) for n in (2, 7, 400))
+
+
+def test_gradients_flow_through_a_fit_only_if_asked():
+    x = torch.randn(8, 3, dtype=torch.float64, requires_grad=True)
+    zca = ZCAWhitening(0.1, unbiased=False, detach_transforms=False)
+    assert torch.autograd.gradcheck(lambda rows: zca(rows, include_fit=True), x)
+    assert torch.autograd.gradgradcheck(lambda rows: zca.fit(rows).inverse_transform(rows), x)
+    detached = ZCAWhitening(0.1, unbiased=False).fit(x)
+    assert not detached.whitening.requires_grad
+    assert torch.allclose(copy.deepcopy(zca.fit(x))(x), detached(x))
+
+
+def test_decorrelated_batch_normalisation_compiles_whole():
+    zca = ZCAWhitening(1e-3, unbiased=False, detach_transforms=False)
+    torch._dynamo.reset()
+    compiled = torch.compile(zca, fullgraph=True, backend="aot_eager")
+    for count in (50, 60, 70):
+        x = images(count).requires_grad_()
+        found, expected = (
+            torch.autograd.grad(fn(x, include_fit=True).sin().sum(), x)[0] for fn in (compiled, zca)
+        )
+        assert torch.allclose(found, expected, atol=1e-4)
