@@ -3,7 +3,7 @@ import pytest
 import scipy.linalg
 import torch
 
-from examples import covariance_pooling, frechet, shampoo, whiten_photographs
+from examples import covariance_pooling, frechet, riemannian, shampoo, whiten_photographs
 from tests import truth
 
 
@@ -31,9 +31,15 @@ def test_frechet_with_fewer_samples_than_features():
     S1, S2 = np.cov(first.mT), np.cov(second.mT)
     cross = scipy.linalg.sqrtm(S1 @ S2).real
     expected = (first.mean(0) - second.mean(0)).square().sum() + np.trace(S1 + S2 - 2 * cross)
-    assert float(frechet.frechet_distance(first, second)) == pytest.approx(
-        float(expected), rel=1e-6
-    )
+    assert float(frechet.fid(first, second)) == pytest.approx(float(expected), rel=1e-6)
+
+
+def test_the_riemannian_classifier_beats_the_euclidean_one():
+    accuracy = riemannian.main()
+    assert accuracy["Riemannian"] > max(0.7, accuracy["Euclidean"] + 0.1)
+    A = truth.sample("sqrt", 4, (), torch.float64)
+    mean = riemannian.karcher_mean(torch.stack([A, torch.eye(4)]), steps=30)
+    assert np.allclose(mean, scipy.linalg.sqrtm(A.numpy()))
 
 
 def test_covariance_pooling_matches_its_eigh_twin(schedules_win):
