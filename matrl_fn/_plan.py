@@ -1,5 +1,6 @@
 """Plans: a route chosen once, for inputs like a sample."""
 
+import json
 import os
 from dataclasses import replace
 from fractions import Fraction
@@ -92,7 +93,9 @@ class Plan:
             ValueError: if it holds no plan, or one from a later release.
         """
         try:
-            return Plan(read_at_most(Path(path), format.MAX_ENTRY_BYTES).decode("utf-8-sig"))
+            raw = read_at_most(Path(path), format.MAX_ENTRY_BYTES)
+            format.loads(raw, "plan", format.MAX_ENTRY_BYTES)
+            return Plan(raw.decode(json.detect_encoding(raw)))
         except ValueError as error:
             raise ValueError(f"{path} is not a plan that Plan.save wrote: {error}") from error
 

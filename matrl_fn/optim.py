@@ -13,6 +13,7 @@ from torch.optim.optimizer import ParamsT
 from matrl_fn import _config
 from matrl_fn._functions import orthogonalize
 from matrl_fn._inputs import arguments
+from matrl_fn._inputs.parameters import ELEMENTS_A_ROUND, matrix_shape
 from matrl_fn._torch import dtensor, sharing
 from matrl_schedules.backends.hermitian import frobenius
 from matrl_schedules.runners.orthogonalize import REACH
@@ -29,8 +30,6 @@ _LR_RULES: dict[str | None, Callable[[int, int], float]] = {
     "match_rms_adamw": lambda rows, columns: 0.2 * math.sqrt(max(rows, columns)),
     "spectral_unclamped": lambda rows, columns: math.sqrt(rows / columns),
 }
-# Stacking more than this at once on a rank saves no time, and takes memory.
-_ELEMENTS_A_ROUND = 1 << 22
 # Our own settings in a parameter group, at their defaults.
 _OWN_SETTINGS: dict[str, Any] = {"quality": 1.0, "flatten": None, "tuned": True}
 
@@ -156,7 +155,7 @@ class Muon(torch.optim.Optimizer):
                 chosen.append(p)
                 if (
                     len(chosen) >= ranks
-                    and sum(q.numel() for q in chosen) >= ranks * _ELEMENTS_A_ROUND
+                    and sum(q.numel() for q in chosen) >= ranks * ELEMENTS_A_ROUND
                 ):
                     yield chosen
                     chosen = []
@@ -234,8 +233,7 @@ def _check_group(group: dict[str, Any]) -> None:
 
 
 def _matrix_shape(p: Tensor, group: dict[str, Any]) -> tuple[int, int]:
-    flatten = p.ndim > 3 if group["flatten"] is None else group["flatten"]
-    return (p.shape[0], math.prod(p.shape[1:])) if flatten else (p.shape[-2], p.shape[-1])
+    return matrix_shape(p.shape, flatten=group["flatten"])
 
 
 def _lr_rule(group: dict[str, Any]) -> Callable[[int, int], float]:

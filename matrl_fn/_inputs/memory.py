@@ -16,13 +16,19 @@ log = logging.getLogger("matrl_fn")
 
 
 def host_bytes() -> float:
-    """The machine's memory, or its container's if that is less. Infinite if neither is known."""
+    """The machine's memory, or its container's or this process's limit if that is less."""
     limits = [math.inf]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     for name in ("memory.max", "memory/memory.limit_in_bytes"):
         with contextlib.suppress(ValueError, OSError):
             limits.append(int((Path("/sys/fs/cgroup") / name).read_text()))
+    with contextlib.suppress(ImportError):
+        import resource  # not on Windows
+
+        for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
+            if (soft := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                limits.append(soft)
     return min(limits)
 
 
@@ -32,6 +38,12 @@ def device_bytes(device: torch.device) -> float:
     return host_bytes() if device.type in ("cpu", "mps") else math.inf
 
 
+def is_exhaustion(error: BaseException | None) -> bool:
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or (
+        isinstance(error, RuntimeError) and any(words in str(error) for words in _EXHAUSTION)
+    )
+
+
 class surviving_exhaustion:
     """Ends its block quietly if memory runs out, which frees what the block held."""
 
@@ -39,9 +51,6 @@ class surviving_exhaustion:
         pass
 
     def __exit__(self, kind: object, error: BaseException | None, _: TracebackType | None) -> bool:
-        exhausted = isinstance(error, MemoryError | torch.OutOfMemoryError) or (
-            isinstance(error, RuntimeError) and any(words in str(error) for words in _EXHAUSTION)
-        )
-        if exhausted:
+        if exhausted := is_exhaustion(error):
             log.info("out of memory, so the direct route answers: %s", error)
         return exhausted

@@ -20,6 +20,8 @@ _LEAST_MEAN = 0.01
 _LEAST_DAMPING, _MOST_DAMPING = 1e-7, 1e3
 # A change of damping moves a schedule less than the same change of scatter.
 _DAMPING_WEIGHT = 1 / 4
+# No real fingerprint comes near this, but one in a file might overflow.
+_LARGEST_LOG = 100
 
 
 def fingerprint_of(prepared: Prepared, request: Request) -> Fingerprint:
@@ -37,13 +39,22 @@ def fingerprint_of(prepared: Prepared, request: Request) -> Fingerprint:
         means_and_sizes.append((trace / n, size))
         share = damping / size if size else _MOST_DAMPING * bool(damping)
         log_damping += math.log(min(share, _MOST_DAMPING) + _LEAST_DAMPING)
-    scatter = _log_scatter(means_and_sizes, _LEAST_SCATTER)
-    return scatter, round(log_damping / len(means_and_sizes) * _DAMPING_WEIGHT, _DIGITS)
+    log_scatter = _log_scatter(means_and_sizes, _LEAST_SCATTER)
+    return log_scatter, round(log_damping / len(means_and_sizes) * _DAMPING_WEIGHT, _DIGITS)
 
 
 def relative_damping(fingerprint: Fingerprint) -> float:
     """The damping over the rms eigenvalue, on a geometric average."""
-    return math.exp(fingerprint[1] / _DAMPING_WEIGHT) if len(fingerprint) > 1 else 0.0
+    return math.exp(min(fingerprint[1] / _DAMPING_WEIGHT, _LARGEST_LOG)) if fingerprint[1:] else 0.0
+
+
+def scatter(fingerprint: Fingerprint) -> float:
+    """The eigenvalues' standard deviation over their mean."""
+    return math.exp(min(fingerprint[0], _LARGEST_LOG))
+
+
+def is_damped(fingerprint: Fingerprint) -> bool:
+    return relative_damping(fingerprint) > 2 * _LEAST_DAMPING
 
 
 def _probed(prepared: Prepared, step: int, n: int) -> list[list[float]]:

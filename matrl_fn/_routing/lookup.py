@@ -9,9 +9,9 @@ import torch
 from matrl_fn import _config
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
-from matrl_fn._routing import budget, misses, neighbours, searching
+from matrl_fn._routing import budget, misses, neighbours, recording, searching
 from matrl_fn._routing.key import key_of, without_native_kernels
-from matrl_fn._routing.methods import METHODS, Method
+from matrl_fn._routing.methods import METHODS, Method, untuned_entry
 from matrl_fn._routing.report import title
 from matrl_fn._routing.route import DIRECT, Route
 from matrl_fn._stats import count
@@ -34,6 +34,8 @@ def choose(prepared: Prepared, request: Request) -> Route:
         return Route((schedule,)) if schedule else DIRECT
     method, key = METHODS[function.method], key_of(prepared, request)
     if not _config.is_reproducible():
+        if recording.recorder is not None:
+            recording.recorder.note(untuned_entry(prepared, request), prepared, request)
         try:
             slots = _from_cache(method, key, prepared, request)
         except torch.linalg.LinAlgError:
@@ -81,7 +83,7 @@ def _may_tune(prepared: Prepared) -> bool:
 
 def _on_miss(method: Method, untuned: Entry, prepared: Prepared, request: Request) -> list[Slot]:
     if not (method.races_direct or (_config.is_thorough() and _may_tune(prepared))):
-        return _built_in_ladder(untuned, prepared, request)
+        return _lent_ladder(untuned, prepared, request)
     store, may_tune = _config.store(), _may_tune(prepared)
     lender = None
     if method.races_direct:
@@ -103,18 +105,21 @@ def _on_miss(method: Method, untuned: Entry, prepared: Prepared, request: Reques
     return method.find(built_in(untuned.key, prepared.stack.device), untuned.fingerprint)
 
 
-def _built_in_ladder(untuned: Entry, prepared: Prepared, request: Request) -> list[Slot]:
-    """It comes from a far longer search than a call could pay for. Use pays for its own later."""
-    count("misses")
-    store, key = _config.store(), untuned.key
-    if _config.mode() == "lookup":
+def _lent_ladder(untuned: Entry, prepared: Prepared, request: Request) -> list[Slot]:
+    """That of another batch, or a built-in one, which comes from a far longer search than a call
+    could pay for. Use pays for its own later.
+    """
+    store, key, find = _config.store(), untuned.key, METHODS[request.function.method].find
+    ladders = (find(store.slots(other), ()) for other in neighbours.other_batches(store, key))
+    lender = next((ladder for ladder in ladders if ladder and not ladder[0].is_borrowed), None)
+    count("hits" if lender else "misses")
+    if not lender and _config.mode() == "lookup":
         misses.record(store, untuned, prepared, request)
-    for slot in built_in(key, prepared.stack.device):
+    for slot in lender or built_in(key, prepared.stack.device):
         if nearest(store.slots(key), slot.entry.fingerprint) is None:
-            store.lend(
-                replace(slot.entry, shape=untuned.shape, search_seconds=budget.LONGEST_SEARCH)
-            )
-    return METHODS[request.function.method].find(store.slots(key), untuned.fingerprint)
+            seconds = slot.entry.search_seconds if lender else budget.LONGEST_SEARCH
+            store.lend(replace(slot.entry, key=key, shape=untuned.shape, search_seconds=seconds))
+    return find(store.slots(key), untuned.fingerprint)
 
 
 @functools.lru_cache(maxsize=256)

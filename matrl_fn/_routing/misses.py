@@ -12,6 +12,7 @@ from torch import Tensor
 
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
+from matrl_fn._routing import recording
 from matrl_schedules import functions
 from matrl_schedules.storage import format
 from matrl_schedules.storage.entry import RADIUS, Entry, Fingerprint, Key
@@ -27,19 +28,49 @@ log = logging.getLogger("matrl_fn")
 
 
 @dataclass(frozen=True)
+class Options:
+    """The rest of the call. `damping` is the least among the members, in the profiles' units."""
+
+    damping: float
+    clamp: bool
+    pseudo: bool
+    rtol: float | None
+
+    def __post_init__(self) -> None:
+        if self.damping < 0 or not 0 <= (self.rtol or 0) < 1:
+            raise ValueError("the damping or rtol is out of range")
+
+
+@dataclass(frozen=True)
 class Miss:
-    """`profiles` has, for a few members, the damped eigenvalues at `ranks`, scaled to rms 1."""
+    """`profiles` has, for a few members, the damped eigenvalues at `ranks`, scaled to rms 1.
+
+    Release 0.1 recorded no `options`.
+    """
 
     key: Key
     shape: tuple[int, ...]
     fingerprint: Fingerprint
     ranks: tuple[int, ...]
     profiles: tuple[tuple[float, ...], ...]
+    options: Options | None
 
     def __post_init__(self) -> None:
         sound = self.ranks and self.profiles and len(self.shape) == 3 and min(self.shape) > 0
         if not sound or any(len(profile) != len(self.ranks) for profile in self.profiles):
             raise ValueError("a miss needs a shape of three numbers, and a value for each rank")
+
+    @property
+    def request(self) -> Request:
+        """The call to make on a stand-in."""
+        key, options = self.key, self.options
+        request = Request(key.function, key.p, key.tol, grad=key.grad, quality=key.quality)
+        if options is None:
+            return request
+        request = request._replace(
+            damping=options.damping, clamp=options.clamp, pseudo=options.pseudo
+        )
+        return request if options.rtol is None else request._replace(rtol=options.rtol)
 
     def stand_in(self, generator: torch.Generator) -> Tensor:
         """Random float64 matrices of the recorded shape and spectrum."""
@@ -47,7 +78,7 @@ class Miss:
         n = min(rows, columns)
         spectra = [np.interp(np.arange(n), self.ranks, profile) for profile in self.profiles]
         values = torch.from_numpy(np.stack(spectra))[torch.arange(count) % len(spectra)]
-        A = distributions.with_spectrum(values, generator)
+        A = distributions.with_spectrum(values - self.request.damping, generator)
         if functions.lookup(self.key.function).family != "polar":
             return A
         noise = torch.randn(count, max(rows, columns), n, generator=generator, dtype=A.dtype)
@@ -68,7 +99,7 @@ def record(store: Store, untuned: Entry, prepared: Prepared, request: Request) -
             [round(value / RADIUS) for value in untuned.fingerprint],
         ]
     )
-    if name in _seen(store):
+    if name in _seen(store) or recording.recorder is not None:
         return
     _seen(store).add(name)
     log.info("miss in lookup mode: %s on shape %s", untuned.key.function, untuned.shape)
@@ -89,17 +120,21 @@ def record(store: Store, untuned: Entry, prepared: Prepared, request: Request) -
 
 
 def _describe(untuned: Entry, prepared: Prepared, request: Request) -> Miss:
-    n = min(untuned.shape[1:])
+    n, call = min(untuned.shape[1:]), (untuned.key, untuned.shape, untuned.fingerprint)
     if request.function.approximate:
-        return Miss(untuned.key, untuned.shape, untuned.fingerprint, (0,), ((1.0,),))
-    values = spectrum.estimated(request.function, prepared.batch())
+        return Miss(*call, (0,), ((1.0,),), Options(0.0, clamp=False, pseudo=False, rtol=None))
+    batch = prepared.batch()
+    values = spectrum.estimated(request.function, batch)
+    shares = 0 * batch.size if batch.damping is None else batch.damping[:, 0] / batch.size
+    rtol = request.rtol if request.has_rtol else None
+    options = Options(float(shares.nan_to_num(0.0).min()), request.clamp, request.pseudo, rtol)
     near = np.geomspace(1, (n + 1) // 2, _RANKS_FROM_EACH_END).round().astype(int) - 1
     profiles = spectrum.extreme_members(values)
     # The eigenvalues on either side of zero decide an indefinite matrix's schedule.
     zero = int(np.abs(profiles[0]).argmin()) + np.arange(-2, 3)
     ranks = np.unique(np.concatenate([near, n - 1 - near, zero]).clip(0, n - 1))
-    kept = tuple(tuple(float(f"{value:.5g}") for value in row) for row in profiles[:, ranks])
-    return Miss(untuned.key, untuned.shape, untuned.fingerprint, tuple(ranks.tolist()), kept)
+    kept = tuple(tuple(float(f"{x:.5g}") for x in row) for row in np.nan_to_num(profiles[:, ranks]))
+    return Miss(*call, tuple(ranks.tolist()), kept, options)
 
 
 def files(folder: Path | None) -> list[Path]:

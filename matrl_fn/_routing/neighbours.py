@@ -33,6 +33,16 @@ def nearest(store: Store, untuned: Entry, *, needs_schedule: bool) -> Entry | No
     return min(lenders, key=lambda entry: _remoteness(entry, untuned), default=None)
 
 
+def other_batches(store: Store, key: Key) -> list[Key]:
+    """The keys for the same matrices in another batch, thread count or torch, the likest first."""
+    keys = [
+        each
+        for each in store.keys(key.function)
+        if each._replace(batch_class=key.batch_class, threads=key.threads, torch=key.torch) == key
+    ]
+    return sorted(keys, key=lambda each: abs(each.batch_class - key.batch_class))
+
+
 def _is_related(theirs: Key, ours: Key) -> bool:
     same = all(getattr(theirs, name) == getattr(ours, name) for name in ("p", "dtype", "tol"))
     return (

@@ -19,6 +19,20 @@ def title(entry: Entry) -> str:
     return f"{name} on {shape} {key.dtype}{', with gradient' if key.grad else ''}"
 
 
+def accuracy(entry: Entry) -> str:
+    key = entry.key
+    return f"quality {key.quality:g}" if key.quality else f"tol {key.tol:g}"
+
+
+def classes(entry: Entry) -> str:
+    """The shapes that share its key."""
+
+    def span(numbers: range) -> str:
+        return f"{numbers.start}" + f" to {numbers.stop - 1}" * (numbers.stop > numbers.start + 1)
+
+    return f"size {span(entry.key.sizes)}, batch {span(entry.key.batches)}"
+
+
 def kernels(entry: Entry) -> str:
     """The kernels that the entry's route takes in this process, at the entry's own shape."""
     (_, rows, columns), route = entry.shape, entry.route
@@ -41,8 +55,7 @@ def kernels(entry: Entry) -> str:
 
 def describe(entry: Entry, *options: str) -> str:
     key, route, direct = entry.key, entry.route, direct_name(entry)
-    accuracy = f"quality {key.quality:g}" if key.quality else f"tol {key.tol:g}"
-    lines = [", ".join([title(entry), accuracy, *options])]
+    lines = [", ".join([title(entry), accuracy(entry), *options])]
     if route is None:
         lines.append(f"  route     direct ({direct})")
     else:
@@ -56,10 +69,12 @@ def describe(entry: Entry, *options: str) -> str:
         label = "time" if entry.timed else "predicted"
         lines.append(
             f"  {label:9} schedule {entry.schedule_seconds * 1e3:.3g} ms, "
-            f"{direct} {entry.direct_seconds * 1e3:.4g} ms ({entry.speedup:.2f}x) on {key.device}"
+            f"{direct} {entry.direct_seconds * 1e3:.4g} ms ({entry.speedup:.2f}x)"
         )
         if entry.error:
             lines.append(f"  error     at most {entry.error:.1e} on the sample")
     elif entry.timed:
-        lines.append(f"  time      {direct} {entry.direct_seconds * 1e3:.4g} ms on {key.device}")
+        lines.append(f"  time      {direct} {entry.direct_seconds * 1e3:.4g} ms")
+    if entry.speedup is not None or entry.timed:
+        lines.append(f"  device    {key.device}")
     return "\n".join(lines)

@@ -1,19 +1,21 @@
 """The tune command."""
 
 import sys
+import tempfile
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
 
-import torch
 from rich.console import Console
 from rich.text import Text
 
 from matrl_fn import _config
 from matrl_fn._routing import misses
-from matrl_fn._routing.report import describe
-from matrl_fn.tune import _manage, _options, _output, _run
-from matrl_fn.tune._errors import UserError, blaming
-from matrl_fn.tune._tasks import Task, tasks
+from matrl_fn._routing.report import title
+from matrl_fn.tune import _manage, _options, _output, _plot, _program, _run, _tasks
+from matrl_fn.tune._errors import Unsuitable, UserError, blaming, counted, say
+from matrl_tuner.job import Effort
 
 _INTERRUPTED = 130
 
@@ -27,85 +29,142 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parser.parse_args(arguments)
     if complaint := _options.complaint(options):
         parser.error(complaint)
-    if options.threads:
-        torch.set_num_threads(options.threads)
+    for warning in _options.warnings(options):
+        say(f"warning: {warning}")
     try:
-        with _config.config(cache_dir=options.cache_dir, budget=options.budget):
-            _COMMANDS[options.command](options)
+        with (
+            _config.config(cache_dir=options.cache_dir, budget=options.budget),
+            _run.settings(options.threads, options.matmul_precision),
+            blaming("tuning"),
+        ):
+            return _COMMANDS[options.command](options) or 0
     except UserError as error:
-        _say(f"error: {error}")
+        say(f"error: {error}")
         return 1
     except KeyboardInterrupt:
-        _say("interrupted; what had finished is stored")
+        say("interrupted; what had finished is stored")
         return _INTERRUPTED
-    return 0
-
-
-def _say(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
 
 
 def _tune(options: Namespace) -> None:
+    if not _tune_all(_tasks.groups(options), options):
+        kept = counted(len(misses.files(_config.store().folder)), "miss", "misses")
+        say(f"nothing was tuned; {_config.store().folder} holds {kept}")
+
+
+def _run_program(options: Namespace) -> int:
+    name = options.program[0]
+    with tempfile.TemporaryDirectory(prefix="matrl_fn-") as folder:
+        status = _program.record(options, Path(folder))
+        if status:
+            say(f"warning: {name} ended with status {status}, so later calls were not recorded")
+        results = _tune_all([_tasks.recorded(Path(folder), name)], options)
+    _run.stretch_crowded(results)
+    if not results:
+        say(f"nothing was tuned: {name} made no call that a cached schedule could serve")
+    return status
+
+
+def _tune_all(groups: Iterable[_tasks.Group], options: Namespace) -> list[_run.Result]:
     results: list[_run.Result] = []
     try:
-        for task in tasks(options):
-            results.append(_tune_one(task, options.seed, results))
+        for group in groups:
+            _tune_group(group, options, results)
     finally:
         _output.print_results(results, as_json=options.json)
-    folder = _config.store().folder
-    _say(f"stored in {folder}" if results else f"no misses are recorded in {folder}")
-    if options.plot:
+    if any(result.is_above_tol for result in results):
+        say(
+            "warning: an error is above tol, since that input is too ill-conditioned for its "
+            "dtype, in torch too. More damping, or float64, lowers it."
+        )
+    for folder in dict.fromkeys(result.store.folder for result in results):
+        say(f"stored in {folder}")
+    if options.plot and (drawn := [result for result in results if result.curves]):
         with blaming(options.plot, OSError, ValueError):
-            _output.plot(results, options.plot)
+            _plot.save(drawn, options.plot)
+    return results
 
 
-def _tune_one(task: Task, seed: int, earlier: list[_run.Result]) -> _run.Result:
+def _tune_group(group: _tasks.Group, options: Namespace, results: list[_run.Result]) -> None:
+    passed_over = 0
+    for make in group.makers:
+        try:
+            _tune_one(make(), options, results)
+        except Unsuitable as fault:
+            if group.required and len(group.makers) == 1:
+                raise
+            say(f"skipped {fault}")
+            passed_over += 1
+    if group.required and passed_over == len(group.makers):
+        raise UserError(f"{group.name}: none of its arrays suits --fn {options.fn}")
+
+
+def _tune_one(task: _tasks.Task, options: Namespace, results: list[_run.Result]) -> None:
     with Console(stderr=True).status("") as status:
 
         def progress(stage: str) -> None:
             status.update(Text(f"{task.source}: {stage}"))
 
-        result = _run.run(task, seed, earlier, progress)
-    _say(f"tuned {task.source} in {result.seconds:.1f} s")
-    return result
+        effort = Effort(seed=options.seed, progress=progress)
+        result = _run.run(task, effort, results, with_curves=bool(options.plot))
+    for place, other in enumerate(results):
+        # A program's calls of one kind have several samples, and one row.
+        if _is_same_row(result, other):
+            errors = [each.error for each in (result, other) if each.error is not None]
+            seconds = result.seconds + other.seconds
+            results[place] = replace(result, error=max(errors, default=None), seconds=seconds)
+            return
+    results.append(result)
+    say(f"tuned {title(result.entry)} in {result.seconds:.1f} s")
+
+
+def _is_same_row(one: _run.Result, other: _run.Result) -> bool:
+    names = [(r.source, r.store, r.entry.key, r.entry.fingerprint) for r in (one, other)]
+    return names[0] == names[1]
+
+
+def _entries(count: int) -> str:
+    return counted(count, "entry", "entries")
 
 
 def _list(options: Namespace) -> None:
     entries = _manage.select(options.target) if options.target else _manage.stored()
     _output.print_entries(entries, as_json=options.json)
     folder = _config.store().folder
-    _say(f"{len(entries)} entries and {len(misses.files(folder))} recorded misses in {folder}")
+    missed = counted(len(misses.files(folder)), "recorded miss", "recorded misses")
+    say(f"{_entries(len(_output.grouped(entries)))} and {missed} in {folder}")
 
 
 def _show(options: Namespace) -> None:
     if options.json:
         return _list(options)
-    found = _manage.select(options.target)
-    print("\n\n".join(f"{id}\n{describe(entry)}" for id, entry in found.items()))
+    _output.print_in_full(_manage.select(options.target))
 
 
 def _export(options: Namespace) -> None:
     entries = _manage.export(options.target)
     _output.print_entries(entries, as_json=options.json)
-    _say(f"exported {len(entries)} entries to {options.target}")
+    say(f"exported {_entries(len(_output.grouped(entries)))} to {options.target}")
 
 
 def _import(options: Namespace) -> None:
     entries, folder = _manage.import_(options.target), _config.store().folder
     _output.print_entries(entries, as_json=options.json)
-    suited = sum(_manage.mismatch(entry) is None for entry in entries.values())
-    _say(f"imported {len(entries)} entries into {folder}; {suited} suit this machine")
+    groups = _output.grouped(entries).values()
+    suited = counted(sum(_manage.mismatch(group[0]) is None for group in groups), "suits", "suit")
+    say(f"imported {_entries(len(groups))} into {folder}; {suited} this machine")
 
 
 def _clear(options: Namespace) -> None:
     deleted = _manage.clear(options.target)
     if options.json:
         _output.print_json({"deleted": deleted})
-    _say(f"deleted {deleted} files from {_config.store().folder}")
+    say(f"deleted {counted(deleted, 'file')} from {_config.store().folder}")
 
 
-_COMMANDS = {
+_COMMANDS: dict[str | None, Callable[[Namespace], int | None]] = {
     None: _tune,
+    "run": _run_program,
     "list": _list,
     "show": _show,
     "export": _export,

@@ -1,17 +1,16 @@
 """List, show, export, import and clear stored schedules."""
 
-import sys
 from pathlib import Path
 
 import torch
 
 from matrl_fn import _config
 from matrl_fn._routing import misses
-from matrl_fn._routing.key import with_native_kernels
-from matrl_fn.tune._errors import UserError, blaming
+from matrl_fn._routing.key import with_native_kernels, without_native_kernels
+from matrl_fn.tune._errors import UserError, blaming, say
 from matrl_schedules.hardware import accelerators, device_model
 from matrl_schedules.storage import format
-from matrl_schedules.storage.entry import Entry
+from matrl_schedules.storage.entry import Entry, Key
 from matrl_schedules.storage.files import read_at_most, write_atomically
 from matrl_schedules.storage.store import read_entry
 
@@ -25,7 +24,7 @@ def stored() -> dict[str, Entry]:
         try:
             entries[path.stem] = read_entry(path)
         except (format.FormatError, OSError) as error:
-            print(f"skipped {path.name}: {error}", file=sys.stderr)
+            say(f"skipped {path.name}: {error}")
     return entries
 
 
@@ -36,15 +35,18 @@ def select(name: str) -> dict[str, Entry]:
     return found
 
 
+def device_for(key: Key) -> torch.device | None:
+    """The device here that is of the key's model."""
+    model = without_native_kernels(key).device
+    devices = torch.device("cpu"), *accelerators()
+    return next((device for device in devices if device_model(device) == model), None)
+
+
 def mismatch(entry: Entry) -> str | None:
     """Why this process would not use the entry. One for other threads or another torch is tried."""
-    key, devices = entry.key, [torch.device("cpu"), *accelerators()]
-    if key.device not in (
-        *map(device_model, devices),
-        with_native_kernels(device_model(devices[0])),
-    ):
-        return f"tuned on {key.device}"
-    return None
+    model = without_native_kernels(entry.key).device
+    suits = device_for(entry.key) and entry.key.device in (model, with_native_kernels(model))
+    return None if suits else f"tuned on {entry.key.device}"
 
 
 def export(path: Path) -> dict[str, Entry]:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from matrl_fn._inputs.memory import host_bytes
-from matrl_fn.tune._errors import UserError
+from matrl_fn.tune._errors import Unsuitable
 
 # The sample, its float64 reference with eigh's workspace, and a schedule's buffers.
 _BYTES_PER_ELEMENT = 64
@@ -14,9 +14,9 @@ _BYTES_PER_DATUM = 24
 
 def require_bytes(subject: object, needed: float) -> None:
     if needed > (limit := host_bytes()):
-        raise UserError(
-            f"{subject}: tuning needs about {needed / 2**30:.3g} GiB of memory, and this machine "
-            f"has {limit / 2**30:.3g} GiB; use a smaller sample"
+        raise Unsuitable(
+            f"{subject}: tuning needs about {needed / 2**30:.3g} GiB of memory, and this process "
+            f"may have {limit / 2**30:.3g} GiB; use a smaller sample"
         )
 
 

@@ -1,37 +1,67 @@
 """The command's arguments."""
 
 import argparse
+import contextlib
 import importlib.util
 import math
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from matrl_schedules.functions import NAMES
+from matrl_fn import __version__
+from matrl_schedules.functions import NAMES, SCHEDULED_NAMES
 from matrl_schedules.storage.entry import DTYPES
 from matrl_tuner.paper.distributions import DISTRIBUTIONS
 
+WHITENING = "ZCAWhitening"
+# More threads than this may not start, which ends the process at once.
+MAX_THREADS = max(256, 4 * (os.cpu_count() or 1))
+_MAX_COUNT = 2**31 - 1
+# As in torch.manual_seed.
+_SEEDS = -(2**63), 2**64 - 1
+
 _Adder = Callable[..., object]
 _EXAMPLES = """\
-examples:
-  python -m matrl_fn.tune --fn inv_sqrt --samples cov.npy
-  python -m matrl_fn.tune --fn inv_sqrt --samples images.npy --data-rows --damping 0.1
-  python -m matrl_fn.tune --fn sign --distribution uniform --size 1024 2048 --dtype float32
-  python -m matrl_fn.tune --misses          (after a run with MATRL_FN_MODE=lookup)
-  python -m matrl_fn.tune list
-  python -m matrl_fn.tune show inv_sqrt
-  python -m matrl_fn.tune export schedules.json
-  python -m matrl_fn.tune import schedules.json
-  python -m matrl_fn.tune clear
+examples, each after `python -m matrl_fn.tune`:
+  run train.py --epochs 1
+  --fn inv_sqrt --samples cov.npy
+  --fn ZCAWhitening --samples images.npy --damping 0.1
+  --fn orthogonalize --samples model.safetensors --name 'blocks.*'
+  --fn sign --distribution uniform --size 1024 2048 --dtype float32
+  --misses                        (after a run with MATRL_FN_MODE=lookup)
+  list
+  show inv_sqrt
+  export schedules.json
+  import schedules.json
+  clear
 """
 
 
-def _positive(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
-    return int(text)
+def _whole(least: int, most: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        with contextlib.suppress(ValueError):
+            if least <= int(text) <= most:
+                return int(text)
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from {least} to {most}")
+
+    return parse
+
+
+def _real(text: str) -> float:
+    with contextlib.suppress(ValueError, ArithmeticError):
+        top, _, bottom = text.partition("/")
+        number = float(top) / float(bottom or 1)
+        return int(number) if number.is_integer() else number
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number, such as 4, 0.25 or 8/3")
+
+
+def _dtype(text: str) -> torch.dtype:
+    if text not in DTYPES:
+        raise argparse.ArgumentTypeError(f"{text!r} is none of {', '.join(DTYPES)}")
+    return getattr(torch, text)
 
 
 def _seconds(text: str) -> float:
@@ -51,11 +81,16 @@ def _device(text: str) -> torch.device:
 
 
 def _add_commands(parser: argparse.ArgumentParser) -> None:
-    commands = parser.add_subparsers(dest="command", title="commands (give none to tune)")
+    commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
 
-    def command(name: str, purpose: str, **target: Any) -> None:
-        own = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
-        own.add_argument("target", **target)
+    def command(name: str, purpose: str, *shown: Callable[[_Adder], None]) -> _Adder:
+        own = commands.add_parser(
+            name,
+            prog=f"{parser.prog} {name}",
+            help=purpose,
+            description=purpose,
+            allow_abbrev=False,
+        )
 
         # With no defaults of its own, a command keeps the options that were given before it.
         def add(*names: str, **settings: Any) -> None:
@@ -68,56 +103,75 @@ def _add_commands(parser: argparse.ArgumentParser) -> None:
         _shared(add)
         # Scripts may pass one set of options to every command.
         for group in _TUNING_GROUPS.values():
-            group(add_hidden)
+            group(add if group in shown else add_hidden)
+        return own.add_argument
 
-    one_id = {"metavar": "ID", "help": "the start of an ID"}
-    command("list", "list the stored entries", nargs="?", **one_id)
-    command("show", "describe entries in full", **one_id)
-    command("export", "write all entries to a file", metavar="FILE", type=Path, help="to write")
-    command("import", "store a file's entries", metavar="FILE", type=Path, help="an export")
-    command("clear", "delete entries and recorded misses", nargs="?", **one_id)
+    add = command("run", "run a Python program, and tune the calls that it makes", _search)
+    add("-m", dest="module", action="store_true", help="PROGRAM is a module, as for python -m")
+    add("program", nargs=argparse.REMAINDER, metavar="PROGRAM [ARGS]", help="as given to python")
+    one_id: dict[str, Any] = {"metavar": "ID", "help": "the start of an ID"}
+    one_file: dict[str, Any] = {"metavar": "FILE", "type": Path}
+    command("list", "list the stored entries")("target", nargs="?", **one_id)
+    command("show", "describe entries in full")("target", **one_id)
+    command("export", "write all entries to a file")("target", help="to write", **one_file)
+    command("import", "store a file's entries")("target", help="an export", **one_file)
+    command("clear", "delete entries and recorded misses")("target", nargs="?", **one_id)
 
 
 def _shared(add: _Adder) -> None:
     add("--cache-dir", metavar="DIR", help="default: MATRL_FN_CACHE_DIR, or the user's cache")
     add("--json", action="store_true", help="print JSON instead of a table")
-    add("--threads", type=_positive, help="default: torch's")
+    add("--threads", type=_whole(1, MAX_THREADS), metavar="N", help="CPU threads; default: torch's")
 
 
 def _inputs(add: _Adder) -> None:
-    add(
-        "--samples", nargs="+", action="extend", type=Path, metavar="FILE", help=".npy, .npz or .pt"
-    )
+    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    names, count = [*DISTRIBUTIONS, "cifar10"], _whole(1, _MAX_COUNT)
+    add("--samples", type=Path, metavar="FILE", help=".npy, .npz, .pt or .safetensors", **several)
+    add("--name", metavar="PATTERN", help="pick a file's arrays by name; * is any text", **several)
     add("--data-rows", action="store_true", help="the samples are raw data: use their covariance")
-    add("--distribution", choices=[*DISTRIBUTIONS, "cifar10"], help="random matrices")
-    add("--size", nargs="+", action="extend", type=_positive, metavar="N", help="their sizes")
-    add("--batch", type=_positive, default=1, help="how many of them in one call")
+    add("--flatten", action="store_const", const=True, help="as in Muon, for Conv1d parameters")
+    add("--distribution", choices=names, metavar="NAME", help=f"random: {', '.join(names)}")
+    add("--size", type=count, metavar="N", help="the random matrices' sizes", **several)
+    add("--batch", type=count, metavar="N", help="how many of them in one call; default: 1")
     add("--cifar-dir", type=Path, metavar="DIR", help="the folder of CIFAR-10's binary version")
     add("--misses", action="store_true", help="what runs in lookup mode have recorded")
 
 
 def _call(add: _Adder) -> None:
-    add("--fn", choices=NAMES)
-    add("--p", type=_positive, help="the order, for root and inv_root")
-    add("--dtype", choices=DTYPES, help="default: the file's, or float32")
-    add("--device", type=_device, default="cpu")
-    add("--tol", type=float)
-    add("--damping", type=float, default=0.0)
+    listed = ", ".join([*SCHEDULED_NAMES, "power", WHITENING])
+    add("--fn", choices=[*NAMES, WHITENING], metavar="NAME", help=listed)
+    add("--p", type=_real, help="the order, for root and inv_root")
+    add("--exponent", type=_real, metavar="X", help="for power")
+    add("--dtype", type=_dtype, help="such as bfloat16; default: the file's, or float32")
+    add("--device", type=_device, help="such as cuda; default: cpu, or a miss's own")
+    add(
+        "--matmul-precision",
+        choices=["highest", "high", "medium"],
+        help="as the program sets it by torch.set_float32_matmul_precision",
+    )
+    add("--tol", type=float, help="the relative error allowed; default: the dtype's")
+    add("--damping", type=float, metavar="X", help=f"added to every eigenvalue; {WHITENING}'s eps")
     add("--clamp", action="store_true", help="count negative eigenvalues as zero")
     add("--pseudo", action="store_true", help="leave out zero eigenvalues")
     add("--rtol", type=float, help="leave out eigenvalues up to this share of the largest")
-    add("--quality", type=float, default=1.0, help="for orthogonalize")
+    add("--quality", type=float, metavar="X", help="for orthogonalize; default: 1")
     add("--grad", action="store_true", help="the input will require a gradient")
 
 
 def _search(add: _Adder) -> None:
-    add("--seed", type=int, default=0)
-    add("--budget", type=_seconds, metavar="SECONDS", help="for each input")
-    add("--plot", type=Path, metavar="FILE", help="save the convergence plot (needs matplotlib)")
+    add("--seed", type=_whole(*_SEEDS), default=0, metavar="N", help="for the draws and the search")
+    add(
+        "--budget",
+        type=_seconds,
+        metavar="SECONDS",
+        help="for each input; default: about 2, more if large",
+    )
+    add("--plot", type=Path, metavar="FILE", help="draw error against time (needs matplotlib)")
 
 
 _TUNING_GROUPS = {
-    "inputs": _inputs,
+    "inputs, to tune without a command": _inputs,
     "the call, as the program will make it": _call,
     "the search": _search,
 }
@@ -126,36 +180,94 @@ _TUNING_GROUPS = {
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="python -m matrl_fn.tune",
+        usage="%(prog)s run PROGRAM [ARGS]\n       %(prog)s --fn NAME --samples FILE [options]\n"
+        "       %(prog)s COMMAND [options]",
         description="Tune matrix functions ahead of time, and manage the stored schedules.",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
+    parser.add_argument("--version", action="version", version=f"matrl_fn {__version__}")
     _shared(parser.add_argument)
+    _add_commands(parser)
     for title, group in _TUNING_GROUPS.items():
         group(parser.add_argument_group(title).add_argument)
-    _add_commands(parser)
     return parser
 
 
 def complaint(options: argparse.Namespace) -> str | None:
     """What is wrong with this combination of arguments, if anything."""
     has_input = options.samples or options.distribution or options.misses
+    if options.command and (has_input or options.fn):
+        return f"{options.command} takes neither --fn nor inputs; run it apart from those"
+    if options.command == "run" and not options.program:
+        return "give the program to run, as in: run train.py"
+    if options.command not in (None, "run"):
+        return None
+    if options.plot and not importlib.util.find_spec("matplotlib"):
+        return "--plot needs matplotlib; install it"
     if options.command:
-        if has_input or options.fn:
-            return f"{options.command} does not tune; run it apart from --fn and the inputs"
         return None
     if not has_input:
-        return "give --samples, --distribution or --misses"
+        return "give --samples, --distribution or --misses, or use: run PROGRAM"
     if not options.fn and (options.samples or options.distribution):
         return "give --fn, the function to tune"
     if options.fn and (options.p is None) == options.fn.endswith("root"):
         return "--p goes with --fn root and --fn inv_root, and with no other"
+    if options.fn and (options.exponent is None) == (options.fn == "power"):
+        return "--exponent goes with --fn power, and with no other"
+    if options.fn == WHITENING and options.distribution:
+        return f"--fn {WHITENING} is fitted to data; give --samples"
     if options.distribution == "cifar10":
-        if not options.cifar_dir:
-            return "--distribution cifar10 needs --cifar-dir"
-    elif bool(options.distribution) != bool(options.size):
+        return None if options.cifar_dir else "--distribution cifar10 needs --cifar-dir"
+    if bool(options.distribution) != bool(options.size):
         return "--distribution and --size go together"
-    if options.plot and not importlib.util.find_spec("matplotlib"):
-        return "--plot needs matplotlib; install it"
     return None
+
+
+def warnings(options: argparse.Namespace) -> Iterator[str]:
+    """For options that were given and will have no effect, or not the one that was meant."""
+    if options.command not in (None, "run"):
+        return
+    for name, reason in _idle_options(options).items():
+        if getattr(options, name) is not None and getattr(options, name) is not False:
+            yield f"--{name.replace('_', '-')} is ignored: {reason}"
+    if options.data_rows and options.fn in ("inv_sqrt", "sqrt_and_inv_sqrt"):
+        yield f"this tunes {options.fn} itself; for the module, give --fn {WHITENING}"
+
+
+def _idle_options(options: argparse.Namespace) -> dict[str, str]:
+    idle: dict[str, str] = {}
+
+    def ignored(names: str, reason: str, *, when: object) -> None:
+        idle.update(dict.fromkeys(names.split() if when else [], reason))
+
+    fn, is_cifar = options.fn, options.distribution == "cifar10"
+    ignored(
+        "batch size",
+        "it goes with --distribution; an array's shape is its own",
+        when=not options.distribution,
+    )
+    ignored("size", "CIFAR-10 has one size", when=is_cifar)
+    ignored("cifar_dir", "it goes with --distribution cifar10", when=not is_cifar)
+    ignored("quality flatten", "it goes with --fn orthogonalize", when=fn != "orthogonalize")
+    ignored("name data_rows flatten", "it goes with --samples", when=not options.samples)
+    ignored("pseudo", f"{fn} has no such option", when=fn in ("sign", "polar"))
+    ignored(
+        "tol clamp pseudo rtol grad",
+        "orthogonalize has --quality alone",
+        when=fn == "orthogonalize",
+    )
+    ignored("tol clamp pseudo rtol", f"{WHITENING} has no such option", when=fn == WHITENING)
+    ignored(
+        "dtype matmul_precision tol damping clamp pseudo rtol quality grad",
+        "a recorded call brings its own",
+        when=not (options.samples or options.distribution),
+    )
+    ignored(
+        "threads",
+        "a miss brings its own",
+        when=options.misses and not (options.samples or options.distribution),
+    )
+    ignored("device p exponent", "a recorded call brings its own", when=options.command)
+    return idle

@@ -1,26 +1,50 @@
-"""Tables, JSON and the convergence plot."""
+"""Tables that fit 80 columns, and JSON."""
 
 import json
-import math
 from collections.abc import Iterable, Sequence
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from rich import box
-from rich.console import Console
-from rich.table import Table
-
-from matrl_fn._routing.report import direct_name, title
+from matrl_fn._routing import fingerprint, report
 from matrl_fn.tune import _manage
+from matrl_fn.tune._errors import counted, wrapped
 from matrl_fn.tune._run import Result
 from matrl_schedules.storage import format
-from matrl_schedules.storage.entry import Entry
+from matrl_schedules.storage.entry import ANY_SPECTRUM, Entry
+
+_WIDTH = 80
+# `describe` starts a line's value in this column.
+_VALUE_COLUMN = 12
 
 
-def _route(entry: Entry) -> str:
-    return (
-        f"direct ({direct_name(entry)})" if entry.route is None else "\n".join(entry.route.lines())
-    )
+class _Row(NamedTuple):
+    """A name and short cells on one line, and below them the details, which may wrap."""
+
+    name: str
+    cells: Sequence[str]
+    details: Sequence[str] = ()
+
+
+def _print_table(header: _Row, rows: Sequence[_Row]) -> None:
+    columns = zip(*(row.cells for row in (header, *rows)), strict=True)
+    widths = [max(map(len, column)) + 2 for column in columns]
+    room = min(_WIDTH - sum(widths), max(len(row.name) for row in (header, *rows)))
+    for row in (header, *rows):
+        cells = "".join(cell.rjust(width) for cell, width in zip(row.cells, widths, strict=True))
+        fits = len(row.name) <= room
+        print(row.name.ljust(room) if fits else row.name + "\n" + " " * room, cells, sep="")
+        for detail in row.details:
+            # A phrase such as "tol 1e-05" stays on one line.
+            glued = ", ".join(phrase.replace(" ", "\0") for phrase in detail.split(", "))
+            print(*(line.replace("\0", " ") for line in wrapped(glued, "  ")), sep="\n")
+        if row is header:
+            print("-" * (room + sum(widths)))
+
+
+def _route(entries: Sequence[Entry]) -> str:
+    entry = entries[0]
+    if entry.key.quality:
+        return counted(sum(each.route is not None for each in entries), "schedule")
+    return f"direct ({report.direct_name(entry)})" if entry.route is None else "schedule"
 
 
 def _speedup(entry: Entry) -> float | None:
@@ -28,19 +52,23 @@ def _speedup(entry: Entry) -> float | None:
 
 
 def _speedup_text(entry: Entry) -> str:
-    return "-" if (speedup := _speedup(entry)) is None else f"{speedup:.2f}x"
+    return "-" if entry.direct or entry.speedup is None else f"{entry.speedup:.2f}x"
 
 
-def _print_table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    table = Table(*headers, box=box.SIMPLE_HEAD, show_edge=False)
-    for column in table.columns:
-        column.overflow = "fold"
-    for row in rows:
-        table.add_row(*row)
-    console = Console(markup=False, highlight=False)
-    if not console.is_terminal:
-        console.width = 240
-    console.print(table)
+def _details(entry: Entry) -> list[str]:
+    """Whatever may tell two entries of one function and shape apart."""
+    key, found = entry.key, []
+    if not key.quality and entry.fingerprint and entry.radius != ANY_SPECTRUM:
+        if fingerprint.is_damped(entry.fingerprint):
+            found.append(f"relative damping {fingerprint.relative_damping(entry.fingerprint):.2g}")
+        found.append(f"scatter {fingerprint.scatter(entry.fingerprint):.2g}")
+    found += [counted(key.threads, "thread")] if key.threads else []
+    found += ["reduced matmul precision"] if key.reduced_matmul else []
+    return found
+
+
+def _call(entry: Entry) -> str:
+    return ", ".join([report.title(entry), report.accuracy(entry), *_details(entry)])
 
 
 def _summary(entry: Entry) -> dict[str, Any]:
@@ -56,55 +84,59 @@ def print_results(results: Sequence[Result], *, as_json: bool) -> None:
     if as_json:
         print_json(
             [
-                {"source": r.source, "error": r.error, "seconds": r.seconds, **_summary(r.entry)}
+                {"source": r.source, "error": r.error, "above_tol": r.is_above_tol}
+                | {"seconds": r.seconds, **_summary(r.entry)}
                 for r in results
             ]
         )
     elif results:
-        rows = [
-            [
-                r.source,
-                title(r.entry),
-                _route(r.entry),
-                _speedup_text(r.entry),
-                f"{r.error:.1e}",
-                f"{r.seconds:.1f} s",
-            ]
-            for r in results
-        ]
-        _print_table(["input", "call", "schedule", "speed-up", "error", "tuning"], rows)
+        rows = []
+        for r in results:
+            error = "-" if r.error is None else f"{r.error:.1e}" + " > tol" * r.is_above_tol
+            cells = _route(r.entries), _speedup_text(r.entry), error, f"{r.seconds:.1f} s"
+            rows.append(_Row(r.source, cells, [_call(r.entry)]))
+        _print_table(_Row("input", ["route", "speed-up", "error", "tuning"]), rows)
+
+
+def grouped(entries: dict[str, Entry]) -> dict[str, list[Entry]]:
+    """The schedules that `orthogonalize` has for one shape go together, under their IDs' start."""
+    groups: dict[object, tuple[str, list[Entry]]] = {}
+    for id, entry in entries.items():
+        name = (id.rpartition("-")[0] or id) if entry.key.quality else id
+        groups.setdefault(entry.key if entry.key.quality else id, (name, []))[1].append(entry)
+    return {name: sorted(each, key=lambda e: e.fingerprint) for name, each in groups.values()}
 
 
 def print_entries(entries: dict[str, Entry], *, as_json: bool) -> None:
-    reasons = {id: _manage.mismatch(entry) for id, entry in entries.items()}
     if as_json:
         print_json(
-            [{"id": id, "suits": reasons[id] is None, **_summary(e)} for id, e in entries.items()]
+            [
+                {"id": id, "suits": _manage.mismatch(entry) is None, **_summary(entry)}
+                for id, entry in entries.items()
+            ]
         )
     elif entries:
-        rows = [
-            [
-                id,
-                title(e),
-                _route(e),
-                _speedup_text(e),
-                f"no: {reasons[id]}" if reasons[id] else "yes",
-            ]
-            for id, e in entries.items()
-        ]
-        _print_table(["ID", "call", "schedule", "speed-up", "suits this machine"], rows)
+        rows = []
+        for id, group in grouped(entries).items():
+            reason = _manage.mismatch(group[0])
+            cells = _route(group), _speedup_text(group[0]), "no" if reason else "yes"
+            rows.append(_Row(id, cells, [_call(group[0]), *filter(None, [reason])]))
+        _print_table(_Row("ID", ["route", "speed-up", "suits here"]), rows)
 
 
-def plot(results: Sequence[Result], path: Path) -> None:
-    from matplotlib.figure import Figure
+def print_in_full(entries: dict[str, Entry]) -> None:
+    blocks = ["\n".join([id, *_described(group)]) for id, group in grouped(entries).items()]
+    print("\n\n".join(blocks))
 
-    figure = Figure(figsize=(7, 4), layout="constrained")
-    axes = figure.subplots()
-    for result in results:
-        direct = result.entry.direct_seconds or math.nan
-        axes.plot([seconds / direct for seconds in result.history], label=result.source)
-    axes.axhline(1, color="grey", linestyle=":", label="direct route")
-    axes.set(xlabel="search iteration", ylabel="predicted time of the best schedule / direct")
-    axes.set_ylim(bottom=0)
-    axes.legend()
-    figure.savefig(path)
+
+def _described(group: Sequence[Entry]) -> Iterable[str]:
+    entry = group[0]
+    first, *rest = report.describe(entry, *_details(entry)).splitlines()
+    if entry.key.quality:
+        rest = [f"  kernels   {report.kernels(entry)}"]
+        for number, rung in enumerate(group, 1):
+            steps = "; ".join(rung.route.lines()) if rung.route else "direct (SVD)"
+            rest.append(f"  rung {number:<4} {steps}")
+    yield from wrapped(first)
+    for line in [f"  serves    {report.classes(entry)}", *rest]:
+        yield from wrapped(line, hanging=" " * _VALUE_COLUMN)

@@ -1,7 +1,10 @@
-"""What to tune: from sample files, a named distribution, or recorded misses."""
+"""What to tune: from sample files, a named distribution, recorded misses or recorded calls."""
 
 import functools
+import math
+import tempfile
 from argparse import Namespace
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,12 +13,16 @@ import torch
 from torch import Tensor
 
 from matrl_fn import _config
+from matrl_fn._inputs.parameters import ELEMENTS_A_ROUND, matrix_shape
 from matrl_fn._inputs.request import Request
 from matrl_fn._plan import request_for_sample
-from matrl_fn._routing import misses
-from matrl_fn.tune import _memory, _samples
-from matrl_fn.tune._errors import UserError, blaming
+from matrl_fn._routing import misses, recording
+from matrl_fn.nn import ZCAWhitening
+from matrl_fn.tune import _manage, _memory, _samples
+from matrl_fn.tune._errors import Unsuitable, UserError, blaming, counted
+from matrl_fn.tune._options import MAX_THREADS, WHITENING
 from matrl_schedules import functions
+from matrl_schedules.storage.entry import Entry, Key
 from matrl_tuner.paper import distributions
 
 _CALL_OPTIONS = ("tol", "damping", "clamp", "pseudo", "rtol", "quality")
@@ -23,71 +30,178 @@ _CALL_OPTIONS = ("tol", "damping", "clamp", "pseudo", "rtol", "quality")
 
 @dataclass(frozen=True)
 class Task:
-    """A recorded miss brings its own key and fingerprint, and a file to delete once served."""
+    """A recorded call or miss brings the key and fingerprint to serve, as `wanted`.
+
+    A miss also has its file, which is deleted once it is served. Where `keeps_kernels` is set, a
+    key without the native kernels means that they were switched off. `cache_dir` is the program's.
+    """
 
     source: str
     sample: Tensor
     request: Request
-    miss: misses.Miss | None = None
+    wanted: Entry | None = None
     miss_file: Path | None = None
+    keeps_kernels: bool = True
+    cache_dir: str | None = None
 
 
-def tasks(options: Namespace) -> Iterator[Task]:
-    """One at a time, so that only one file's samples are in memory."""
+# A task is made only when its turn comes, so that one sample at a time is in memory.
+Maker = Callable[[], Task]
+
+
+@dataclass(frozen=True)
+class Group:
+    """An unsuitable input is passed over. It is an error if none is left of a `required` one."""
+
+    name: str
+    makers: list[Maker]
+    required: bool = True
+
+
+def groups(options: Namespace) -> Iterator[Group]:
     generator = torch.Generator().manual_seed(options.seed)
     if options.misses:
-        yield from _from_misses(options, generator)
+        paths = [path for path in misses.files(_config.store().folder) if _is_asked(path, options)]
+        makers = [functools.partial(_from_miss, path, options, generator) for path in paths]
+        yield Group("the misses", list(makers), required=False)
     for path in options.samples or []:
-        for name, sample in _samples.read(path, data_rows=options.data_rows):
-            yield _task(name, sample, options)
+        yield Group(str(path), _from_file(path, options))
     if options.distribution:
         for name, draw in _draws(options):
-            with blaming(name, ValueError, OSError):
-                sample = torch.stack([draw(generator) for _ in range(options.batch)])
-            yield _task(name, sample.to(getattr(torch, options.dtype or "float32")), options)
+            yield Group(name, [functools.partial(_drawn, name, draw, generator, options)])
+
+
+def recorded(folder: Path, program: str) -> Group:
+    """The calls that a program made."""
+    makers = [functools.partial(_from_record, path, program) for path in recording.files(folder)]
+    return Group(program, list(makers), required=False)
 
 
 def _draws(options: Namespace) -> list[tuple[str, Callable[[torch.Generator], Tensor]]]:
-    name = options.distribution
+    name, batch = options.distribution, options.batch or 1
     if name == "cifar10":
-        _memory.require(name, (options.batch, 3072, 3072))
+        _memory.require(name, (batch, 3072, 3072))
         return [(name, functools.partial(distributions.cifar10, options.cifar_dir))]
     aspect = 4 if name == "gaussian" else 1
     for size in options.size:
-        _memory.require(f"--size {size}", (options.batch, aspect * size, size))
+        _memory.require(f"--size {size}", (batch, aspect * size, size))
     draw = distributions.DISTRIBUTIONS[name]
     return [(f"{name} {size}", functools.partial(draw, size)) for size in options.size]
 
 
+def _drawn(
+    name: str,
+    draw: Callable[[torch.Generator], Tensor],
+    generator: torch.Generator,
+    options: Namespace,
+) -> Task:
+    with blaming(name, ValueError, OSError):
+        sample = torch.stack([draw(generator) for _ in range(options.batch or 1)])
+        return _task(name, sample.to(options.dtype or torch.float32), options)
+
+
+def _from_file(path: Path, options: Namespace) -> list[Maker]:
+    arrays = _samples.arrays(path, options.name or ())
+    if options.fn == WHITENING:
+        return [functools.partial(_whitening, array, options) for array in arrays]
+    if options.fn == "orthogonalize" and arrays[0].keys and not options.data_rows:
+        # Named arrays are a model's parameters, which Muon flattens and stacks by shape.
+        alike: dict[tuple[int, int], list[_samples.Array]] = defaultdict(list)
+        for array in arrays:
+            alike[matrix_shape(array.shape, flatten=options.flatten)].append(array)
+        return [functools.partial(_stacked, each, shape, options) for shape, each in alike.items()]
+    return [functools.partial(_from_array, array, options) for array in arrays]
+
+
+def _from_array(array: _samples.Array, options: Namespace) -> Task:
+    sample = array.load(data_rows=options.data_rows)
+    if options.data_rows:
+        sample = _samples.covariance(array.source, sample, options.dtype)
+    return _task(array.source, sample, options)
+
+
+def _stacked(arrays: list[_samples.Array], shape: tuple[int, int], options: Namespace) -> Task:
+    """Of the commonest dtype, and no more of them than Muon stacks at once."""
+    source = arrays[0].source + f" and {len(arrays) - 1} more" * (len(arrays) > 1)
+    parts, entries = [], 0
+    for array in arrays:
+        if entries < ELEMENTS_A_ROUND:
+            parts.append(
+                array.load().reshape(math.prod(array.shape) // max(math.prod(shape), 1), *shape)
+            )
+            entries += parts[-1].numel()
+    dtype = Counter(part.dtype for part in parts).most_common(1)[0][0]
+    return _task(source, torch.cat([part for part in parts if part.dtype == dtype]), options)
+
+
+def _whitening(array: _samples.Array, options: Namespace) -> Task:
+    """The module picks its own function and dtype, so it is fitted, and its call recorded."""
+    x = array.load(data_rows=True)
+    x = _samples.converted(array.source, x, options.dtype or x.dtype).to(options.device)
+    kinds = ValueError, TypeError, torch.linalg.LinAlgError
+    with tempfile.TemporaryDirectory() as folder, blaming(array.source, *kinds, fault=Unsuitable):
+        settings = {} if options.damping is None else {"eps": options.damping}
+        module = ZCAWhitening(**settings, detach_transforms=not options.grad)
+        with recording.into(Path(folder)):
+            module.fit(x.requires_grad_(options.grad and x.is_floating_point()))
+        (path,) = recording.files(Path(folder))
+        return _from_record(path, array.source)
+
+
 def _task(name: str, sample: Tensor, options: Namespace) -> Task:
     if options.dtype:
-        dtype = getattr(torch, options.dtype)
-        if sample.is_complex() and not dtype.is_complex:
-            raise UserError(f"{name}: it is complex, so --dtype {options.dtype} would lose data")
-        sample = sample.to(dtype)
+        sample = _samples.converted(name, sample, options.dtype)
     if not (sample.is_floating_point() or sample.is_complex()):
-        raise UserError(
+        raise Unsuitable(
             f"{name}: it holds {sample.dtype}; give --dtype, or --data-rows for raw data"
         )
-    rectangular = functions.lookup(options.fn).family == "polar"
-    if sample.shape[-1] != sample.shape[-2] and not rectangular:
-        raise UserError(
+    if sample.shape[-1] != sample.shape[-2] and options.fn not in functions.RECTANGULAR_NAMES:
+        raise Unsuitable(
             f"{name}: shape {tuple(sample.shape)} is not square; for raw data, give --data-rows"
         )
-    with blaming(name, ValueError, TypeError):
-        given = {name: getattr(options, name) for name in _CALL_OPTIONS}
-        request = request_for_sample(options.fn, sample, options.p, **given)
-    return Task(name, sample.to(options.device), request._replace(grad=options.grad))
+    given = {each: value for each in _CALL_OPTIONS if (value := getattr(options, each)) is not None}
+    # A ValueError is a fault of the options, and would recur with every array.
+    with blaming(name, ValueError), blaming(name, TypeError, fault=Unsuitable):
+        request = request_for_sample(options.fn, sample, options.p, options.exponent, **given)
+    if not request.function.schedulable:
+        raise UserError(
+            f"this {options.fn} has no schedules, so it needs no tuning: of the roots and their "
+            "inverses, schedules serve --p 2, 3 and 4"
+        )
+    grad = options.grad and not request.function.approximate
+    return Task(name, sample.to(options.device), request._replace(grad=grad))
 
 
-def _from_misses(options: Namespace, generator: torch.Generator) -> Iterator[Task]:
-    for path in misses.files(_config.store().folder):
-        with blaming(path, ValueError, OSError):
-            miss = misses.read(path)
-        key = miss.key
-        if options.fn and functions.lookup(options.fn, options.p or 2).name != key.function:
-            continue
-        _memory.require(path, miss.shape)
-        sample = miss.stand_in(generator).to(options.device, getattr(torch, key.dtype))
-        request = Request(key.function, key.p, key.tol, grad=key.grad, quality=key.quality)
-        yield Task(path.stem, sample, request, miss, path)
+def _is_asked(path: Path, options: Namespace) -> bool:
+    """Whether --fn selects this miss. A damaged one is reported when its turn comes."""
+    if not options.fn:
+        return True
+    name = "sqrt_and_inv_sqrt" if options.fn == WHITENING else options.fn
+    try:
+        return misses.read(path).key.function == functions.lookup(name, options.p or 2).name
+    except (ValueError, OSError):
+        return True
+
+
+def _device_for(source: str, key: Key) -> torch.device:
+    if key.threads > MAX_THREADS:
+        raise Unsuitable(f"{source}: it ran on {counted(key.threads, 'thread')}; tune it there")
+    if (device := _manage.device_for(key)) is None:
+        raise Unsuitable(f"{source}: it ran on {key.device}, which is not here; tune it there")
+    return device
+
+
+def _from_miss(path: Path, options: Namespace, generator: torch.Generator) -> Task:
+    with blaming(path.stem, ValueError, OSError, fault=Unsuitable):
+        miss = misses.read(path)
+        device = options.device or _device_for(path.stem, miss.key)
+        _memory.require(path.stem, miss.shape)
+        sample = miss.stand_in(generator).to(device, getattr(torch, miss.key.dtype))
+    wanted = Entry(miss.key, miss.shape, miss.fingerprint)
+    return Task(path.stem, sample, miss.request, wanted, path, miss.options is not None)
+
+
+def _from_record(path: Path, source: str) -> Task:
+    untuned, sample, request, cache_dir = recording.read(path)
+    sample = sample.to(_device_for(source, untuned.key))
+    return Task(source, sample, request, untuned, cache_dir=cache_dir)

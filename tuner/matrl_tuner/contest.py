@@ -52,7 +52,7 @@ class Contest:
     direct_seconds: float
     deadline: float
     finalists: list[Finalist] = field(default_factory=list)
-    history: list[float] = field(default_factory=list)
+    iterations: int = 0
     too_small: bool = False
 
     def passed(self) -> list[Finalist]:
@@ -67,7 +67,7 @@ class Contest:
         model = replace(model, native=native_prices.measure(A, dtype))
         affordable = math.inf if forced else _MISPREDICTION * self.direct_seconds
         if model.floor() > affordable:
-            self.too_small = not self.history
+            self.too_small = not self.iterations
             return True
 
         env = problems.for_runs(job.function, self.spectrum, job.tol, model, dtype)
@@ -97,7 +97,7 @@ class Contest:
         known = self.job.untuned.schedule
         hint = problems.moves_like(env, known) if known else ()
         found = mcts.Search(env, effort.seed + attempt, hint=hint).run(iterations, now + seconds)
-        self.history += found.history
+        self.iterations += len(found.history)
         return found
 
     def _run_all(self, candidates: Iterator[tuple[Schedule, float]]) -> float:

@@ -71,9 +71,8 @@ class Finalist:
 
 @dataclass(frozen=True)
 class Tuned:
-    """`history` is the predicted time of the best schedule after each iteration of the search."""
+    """`paused` is a quick search that can be resumed."""
 
     entries: list[Entry]
     finalists: list[Finalist] = field(default_factory=list)
-    history: list[float] = field(default_factory=list)
     paused: object = None

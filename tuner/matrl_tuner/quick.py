@@ -53,7 +53,7 @@ def tune(job: Job, seconds: float) -> Tuned:
     else:
         entry, paused = _afresh(job, seconds)
     entry = replace(entry, search_seconds=before.search_seconds + seconds)
-    return Tuned([entry], history=paused.tree.found.history if paused else [], paused=paused)
+    return Tuned([entry], paused=paused)
 
 
 def _afresh(job: Job, seconds: float) -> tuple[Entry, Paused | None]:

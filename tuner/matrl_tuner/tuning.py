@@ -58,7 +58,7 @@ def tune(job: Job) -> Tuned:
             schedule_seconds=best.seconds,
             direct_seconds=direct,
         )
-    return Tuned([entry], contest.finalists, contest.history)
+    return Tuned([entry], contest.finalists)
 
 
 def _race(

@@ -41,6 +41,17 @@ class Key(NamedTuple):
         """The size in the middle of its class."""
         return round(2 ** (self.size_class / 4))
 
+    @property
+    def sizes(self) -> range:
+        """Those of its class."""
+        first, beyond = (math.ceil(2 ** ((self.size_class + side) / 4)) for side in (-0.5, 0.5))
+        return range(first, beyond)
+
+    @property
+    def batches(self) -> range:
+        """The numbers of members in its class."""
+        return range(4**self.batch_class // 4 + 1, 4**self.batch_class + 1)
+
 
 def shape_classes(batch: int, rows: int, columns: int) -> tuple[int, int, int]:
     """Four classes to a doubling of the size, two for the aspect, and a half for the batch."""

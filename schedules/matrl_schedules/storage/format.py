@@ -24,6 +24,14 @@ MAX_EXPORT_BYTES = 1 << 25
 MAX_MAGNITUDE = 1e18
 _MAX_INTEGER = 1 << 31
 _MIN_BLOCK = 16
+_MAX_CLASS = 256
+# What a file with each field is, for whoever takes it for another kind.
+_KINDS = {
+    "plan": "a saved plan, which matrl_fn.Plan.load reads",
+    "entries": "an export of a cache, which `python -m matrl_fn.tune import` reads",
+    "entry": "one entry of a cache; `python -m matrl_fn.tune export` writes a cache to one file",
+    "miss": "a recorded miss, which `python -m matrl_fn.tune --misses` reads from a cache",
+}
 
 T = TypeVar("T")
 
@@ -75,6 +83,8 @@ def _decode_scalar(kind: type, data: Any, where: str) -> Any:
         if type(data) not in (int, float) or not abs(data) <= sys.float_info.max:
             raise FormatError(f"{where} must be a finite number")
         return float(data)
+    if kind is int and type(data) is float and data.is_integer():
+        data = int(data)  # some JSON tools write every number with a point
     if type(data) is not kind:
         raise FormatError(f"{where} must be of type {kind.__name__}")
     if type(data) is int and not 0 <= data < _MAX_INTEGER:
@@ -118,6 +128,8 @@ def _validated(value: T) -> T:
         function = functions.lookup(value.function, value.p)
         if (function.name, function.p) != (value.function, value.p) or value.dtype not in DTYPES:
             raise ValueError("unknown function or dtype")
+        if max(value.size_class, value.aspect_class, value.batch_class) > _MAX_CLASS:
+            raise ValueError("a class of shape is out of range")
     elif isinstance(value, Schedule):
         _validate_schedule(value)
     elif isinstance(value, Entry):
@@ -168,8 +180,10 @@ def loads(raw: bytes, field: str, limit: int) -> Any:
     except (ValueError, RecursionError) as error:
         raise FormatError(f"it is not JSON ({error})") from error
     version = data.get("format") if isinstance(data, dict) else None
-    if type(version) is int and version > FORMAT:
+    if isinstance(version, int | float) and version > FORMAT:
         raise NewerFormatError(f"it has format {version}; upgrade matrl_fn to read it")
+    if version is not None and field not in data and (found := data.keys() & _KINDS.keys()):
+        raise FormatError(f"it is {_KINDS[min(found)]}")
     if version not in (1, FORMAT) or field not in data:
         raise FormatError(f'it lacks "format": {FORMAT} or "{field}"')
     if version == 1:
@@ -181,6 +195,8 @@ def _upgrade_format_1(data: Any) -> None:
     """Add the fields that it lacks. What is malformed is left for `decode` to report."""
     if isinstance(data, dict) and "pseudo" in data:
         data.update(clamp=False, rtol=None, exponent=0.0)
+    if isinstance(data, dict) and "profiles" in data:
+        data.update(options=None)
     for entry in data if isinstance(data, list) else [data]:
         with contextlib.suppress(AttributeError, KeyError, TypeError):
             entry = entry.get("entry", entry)

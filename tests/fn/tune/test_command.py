@@ -1,8 +1,8 @@
 """python -m matrl_fn.tune"""
 
+import argparse
 import errno
 import json
-import os
 import subprocess
 import sys
 
@@ -12,7 +12,7 @@ import torch
 
 import matrl_fn
 from matrl_fn import _config
-from matrl_fn.tune import _run, _samples
+from matrl_fn.tune import _options, _plot, _run
 from matrl_fn.tune._cli import main
 from matrl_schedules.storage import store
 from matrl_tuner import tuning
@@ -24,19 +24,9 @@ pytestmark = pytest.mark.usefixtures("schedules_win")
 TUNE = ["--fn", "inv_sqrt", "--distribution", "covariance", "--batch", "8", "--size"]
 
 
-@pytest.fixture
-def command(capsys):
-    def run(*arguments, status=0):
-        assert main([str(argument) for argument in arguments]) == status
-        out, err = capsys.readouterr()
-        return json.loads(out) if "--json" in arguments else out + err
-
-    return run
-
-
 def test_no_arguments_prints_help_with_examples():
     out = subprocess.check_output([sys.executable, "-m", "matrl_fn.tune"], text=True)
-    assert "examples:" in out and "--samples cov.npy" in out
+    assert "run train.py" in out and "--samples cov.npy" in out
 
 
 def test_distribution_at_several_sizes(command, tmp_path):
@@ -57,80 +47,6 @@ def test_a_tuned_sample_is_a_hit(command, tmp_path):
     assert grown["hits"] == 1
 
 
-@pytest.mark.parametrize("dtype", ["<f2", ">f4", "<f8", ">f8", "longdouble", ">c8"])
-@pytest.mark.parametrize("order", "CF")
-def test_arrays_in_any_layout(dtype, order, tmp_path):
-    array = np.arange(18).reshape(2, 3, 3).astype(dtype, order=order)
-    np.save(tmp_path / "a.npy", array)
-    np.savez_compressed(tmp_path / "a.npz", mean=array[0, 0], note="text", cov=array)
-    for name in ("a.npy", "a.npz"):
-        ((_, found),) = _samples.read(tmp_path / name, data_rows=False)
-        assert found.flatten().tolist() == list(range(18))
-
-
-@pytest.mark.parametrize("zipped", [True, False])
-def test_torch_files(zipped, tmp_path):
-    content = {"step": 3, "layers": [torch.nn.Parameter(torch.eye(2)), torch.eye(3).bfloat16().mT]}
-    torch.save(content, tmp_path / "a.pt", _use_new_zipfile_serialization=zipped)
-    found = _samples.read(tmp_path / "a.pt", data_rows=False)
-    assert [(name[-11:], X.sum()) for name, X in found] == [
-        ("[layers][0]", 2),
-        ("[layers][1]", 3),
-    ]
-
-
-def test_data_rows(tmp_path):
-    pixels = np.random.default_rng(0).integers(0, 256, (50, 2, 3), dtype=np.uint8)
-    np.save(tmp_path / "a.npy", pixels)
-    ((_, found),) = _samples.read(tmp_path / "a.npy", data_rows=True)
-    assert np.allclose(found, np.cov(pixels.reshape(50, 6).T))
-
-
-class Payload:
-    def __init__(self, path):
-        self.path = path
-
-    def __reduce__(self):
-        return os.mkdir, (str(self.path),)
-
-
-def header_only(file, shape):
-    np.lib.format.write_array_header_1_0(
-        file, {"descr": "<f4", "fortran_order": False, "shape": shape}
-    )
-
-
-BAD_FILES = {
-    "empty": lambda file: None,
-    "not a .npy": lambda file: file.write(b"1,2\n2,5\n"),
-    "zip": lambda file: file.write(b"PK\x03\x04 cut short"),
-    "read all data|EOF": lambda file: header_only(file, (4, 4)),
-    "GiB of memory": lambda file: header_only(file, (10**6, 10**6)),
-    "not numbers": lambda file: np.save(file, np.array([[Payload(f"{file.name}.ran")]])),
-    "could run code": lambda file: torch.save(Payload(f"{file.name}.ran"), file),
-    "no array with 2": lambda file: np.save(file, np.ones(3)),
-    "--data-rows": lambda file: np.save(file, np.ones((9, 3))),
-    "--dtype": lambda file: np.save(file, np.eye(3, dtype=int)),
-    "no values": lambda file: np.save(file, np.ones((0, 0))),
-    "NaN": lambda file: np.save(file, np.full((2, 2), np.nan)),
-    "not symmetric": lambda file: np.save(file, np.tri(3)),
-    "negative": lambda file: np.save(file, -np.eye(3)),
-    "singular": lambda file: np.save(file, np.ones((3, 3))),
-    "dense": lambda file: torch.save(torch.eye(3).to_sparse(), file),
-}
-
-
-@pytest.mark.parametrize("cause", BAD_FILES)
-def test_a_bad_file_gets_one_line(cause, command, tmp_path):
-    path = tmp_path / "sample"
-    with path.open("wb") as file:
-        BAD_FILES[cause](file)
-    (line,) = command("--fn", "inv_sqrt", "--samples", path, status=1).splitlines()
-    assert line.startswith(f"error: {path}: ")
-    assert any(words in line.removeprefix(f"error: {path}") for words in cause.split("|"))
-    assert not (tmp_path / "sample.ran").exists()
-
-
 def test_a_missing_file_and_an_impossible_size(command):
     assert "no.npy: No such file" in command("--fn", "sqrt", "--samples", "no.npy", status=1)
     assert "GiB of memory" in command(*TUNE, 10**6, status=1)
@@ -146,6 +62,12 @@ def test_a_missing_file_and_an_impossible_size(command):
         TUNE[:4],
         [*TUNE, "0"],
         [*TUNE, "4", "--p", "3"],
+        [*TUNE, "4", "--exponent", "3"],
+        [*TUNE, "9" * 400],
+        [*TUNE, "4", "--batch", "9" * 400],
+        [*TUNE, "4", "--seed", str(2**64)],
+        [*TUNE, "4", "--threads", "100000"],
+        ["run"],
     ],
 )
 def test_wrong_arguments(arguments):
@@ -156,32 +78,14 @@ def test_wrong_arguments(arguments):
 def test_interrupt_keeps_what_is_finished(command, monkeypatch):
     run = _run.run
 
-    def impatient(task, seed, earlier, progress):
+    def impatient(task, effort, earlier, **options):
         if earlier:
             raise KeyboardInterrupt
-        return run(task, seed, earlier, progress)
+        return run(task, effort, earlier, **options)
 
     monkeypatch.setattr(_run, "run", impatient)
     assert "8x8x8" in command(*TUNE, 8, 16, status=130)
     assert len(command("list", "--json")) == 1
-
-
-def test_misses_hold_no_matrix_and_tune_to_hits(command, cache):
-    A, B, G = truth.sample("sign", 200, ()), 1234.5 * truth.sample("sqrt"), torch.randn(9, 40)
-
-    def program():
-        matrl_fn.sign(A, tol=1e-4)
-        matrl_fn.inv_sqrt(B, damping=50.0)
-        matrl_fn.polar(G)
-        matrl_fn.orthogonalize(G)
-
-    with matrl_fn.config(mode="lookup"):
-        program()
-        assert max(path.stat().st_size for path in cache.iterdir()) < 4000
-        assert len(command("--misses", "--budget", 1, "--json")) == 4
-        with on_route("scheduled"), counting() as grown:
-            program()
-    assert grown["hits"] == 4 and not list(cache.glob("miss-*"))
 
 
 def test_list_show_and_clear(command, cache):
@@ -209,7 +113,7 @@ def test_import_says_what_suits_and_can_be_repeated(command, export, tmp_path):
     export.write_text(json.dumps(data), encoding="utf-16")
     for _ in range(2):
         text = command("import", export, "--cache-dir", tmp_path / "new")
-        assert "no: tuned on cuda H100" in text and "1 suit this machine" in text
+        assert "tuned on cuda H100" in text and "1 suits this machine" in text
     assert len(list((tmp_path / "new").glob("*.json"))) == 2
 
 
@@ -283,3 +187,114 @@ def test_the_seed_and_the_budget_reach_the_tuner(command, monkeypatch):
     monkeypatch.setattr(tuning, "tune", lambda job: efforts.append(job.effort) or tune(job))
     command(*TUNE, 8, "--seed", 7, "--budget", 0.5)
     assert [(effort.seed, effort.budget) for effort in efforts] == [(7, 0.5)]
+
+
+@pytest.mark.parametrize("seed", [-(2**63), 2**64 - 1])
+def test_the_furthest_seeds(seed, command):
+    assert command(*TUNE, 8, f"--seed={seed}", "--json")[0]["route"] == "schedule"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the limit")
+@pytest.mark.parametrize("estimate", [64, 0])
+def test_a_size_beyond_the_processs_own_limit(estimate):
+    code = f"""
+import resource
+from matrl_fn.tune import _cli, _memory
+_memory._BYTES_PER_ELEMENT = {estimate}
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + 2**29, resource.RLIM_INFINITY))
+sys.exit(_cli.main("--fn sqrt --distribution covariance --size 14000".split()))
+"""
+    process = truth.start_python(code)
+    (line,) = process.communicate()[1].splitlines()
+    assert process.returncode == 1 and "memory" in line and "smaller sample" in line
+
+
+def test_every_option_has_help_and_there_is_a_version(capsys):
+    options = [action for action in _options.build_parser()._actions if action.option_strings]
+    assert all(action.help not in (None, argparse.SUPPRESS) for action in options)
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    assert capsys.readouterr().out == f"matrl_fn {matrl_fn.__version__}\n"
+
+
+@pytest.mark.parametrize(
+    ("fn", "option"),
+    [
+        ("sqrt", ["--batch", 4]),
+        ("sqrt", ["--quality", 2]),
+        ("sign", ["--pseudo"]),
+        ("orthogonalize", ["--tol", 0.01]),
+    ],
+)
+def test_an_option_without_effect_gets_a_warning(fn, option, command, tmp_path):
+    np.save(tmp_path / "a.npy", truth.sample("sqrt").numpy())
+    given = "--fn", fn, "--samples", tmp_path / "a.npy", "--budget", 0.2
+    assert f"warning: {option[0]} is ignored" in command(*given, *option)
+    assert "warning" not in command(*given)
+
+
+def test_the_error_is_the_worst_of_the_results_and_is_flagged(command, tmp_path, torch_kernels):
+    torch.save(truth.with_spectrum(truth.spread(300, 1e8)), tmp_path / "a.pt")
+    given = "--fn", "sqrt_and_inv_sqrt", "--samples", tmp_path / "a.pt", "--damping", 1e-7
+    (row,) = command(*given, "--json")
+    A = torch.load(tmp_path / "a.pt")
+    second = truth.error(matrl_fn.inv_sqrt(A, damping=1e-7), truth.exact(A, -0.5, 1e-7))
+    assert row["above_tol"] and row["error"] == pytest.approx(second, rel=0.1)
+    assert "> tol" in command(*given) and "ill-conditioned" in command.err
+
+
+def test_the_matmul_precision_is_part_of_the_call(command):
+    (row,) = command(*TUNE, 8, "--matmul-precision", "medium", "--json")
+    assert row["entry"]["key"]["reduced_matmul"]
+    assert torch.get_float32_matmul_precision() == "highest"
+
+
+@pytest.mark.parametrize("call", [["log"], ["root", "--p", "8/3"], ["power", "--exponent", 1.5]])
+def test_a_function_without_schedules_says_so(call, command):
+    assert "needs no tuning" in command(*TUNE[2:], 8, "--fn", *call, status=1)
+
+
+def test_entries_can_be_told_apart_at_80_columns(command, tmp_path):
+    both = "--fn", "sqrt_and_inv_sqrt", *TUNE[2:], 8, "--dtype", "complex128", "--grad"
+    printed = []
+    for more in ([], ["--tol", 1e-6], ["--damping", 0.5]):
+        command(*both, *more)
+        printed.append(command.out)
+    command("--fn", "orthogonalize", "--distribution", "gaussian", "--size", 8, "--budget", 0.2)
+    ids = [row["id"] for row in command("list", "--json") if "sqrt" in row["id"]]
+    listed = command("list")
+    assert all(id in listed for id in ids) and listed.count("orthogonalize-") == 1
+    assert listed.count("tol 1e-06") == listed.count("relative damping") == 1
+    assert "4 entries" in listed and "1 entry " in command("list", "orth")
+    for arguments in (["list"], ["show", "sqrt"], ["show", "orth"]):
+        command(*arguments)
+        printed.append(command.out)
+    assert "size 8, batch 5 to 16" in printed[-2]
+    assert max(len(line) for text in printed for line in text.splitlines()) <= 80
+
+
+@pytest.mark.parametrize("fn", ["inv_sqrt", "inv", "polar", "orthogonalize"])
+def test_the_plot_has_error_against_time_for_both_routes(fn, command, tmp_path, monkeypatch):
+    save, drawn = _plot.save, []
+    monkeypatch.setattr(_plot, "save", lambda *given: drawn.extend(given[0]) or save(*given))
+    command("--fn", fn, *TUNE[2:], 16, "--budget", 0.5, "--plot", tmp_path / "p.png")
+    *_, ours, theirs = drawn[0].curves.values()
+    assert theirs[0].seconds > 0 and theirs[0].error < 1e-4
+    assert ours[-1].seconds > 0 and ours[-1].error <= (0.3 if fn == "orthogonalize" else 1e-5)
+
+
+def test_a_plan_and_an_export_are_read_alike_and_told_apart(command, export, tmp_path):
+    A, path = truth.sample("sqrt"), tmp_path / "plan.json"
+    plan = truth.planned("sqrt", "scheduled", A)
+    plan.save(path)
+    assert "it is a saved plan" in command("import", path, status=1)
+    with pytest.raises(ValueError, match="it is an export"):
+        matrl_fn.Plan.load(export)
+    texts = [json.dumps(json.loads(each.read_text(), parse_int=float)) for each in (path, export)]
+    assert '"p": 2.0' in texts[0]
+    for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32"):
+        path.write_text(texts[0], encoding)
+        export.write_text(texts[1], encoding)
+        assert torch.equal(matrl_fn.Plan.load(path)(A), plan(A))
+        assert len(command("import", export, "--json")) == 2

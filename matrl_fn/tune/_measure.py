@@ -1,0 +1,100 @@
+"""A tuned call's error against float64, and its error against time."""
+
+import contextlib
+import functools
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from matrl_fn import _config, _engine
+from matrl_fn._direct.route import direct
+from matrl_fn._inputs.damping import with_added
+from matrl_fn._inputs.prepared import Prepared
+from matrl_fn._inputs.request import Request
+from matrl_fn._scheduled.to_tolerance import scheduled
+from matrl_schedules.backends.hermitian import frobenius
+from matrl_schedules.schedule import Schedule
+from matrl_schedules.storage import format
+from matrl_schedules.storage.entry import Entry
+from matrl_tuner.costs import timing
+
+_TIMING_SECONDS = 0.3
+
+Work = Callable[[], Sequence[Tensor]]
+
+
+class Point(NamedTuple):
+    seconds: float
+    error: float
+
+
+def error(prepared: Prepared, request: Request, entries: list[Entry]) -> float:
+    """The worst over the members and the results. The entries must be in the cache."""
+    return _worst(_as_called(prepared, request, entries), _exact(prepared, request))
+
+
+def curves(prepared: Prepared, request: Request, entries: list[Entry]) -> dict[str, list[Point]]:
+    """Of the forward pass. A schedule has a point for each step that it could stop after."""
+    request, schedule = request._replace(keep=False), entries[0].schedule
+    work: dict[tuple[str, int], Work] = {}
+    if request.function.approximate:
+        work["orthogonalize", 0] = lambda: _as_called(prepared, request, entries)
+    else:
+        source = prepared.source()._replace(quiet=True)
+        work["direct route", 0] = lambda: direct(source, request).results
+        for count in range(1, len(schedule.steps) + 1 if schedule else 0):
+            assert schedule is not None
+            part = replace(schedule, steps=schedule.steps[:count])
+            with contextlib.suppress(ValueError):  # these steps give no result yet
+                _run(part, prepared, request)
+                work["schedule, by step", count] = functools.partial(_run, part, prepared, request)
+    if not prepared.stack.is_mps:
+        work[f"torch's {request.function.decomposition}", 0] = lambda: _by_torch(prepared, request)
+    seconds = timing.least(work, prepared.stack.device, _TIMING_SECONDS)
+    exact, found = _exact(prepared, request), defaultdict(list)
+    for (name, count), run in work.items():
+        found[name].append(Point(seconds[name, count], _worst(run(), exact)))
+    return found
+
+
+def _run(schedule: Schedule, prepared: Prepared, request: Request) -> list[Tensor]:
+    """With an infinite tolerance, so that a part pays for no more checking than the whole does."""
+    return scheduled(schedule, prepared, request, math.inf)[0].results
+
+
+def _as_called(prepared: Prepared, request: Request, entries: list[Entry]) -> list[Tensor]:
+    # A plan holds one entry. A ladder of them is found in the cache, under its key.
+    plan = format.dump_entry(entries[0]) if len(entries) == 1 else ""
+    with _config.overriding(mode="lookup"):
+        sample = prepared.stack.to(prepared.dtype)
+        return _engine.evaluate(sample, request._replace(plan=plan)).results
+
+
+def _exact(prepared: Prepared, request: Request) -> list[Tensor]:
+    return direct(prepared.source()._replace(quiet=True).doubled(), request).results
+
+
+def _by_torch(prepared: Prepared, request: Request) -> list[Tensor]:
+    """What a user of torch.linalg would write."""
+    A, function = prepared.matrices, request.function
+    if function.family == "polar":
+        left, _, right = torch.linalg.svd(A, full_matrices=False)
+        return [left @ right]
+    damping = prepared.damping.beside(A)
+    if function.family == "inverse":
+        return [torch.linalg.inv_ex(with_added(A, damping)).inverse]
+    values, V = torch.linalg.eigh(A)
+    values = (values.clamp(min=0) if function.semidefinite else values) + damping
+    return [(V * f.value(values)[:, None]) @ V.mH for f in function.scalars]
+
+
+def _worst(results: Sequence[Tensor], exact: Sequence[Tensor]) -> float:
+    pairs = zip(results, exact, strict=False)
+    differences = [(frobenius(X.to(Y.device).to(Y.dtype) - Y), frobenius(Y)) for X, Y in pairs]
+    ratios = torch.cat([torch.where(off == 0, 0.0, off / size) for off, size in differences])
+    return float(ratios.nan_to_num(math.inf).max())

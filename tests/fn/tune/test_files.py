@@ -1,0 +1,145 @@
+"""What the command reads."""
+
+import os
+
+import numpy as np
+import pytest
+import torch
+from safetensors.torch import save_file
+
+import matrl_fn
+from matrl_fn.nn import ZCAWhitening
+from matrl_fn.optim import Muon
+from matrl_fn.tune import _samples
+from tests import truth
+from tests.truth import counting, on_route
+
+SAVERS = {
+    "a.pt": torch.save,
+    "a.safetensors": save_file,
+    "a.npz": lambda content, path: np.savez(path, **content),
+}
+
+
+@pytest.mark.parametrize("dtype", ["<f2", ">f4", "<f8", ">f8", "longdouble", ">c8"])
+@pytest.mark.parametrize("order", "CF")
+def test_arrays_in_any_layout(dtype, order, tmp_path):
+    array = np.arange(18).reshape(2, 3, 3).astype(dtype, order=order)
+    np.save(tmp_path / "a.npy", array)
+    np.savez_compressed(tmp_path / "a.npz", mean=array[0, 0], note="text", cov=array)
+    for name in ("a.npy", "a.npz"):
+        (found,) = _samples.arrays(tmp_path / name)
+        assert found.load().flatten().tolist() == list(range(18))
+
+
+@pytest.mark.parametrize("zipped", [True, False])
+def test_torch_files(zipped, tmp_path):
+    content = {"step": 3, "layers": [torch.nn.Parameter(torch.eye(2)), torch.eye(3).bfloat16().mT]}
+    torch.save(content, tmp_path / "a.pt", _use_new_zipfile_serialization=zipped)
+    found = _samples.arrays(tmp_path / "a.pt")
+    assert [(each.name, each.load().sum()) for each in found] == [("layers.0", 2), ("layers.1", 3)]
+
+
+def test_data_rows():
+    pixels = np.random.default_rng(0).integers(0, 256, (50, 2, 3), dtype=np.uint8)
+    found = _samples.covariance("pixels", torch.from_numpy(pixels), None)
+    assert np.allclose(found, np.cov(pixels.reshape(50, 6).T))
+
+
+class Payload:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return os.mkdir, (str(self.path),)
+
+
+def header_only(file, shape):
+    np.lib.format.write_array_header_1_0(
+        file, {"descr": "<f4", "fortran_order": False, "shape": shape}
+    )
+
+
+BAD_FILES = {
+    "empty": lambda file: None,
+    "not a .npy": lambda file: file.write(b"1,2\n2,5\n"),
+    "header": lambda file: file.write((3).to_bytes(8, "little") + b"{ cut short"),
+    "zip": lambda file: file.write(b"PK\x03\x04 cut short"),
+    "read all data|EOF": lambda file: header_only(file, (4, 4)),
+    "GiB of memory": lambda file: header_only(file, (10**6, 10**6)),
+    "not numbers": lambda file: np.save(file, np.array([[Payload(f"{file.name}.ran")]])),
+    "could run code": lambda file: torch.save(Payload(f"{file.name}.ran"), file),
+    "no array with 2": lambda file: np.save(file, np.ones(3)),
+    "--data-rows": lambda file: np.save(file, np.ones((9, 3))),
+    "--dtype": lambda file: np.save(file, np.eye(3, dtype=int)),
+    "no values": lambda file: np.save(file, np.ones((0, 0))),
+    "NaN": lambda file: np.save(file, np.full((2, 2), np.nan)),
+    "not symmetric": lambda file: np.save(file, np.tri(3)),
+    "negative": lambda file: np.save(file, -np.eye(3)),
+    "singular": lambda file: np.save(file, np.ones((3, 3))),
+    "dense": lambda file: torch.save(torch.eye(3).to_sparse(), file),
+}
+
+
+@pytest.mark.parametrize("cause", BAD_FILES)
+def test_a_bad_file_gets_one_line(cause, command, tmp_path):
+    path = tmp_path / "sample"
+    with path.open("wb") as file:
+        BAD_FILES[cause](file)
+    (line,) = command("--fn", "inv_sqrt", "--samples", path, status=1).splitlines()
+    assert line.startswith(f"error: {path}: ")
+    assert any(words in line.removeprefix(f"error: {path}") for words in cause.split("|"))
+    assert not (tmp_path / "sample.ran").exists()
+
+
+@pytest.mark.parametrize("name", SAVERS)
+def test_unrelated_arrays_are_skipped_and_others_picked_by_name(name, command, tmp_path):
+    content = {
+        "ids": torch.ones(3, 3, dtype=torch.long),
+        "weight": torch.randn(3, 5),
+        "square": torch.randn(4, 4),
+        "left.cov": truth.sample("sqrt", 6, ()),
+        "right.cov": truth.sample("sqrt", 9, ()),
+    }
+    SAVERS[name](content, tmp_path / name)
+    given = "--fn", "sqrt", "--samples", tmp_path / name
+    assert [row["entry"]["shape"][1] for row in command(*given, "--json")] == [6, 9]
+    assert all(f"skipped {tmp_path / name}[{key}]" in command.err for key in list(content)[:3])
+    (row,) = command(*given, "--name", "right.*", "--json")
+    assert row["source"].endswith("[right.cov]") and "skipped" not in command.err
+    assert "left.cov" in command(*given, "--name", "middle", status=1)
+    assert "none of its arrays" in command(*given, "--name", "ids", "weight", status=1)
+
+
+def test_float16_rows_are_widened_before_they_overflow(command, tmp_path):
+    np.save(tmp_path / "a.npy", (1000 * torch.randn(50, 4)).half().numpy())
+    given = "--fn", "sqrt", "--samples", tmp_path / "a.npy", "--data-rows"
+    assert command(*given, "--dtype", "float32", "--json")[0]["error"] <= 1e-5
+    assert "covariance overflows float16; give a wider --dtype" in command(*given, status=1)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "eps"), [(torch.half, 0.1), (torch.uint8, 0.1), (torch.float32, None)]
+)
+def test_the_whitening_recipe_serves_the_module(dtype, eps, command, tmp_path):
+    x = (torch.rand(300, 3, 2, 2) * (255 if dtype == torch.uint8 else 1)).to(dtype)
+    np.save(tmp_path / "a.npy", x.numpy())
+    given = "--samples", tmp_path / "a.npy", *["--damping", eps] * bool(eps)
+    command("--fn", "ZCAWhitening", *given)
+    with matrl_fn.config(mode="lookup"), on_route("scheduled"), counting() as grown:
+        ZCAWhitening(*[eps] * bool(eps)).fit(x)
+    assert (grown["hits"], grown["misses"]) == (1, 0)
+    assert "give --fn ZCAWhitening" in command("--fn", "inv_sqrt", "--data-rows", *given)
+
+
+@pytest.mark.parametrize("trained", [6, 1])
+def test_a_state_dict_serves_muon_on_all_of_it_or_a_part(trained, command, tmp_path):
+    layers = [torch.nn.Conv2d(8, 8, 3) for _ in range(6)]
+    save_file(torch.nn.Sequential(*layers).state_dict(), tmp_path / "a.safetensors")
+    given = "--fn", "orthogonalize", "--samples", tmp_path / "a.safetensors", "--budget", 0.2
+    assert [row["entry"]["shape"] for row in command(*given, "--json")] == [[6, 8, 72]]
+    for layer in layers:
+        layer.weight.grad = torch.randn_like(layer.weight)
+    with matrl_fn.config(mode="lookup"), on_route("scheduled"), counting() as grown:
+        Muon([layer.weight for layer in layers[:trained]]).step()
+    assert (grown["hits"], grown["misses"]) == (1, 0)

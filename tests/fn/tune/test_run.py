@@ -1,0 +1,98 @@
+"""run PROGRAM"""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import matrl_fn
+from matrl_fn import _config
+from matrl_fn._routing import recording
+from tests import truth
+
+PROGRAM = Path(__file__).with_name("program.py")
+
+
+def written(tmp_path, code):
+    path = tmp_path / "train.py"
+    path.write_text(f"import sys, time, torch, matrl_fn\n{code}\n")
+    return path
+
+
+def test_record_tune_export_import_and_replay_without_a_miss(command, tmp_path, cache):
+    rows = command("run", "--json", "--budget", 0.5, PROGRAM, "--seed", 0)
+    tuned = {row["entry"]["key"]["function"]: row["route"] for row in rows}
+    assert tuned == {
+        "sqrt_and_inv_sqrt": "schedule",
+        "orthogonalize": "schedule",
+        "inv_root": "schedule",
+        "inv": "direct",
+    }
+    assert not list(cache.glob("miss-*"))
+    command("export", tmp_path / "export.json")
+    command("import", tmp_path / "export.json", "--cache-dir", tmp_path / "image")
+    settings = {"MATRL_FN_CACHE_DIR": str(tmp_path / "image"), "MATRL_FN_MODE": "lookup"}
+    for seed in "01":
+        replay = [sys.executable, PROGRAM, "--seed", seed]
+        counts = json.loads(subprocess.check_output(replay, env=os.environ | settings))
+        assert (counts["hits"], counts["misses"], counts["tuned"]) == (41, 0, 0)
+        assert counts["scheduled"] >= 28
+
+
+def test_a_program_with_its_own_cache_threads_and_workers_that_then_fails(command, tmp_path):
+    own = tmp_path / "own"
+    path = written(
+        tmp_path,
+        f"""
+import subprocess
+assert sys.argv[1:] == ["--seed", "--", "-m"]
+subprocess.check_call([sys.executable, "-c", "import torch, matrl_fn; matrl_fn.sign(torch.eye(4))"])
+torch.set_num_threads(3)
+with matrl_fn.config(cache_dir={str(own)!r}):
+    matrl_fn.sqrt(torch.eye(9).requires_grad_())
+sys.exit(7)""",
+    )
+    assert "status 7" in command("run", path, "--seed", "--", "-m", status=7)
+    (ours,), (theirs,) = command("list", "--json"), command("list", "--json", "--cache-dir", own)
+    assert ours["entry"]["key"]["function"] == "sign"
+    assert (theirs["entry"]["key"]["threads"], theirs["entry"]["key"]["grad"]) == (3, True)
+
+
+def test_more_spectra_than_a_key_has_entries_still_never_miss(command, tmp_path, monkeypatch):
+    code = """
+for damping in torch.logspace(-7, 3, 8).tolist():
+    for top in (1.01, 1.2, 2, 9):
+        matrl_fn.inv(torch.diag(torch.linspace(1, top, 6) ** 3), damping=damping)
+"""
+    written(tmp_path, code)
+    monkeypatch.chdir(tmp_path)
+    assert len(command("run", "--json", "--budget", 0.05, "-m", "train")) == recording.MAX_KINDS
+    _config.store().forget()
+    with matrl_fn.config(mode="lookup"), truth.counting() as grown:
+        exec(code, {"torch": torch, "matrl_fn": matrl_fn})
+    assert (grown["hits"], grown["misses"]) == (32, 0)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no process groups")
+def test_ctrl_c_ends_the_program_and_what_it_called_is_tuned(tmp_path):
+    path = written(tmp_path, "matrl_fn.sqrt(torch.eye(4))\nprint(flush=True)\ntime.sleep(500)")
+    process = subprocess.Popen(
+        [sys.executable, "-m", "matrl_fn.tune", "run", "--budget", "0.1", path],
+        stdout=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    process.stdout.readline()
+    os.killpg(process.pid, signal.SIGINT)
+    assert "sqrt on 4x4" in process.communicate()[0] and process.returncode == 0
+
+
+def test_a_missing_program_and_one_that_makes_no_call(command, tmp_path):
+    assert "no such file" in command("run", tmp_path / "none.py", status=1)
+    assert "made no call" in command("run", written(tmp_path, "matrl_fn.log(torch.eye(2))"))
