@@ -29,10 +29,12 @@ lint: $(STRICT)
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/clang-format --dry-run --Werror $(CPP)
 
+# Rewrites every measured table and figure in the docs. It takes about half an hour.
 bench: $(READY)
 	$(BIN)/python -m pip install --quiet mlxtend
-	$(BIN)/python -m benchmarks.programs
-	$(BIN)/python -m benchmarks.speed_map
+	for name in gain programs speed_map frechet overheads muon promise paper; do \
+		$(BIN)/python -m benchmarks.$$name || exit 1; \
+	done
 
 # Needs GCC on Linux. Python itself is not instrumented, so the runtimes are loaded ahead of it.
 test-sanitized: $(READY)

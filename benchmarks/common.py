@@ -1,6 +1,7 @@
-"""What the benchmarks share: the device, alternating timings, errors and tables."""
+"""What the benchmarks share: the device, alternating timings, errors, and writing the docs."""
 
 import contextlib
+import re
 import statistics
 import tempfile
 import time
@@ -13,7 +14,8 @@ from matrl_schedules.hardware import accelerators
 from matrl_tuner.costs import timing
 
 DEVICE = (*accelerators(), torch.device("cpu"))[0]
-FIGURES = Path(__file__).parent.parent / "docs" / "figures"
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def seconds(work):
@@ -45,16 +47,37 @@ def empty_cache():
         yield
 
 
-def header(*names):
+@contextlib.contextmanager
+def table(name, *columns):
+    """Yields a function that prints a row. A finished table replaces the docs' own of that name.
+
+    A partial run gives no name. The docs describe a CPU, so another device's figures only print.
+    """
+    lines = []
+
+    def row(*cells):
+        lines.append("| " + " | ".join(map(str, cells)) + " |")
+        print(lines[-1], flush=True)
+
     print()
-    row(*names)
-    print("|" + "---|" * len(names))
+    row(*columns)
+    lines.append("|" + "---|" * len(columns))
+    print(lines[-1])
+    yield row
+    if name and DEVICE.type == "cpu":
+        _publish(name, lines)
 
 
-def row(*cells):
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+def _publish(name, lines):
+    mark = f"<!-- table: {name} -->\n"
+    (page,) = (page for page in PAGES if mark in page.read_text("utf-8"))
+    before, _, after = page.read_text("utf-8").partition(mark)
+    after = re.sub(r"\A(\|.*\n)*", "", after)
+    page.write_text(before + mark + "\n".join(lines) + "\n" + after, "utf-8")
 
 
 def save(figure, name):
-    FIGURES.mkdir(exist_ok=True)
-    figure.savefig(FIGURES / name, dpi=80)
+    folder = ROOT / ("docs/figures" if DEVICE.type == "cpu" else "build")
+    folder.mkdir(exist_ok=True)
+    figure.savefig(folder / name, dpi=80)
+    print(f"\nwrote {folder / name}")

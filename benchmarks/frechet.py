@@ -35,7 +35,7 @@ def from_data(first, second):
     return (first.mean(0) - second.mean(0)).square().sum() + traces - 2 * cross
 
 
-def measure(name, count, decay, has_dead):
+def measure(count, decay, has_dead):
     rotation = torch.linalg.qr(torch.randn(SIZE, SIZE).double()).Q
     mixing = torch.arange(1, SIZE + 1).double()[:, None] ** -decay * rotation
     mixing[:, : 20 * has_dead] = 0
@@ -46,16 +46,16 @@ def measure(name, count, decay, has_dead):
     ours, *others = common.race(work, budget=0, rounds=2).values()
     exact = from_data(*sets)
     errors = (f"{abs(found[fn] / exact - 1):.0e}" for fn in methods)
-    ratios = (f"{common.ratio(theirs, ours):.1f}x" for theirs in others)
-    common.row(name, f"{min(ours):.2f}", *ratios, *errors)
+    ratios = (f"**{common.ratio(theirs, ours):.1f}x**" for theirs in others)
+    return f"{min(ours):.2f}", *ratios, *errors
 
 
 def main():
     torch.manual_seed(0)
-    common.header("sets", "s", "over eigvals", "over sqrtm", "error", "eigvals'", "sqrtm's")
-    with common.empty_cache():
+    speeds, errors = ["over eigvals", "over sqrtm"], ["error", "eigvals' error", "sqrtm's error"]
+    with common.empty_cache(), common.table("frechet", "sets", "s", *speeds, *errors) as row:
         for name, settings in SETS.items():
-            measure(name, *settings)
+            row(name, *measure(*settings))
 
 
 if __name__ == "__main__":

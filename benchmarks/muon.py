@@ -74,14 +74,18 @@ def training():
             runs[name].append(train(kind, seed))
     figure = Figure(figsize=(7, 4), layout="constrained")
     axes = figure.subplots()
-    common.header("optimizer", "held-out loss by seed", "mean", "ms a step", "first step s")
-    for colour, (name, results) in enumerate(runs.items()):
-        for seed, (losses, _, _) in enumerate(results):
-            axes.plot(range(20, STEPS + 1, 20), losses, f"C{colour}", label=None if seed else name)
-        finals = [losses[-1] for losses, _, _ in results]
-        step = statistics.median(t for _, times, _ in results for t in times)
-        cells = ", ".join(f"{loss:.3f}" for loss in finals), f"{statistics.mean(finals):.3f}"
-        common.row(name, *cells, f"{step * 1e3:.1f}", f"{results[0][1][0]:.2f}")
+    with common.table(
+        "muon loss", "optimizer", "held-out loss by seed", "mean", "ms a step", "first step s"
+    ) as row:
+        for colour, (name, results) in enumerate(runs.items()):
+            for seed, (losses, _, _) in enumerate(results):
+                axes.plot(
+                    range(20, STEPS + 1, 20), losses, f"C{colour}", label=None if seed else name
+                )
+            finals = [losses[-1] for losses, _, _ in results]
+            step = statistics.median(t for _, times, _ in results for t in times)
+            cells = ", ".join(f"{loss:.3f}" for loss in finals), f"{statistics.mean(finals):.3f}"
+            row(name, *cells, f"{step * 1e3:.1f}", f"{results[0][1][0]:.2f}")
     axes.set(xlabel="step", ylabel="held-out loss, nats a byte")
     axes.legend()
     common.save(figure, "muon.png")
@@ -90,18 +94,20 @@ def training():
 
 def comparison():
     optimizer = train(torch.optim.Muon, 0, width=512, depth=1, steps=30)[2]
-    common.header("momentum", "method", "speed-up", "distance", "descent", "spectral norm")
-    for state in optimizer.state.values():
-        G = state["momentum_buffer"]
-        results = {name: method(G).cpu().double() for name, method in METHODS.items()}
-        times = common.race({name: lambda m=m, G=G: m(G) for name, m in METHODS.items()}, 3)
-        G = G.cpu().double()
-        U, H = rivals.by_svd(G)
-        for name, X in results.items():
-            top = float(torch.linalg.matrix_norm(X, 2))
-            figures = common.error(X, U), float((X * G).sum() / H.trace()) / top, top
-            speedup = f"{common.ratio(times[next(iter(METHODS))], times[name]):.2f}x"
-            common.row("x".join(map(str, G.shape)), name, speedup, *(f"{x:.3f}" for x in figures))
+    with common.table(
+        "muon rivals", "momentum", "method", "speed-up", "distance", "descent", "spectral norm"
+    ) as row:
+        for state in optimizer.state.values():
+            G = state["momentum_buffer"]
+            results = {name: method(G).cpu().double() for name, method in METHODS.items()}
+            times = common.race({name: lambda m=m, G=G: m(G) for name, m in METHODS.items()}, 3)
+            G = G.cpu().double()
+            U, H = rivals.by_svd(G)
+            for name, X in results.items():
+                top = float(torch.linalg.matrix_norm(X, 2))
+                figures = common.error(X, U), float((X * G).sum() / H.trace()) / top, top
+                speedup = f"{common.ratio(times[next(iter(METHODS))], times[name]):.2f}x"
+                row("x".join(map(str, G.shape)), name, speedup, *(f"{x:.3f}" for x in figures))
 
 
 if __name__ == "__main__":

@@ -84,43 +84,51 @@ def large_case(workload):
     with common.empty_cache():
         cold, warm = (peak_bytes(lambda B=B: workload.ours(B)) for B in (first, A))
         share = checking_share(workload, A)
-    common.row(
-        workload.name, label(workload), f"{warm / direct:.2f}x", f"{cold / direct:.2f}x", share
-    )
+    return (workload.name, label(workload), f"{warm / direct:.2f}x", f"{cold / direct:.2f}x", share)
 
 
 def growth():
-    common.header("batch of 30x30", "ms", "peak MB", "eigh's peak MB")
-    plan = matrl_fn.plan("inv_sqrt", named("covariance", 30, 0, (3000,)).float().to(common.DEVICE))
-    inputs = {
-        n: named("covariance", 30, 1, (n,)).float().to(common.DEVICE) for n in (300, 3000, 30000)
-    }
-    times = common.race({n: lambda A=A: plan(A) for n, A in inputs.items()}, rounds=7)
-    for n, A in inputs.items():
-        peaks = peak_bytes(lambda A=A: plan(A)), peak_bytes(lambda A=A: rivals.by_eigh(A, -0.5))
-        common.row(
-            n, f"{statistics.median(times[n]) * 1e3:.1f}", *(f"{p / 1e6:.1f}" for p in peaks)
+    with common.table(
+        "memory of batches", "batch of 30x30", "ms", "peak MB", "eigh's peak MB"
+    ) as row:
+        plan = matrl_fn.plan(
+            "inv_sqrt", named("covariance", 30, 0, (3000,)).float().to(common.DEVICE)
         )
+        inputs = {
+            n: named("covariance", 30, 1, (n,)).float().to(common.DEVICE)
+            for n in (300, 3000, 30000)
+        }
+        times = common.race({n: lambda A=A: plan(A) for n, A in inputs.items()}, rounds=7)
+        for n, A in inputs.items():
+            peaks = peak_bytes(lambda A=A: plan(A)), peak_bytes(lambda A=A: rivals.by_eigh(A, -0.5))
+            row(n, f"{statistics.median(times[n]) * 1e3:.1f}", *(f"{p / 1e6:.1f}" for p in peaks))
 
 
 def direct_overhead():
-    common.header("n, where direct won", "eigh route µs", "added µs")
-    for n in (4, 16, 64):
-        A = named("covariance", n, 0).float().to(common.DEVICE)
-        matrl_fn.inv_sqrt(A)
-        work = {
-            "eigh": lambda A=A: rivals.by_eigh(A, -0.5),
-            "ours": lambda A=A: matrl_fn.inv_sqrt(A),
-        }
-        theirs, ours = (statistics.median(times) * 1e6 for times in common.race(work).values())
-        common.row(n, f"{theirs:.0f}", f"{ours - theirs:.0f}")
+    with common.table("overhead", "n", "torch µs", "ours µs") as row:
+        for n in (4, 16, 64):
+            A = named("covariance", n, 0).float().to(common.DEVICE)
+            matrl_fn.inv_sqrt(A)
+            work = {
+                "eigh": lambda A=A: rivals.by_eigh(A, -0.5),
+                "ours": lambda A=A: matrl_fn.inv_sqrt(A),
+            }
+            theirs, ours = (statistics.median(times) * 1e6 for times in common.race(work).values())
+            row(n, f"{theirs:.0f}", f"{ours:.0f}")
 
 
 def main():
-    common.header("input", "call", "warm peak / eigh's", "tuning peak / eigh's", "checking share")
-    for workload in WORKLOADS:
-        if workload.name in LARGE:
-            large_case(workload)
+    with common.table(
+        "memory of large matrices",
+        "input",
+        "call",
+        "warm peak / eigh's",
+        "tuning peak / eigh's",
+        "checking share",
+    ) as row:
+        for workload in WORKLOADS:
+            if workload.name in LARGE:
+                row(*large_case(workload))
     with common.empty_cache():
         growth()
         direct_overhead()

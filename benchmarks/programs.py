@@ -16,7 +16,7 @@ from torch import nn
 import matrl_fn
 from benchmarks import common, muon, workloads
 from benchmarks.common import DEVICE
-from examples import covariance_pooling
+from examples import covariance_pooling, riemannian
 
 CHECKED_EVERY = 25
 
@@ -74,6 +74,17 @@ def shampoo_in_blocks(meter):
     shampoo(meter, block=32)
 
 
+def karcher_means(meter):
+    """Riemannian means of textures, in float64: 40 steps on 1,024 covariances, n = 5"""
+    for name in riemannian.TEXTURES:
+        covariances = riemannian.region_covariances(riemannian.photograph(name)).to(DEVICE)
+        mean = covariances.mean(0)
+        for _ in range(10):
+            root, inverse = meter("sqrt", mean), meter("inv_sqrt", mean)
+            tangent = meter("log", inverse @ covariances @ inverse).mean(0)
+            mean = root @ meter("exp", (tangent + tangent.mT) / 2) @ root
+
+
 def muon_steps(meter):
     """Muon's steps for a transformer of width 192: 150 steps"""
 
@@ -93,7 +104,8 @@ def muon_steps(meter):
 
 
 PROGRAMS = {
-    each.__name__: each for each in (whitening, pooling, shampoo, shampoo_in_blocks, muon_steps)
+    each.__name__: each
+    for each in (whitening, pooling, shampoo, shampoo_in_blocks, karcher_means, muon_steps)
 }
 
 
@@ -103,18 +115,26 @@ def run_here(name):
     print(json.dumps([meter.seconds, meter.errors, matrl_fn.stats()["tuned"]]))
 
 
+def cold_and_warm(name):
+    with tempfile.TemporaryDirectory() as cache:
+        command = [sys.executable, "-m", "benchmarks.programs", "--here", name]
+        environment = {**os.environ, "MATRL_FN_CACHE_DIR": cache}
+        return [json.loads(subprocess.check_output(command, env=environment)) for _ in "12"]
+
+
 def main(word=""):
-    common.header("program", "torch s", "cold", "warm", "searches, cold", "error", "torch's error")
-    for name in (name for name in PROGRAMS if word in name):
-        with tempfile.TemporaryDirectory() as cache:
-            command = [sys.executable, "-m", "benchmarks.programs", "--here", name]
-            environment = {**os.environ, "MATRL_FN_CACHE_DIR": cache}
-            cold, warm = (
-                json.loads(subprocess.check_output(command, env=environment)) for _ in "12"
-            )
-        gains = (f"**{theirs / ours:.1f}x**" for (theirs, ours), _, _ in (cold, warm))
-        errors = (f"{error:.0e}" if error else "-" for error in reversed(cold[1]))
-        common.row(PROGRAMS[name].__doc__, f"{cold[0][0]:.1f}", *gains, cold[2], *errors)
+    columns = "program", "torch s", "cold", "warm", "searches, cold", "error", "torch's error"
+    headlines = []
+    with common.table(not word and "programs", *columns) as row:
+        for name in (name for name in PROGRAMS if word in name):
+            (cold, warm), title = cold_and_warm(name), PROGRAMS[name].__doc__
+            gains = [f"**{theirs / ours:.1f}x**" for (theirs, ours), _, _ in (cold, warm)]
+            errors = (f"{error:.0e}" if error else "-" for error in reversed(cold[1]))
+            row(title, f"{cold[0][0]:.1f}", *gains, cold[2], *errors)
+            headlines.append((title.partition(":")[0], *gains))
+    with common.table(not word and "headlines", "whole program", "cold", "warm") as row:
+        for cells in headlines:
+            row(*cells)
 
 
 if __name__ == "__main__":

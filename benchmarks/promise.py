@@ -32,8 +32,8 @@ SHAPES = [
 ]
 DTYPES = [torch.float32] * 4 + [torch.float64, torch.complex64, torch.bfloat16]
 FORMED_SHARE, DIRECT_SHARE, ON_TORCH_SHARE = 0.3, 0.25, 0.25
-ROOTS = [name for name in truth.CALLS if "sqrt" in name or "root" in name]
-PROCESSES = 2
+ROOTS = [name for name in truth.CALLS if "sqrt" in name or "root" in name] + ["log", "power1.7"]
+CALLS, PROCESSES = 100_000, 2
 
 
 def built(rng, name, dtype, n, batch):
@@ -44,7 +44,7 @@ def built(rng, name, dtype, n, batch):
 def formed(rng, name, arithmetic, n, batch):
     how = rng.choice(covariances.FEATURES), rng.choice(covariances.FORMULAS), arithmetic
     A = torch.stack([covariances.formed(*how, n)[0] for _ in range(min(batch, 3))])
-    shares = [0.3, 1e-2, 1e-4] + [0.0] * ("inv" not in name)
+    shares = [0.3, 1e-2, 1e-4] + [0.0] * ("inv" not in name and name != "log")
     options = {"damping": rng.choice(shares) * float(A.float().amax()), "clamp": True}
     return A, options, f"{how} {options}"
 
@@ -89,17 +89,16 @@ def run(seed, calls):
     return excesses, collections.Counter(matrl_fn.stats())
 
 
-def main(calls=100_000):
+def main(calls=CALLS):
     with multiprocessing.get_context("spawn").Pool(PROCESSES) as pool:
         runs = pool.starmap(run, [(seed, calls // PROCESSES) for seed in range(PROCESSES)])
     excesses = [excess for own, _ in runs for excess in own]
     counts = sum((own for _, own in runs), collections.Counter())
     broken = sum(excess > 1 for excess in excesses)
-    common.header(
-        "calls", "broken", "worst error / allowed", "on a schedule", "fell back", "searches"
-    )
     shares = (f"{counts[name] / len(excesses):.0%}" for name in ("scheduled", "fallbacks"))
-    common.row(len(excesses), broken, f"{max(excesses):.2f}", *shares, counts["tuned"])
+    columns = "calls", "broken", "worst error / allowed", "on a schedule", "fell back", "searches"
+    with common.table(calls >= CALLS and "promise", *columns) as row:
+        row(len(excesses), broken, f"{max(excesses):.2f}", *shares, counts["tuned"])
     return broken
 
 

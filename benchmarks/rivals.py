@@ -5,7 +5,10 @@ import torch
 
 def by_eigh(A, power, damping=0.0):
     values, vectors = torch.linalg.eigh(A)
-    mapped = values.sign() if power == 0 else (values.clamp(min=0) + damping) ** power
+    if power in (0, "log", "exp"):
+        mapped = getattr(values, power or "sign")()
+    else:
+        mapped = (values.clamp(min=0) + damping) ** power
     return (vectors * mapped.unsqueeze(-2)) @ vectors.mH
 
 

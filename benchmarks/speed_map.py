@@ -26,25 +26,25 @@ def measure(workload):
     grown = {name: count - before[name] for name, count in matrl_fn.stats().items()}
     route = "schedule" if grown["scheduled"] > grown["direct"] else "direct"
     exact = workload.exact(A)
-    common.row(
+    errors = (common.error(route(A), exact) for route in (workload.ours, workload.direct))
+    return (
         workload.name,
         label(workload),
         route + ", fell back" * bool(grown["fallbacks"]),
         f"**{common.ratio(times['direct'], times['ours']):.1f}x**",
         f"{statistics.median(times['direct']) * 1e3:.4g}",
         f"{cold * 1e3:.0f}",
-        *(f"{common.error(route(A), exact):.0e}" for route in (workload.ours, workload.direct)),
+        *(f"{error:.0e}" if error else "-" for error in errors),
     )
 
 
 def main(word=""):
-    common.header(
-        "input", "call", "route", "speed-up", "torch ms", "first call ms", "error", "torch's error"
-    )
-    for workload in [LARGEST] if word == "largest" else WORKLOADS:
-        if word == "largest" or word in workload.name:
-            with common.empty_cache():
-                measure(workload)
+    columns = "input", "call", "route", "speed-up", "torch ms", "first call ms"
+    with common.table(not word and "single calls", *columns, "error", "torch's error") as row:
+        for workload in [LARGEST] if word == "largest" else WORKLOADS:
+            if word == "largest" or word in workload.name:
+                with common.empty_cache():
+                    row(*measure(workload))
 
 
 if __name__ == "__main__":

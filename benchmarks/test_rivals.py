@@ -15,7 +15,7 @@ ITERATIONS = {"newton_schulz": rivals.newton_schulz, "coupled_newton": rivals.co
 
 def contenders(workload):
     yield from ("ours", "direct")
-    if workload.backward:
+    if workload.backward or workload.power not in (0.5, -0.5, -0.25):
         return
     if workload.fn == "sqrt":
         yield "sqrtm"

@@ -27,6 +27,9 @@ class Workload:
 
     @property
     def power(self):
+        """Or the function's name, if it is no power."""
+        if self.fn not in POWERS:
+            return self.fn
         return POWERS[self.fn] / self.options.get("p", 2)
 
     @property
@@ -142,6 +145,11 @@ WORKLOADS = [
     ),
     _batch(300, 30, dtype=torch.float64),
     _batch(300, 30, backward=True),
+    _batch(300, 30, "log"),
+    _batch(300, 30, "log", backward=True),
+    _batch(300, 30, "exp"),
+    _batch(300, 30, "inv_root", p=2.5),
+    _case("full spectrum, n=700", "log", named, "covariance", 700),
     _case("300 at condition 1e5, n=30", "inv_sqrt", ill_conditioned, 300, 30),
     _case("80 singular, n=60", "sqrt", singular, 80, 60),
 ]

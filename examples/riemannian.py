@@ -12,6 +12,10 @@ import matrl_fn
 TEXTURES = ("brick", "grass", "gravel", "moon")
 
 
+def photograph(name):
+    return torch.tensor(getattr(data, name)()).double() / 255
+
+
 def region_covariances(image, side=16):
     """For each square of the image, the covariance of its pixels' brightness and derivatives."""
     down, across = torch.gradient(image)
@@ -39,7 +43,7 @@ def distances(means, covariances):
 
 def main():
     """Trains on the upper half of each photograph. Returns the accuracy on the lower halves."""
-    halves = [(torch.tensor(getattr(data, name)()).double() / 255).chunk(2) for name in TEXTURES]
+    halves = [photograph(name).chunk(2) for name in TEXTURES]
     train, test = (torch.stack([region_covariances(pair[i]) for pair in halves]) for i in (0, 1))
     labels = torch.arange(len(TEXTURES)).repeat_interleave(test.shape[1])
     test = test.flatten(0, 1)

@@ -14,6 +14,7 @@ from matrl_fn import _config
 from matrl_fn._functions import orthogonalize
 from matrl_fn._inputs import arguments
 from matrl_fn._inputs.parameters import ELEMENTS_A_ROUND, matrix_shape
+from matrl_fn._scheduled import classic
 from matrl_fn._torch import dtensor, sharing
 from matrl_schedules.backends.hermitian import frobenius
 from matrl_schedules.runners.orthogonalize import REACH
@@ -21,8 +22,7 @@ from matrl_schedules.torch_internals import is_plain
 
 __all__ = ["Muon"]
 
-# torch.optim.Muon's defaults, which are Keller Jordan's.
-_CLASSIC: dict[str, Any] = {"ns_coefficients": (3.4445, -4.775, 2.0315), "ns_steps": 5}
+_CLASSIC: dict[str, Any] = {"ns_coefficients": classic.COEFFICIENTS, "ns_steps": classic.STEPS}
 # torch's factors on the learning rate, from a matrix's rows and columns.
 _LR_RULES: dict[str | None, Callable[[int, int], float]] = {
     None: lambda rows, columns: math.sqrt(max(1, rows / columns)),
@@ -250,9 +250,8 @@ def _is_classic(group: dict[str, Any]) -> bool:
 def _orthogonalized(stack: Tensor, group: dict[str, Any]) -> Tensor:
     eps = group["eps"]
     if not (group["tuned"] and _is_classic(group)):
-        return _newton_schulz(stack, group["ns_coefficients"], group["ns_steps"], eps).to(
-            stack.dtype
-        )
+        X = classic.newton_schulz(stack, group["ns_coefficients"], group["ns_steps"], eps)
+        return X.to(stack.dtype)
     X = orthogonalize(stack, quality=group["quality"])
     # torch's iteration also lets an update fade once its norm is this far below eps. On a CPU, one
     # row is usually enough to show that it is not, which saves two passes.
@@ -260,16 +259,3 @@ def _orthogonalized(stack: Tensor, group: dict[str, Any]) -> Tensor:
     if eps and not (stack.is_cpu and is_plain(stack) and frobenius(stack[:, :1]).min() > faint):
         X.mul_((frobenius(stack).float() / faint).clamp(max=1)[:, None, None])
     return X
-
-
-def _newton_schulz(
-    stack: Tensor, coefficients: tuple[float, ...], steps: int, eps: float
-) -> Tensor:
-    a, b, c = coefficients
-    tall = stack.shape[-2] > stack.shape[-1]
-    X = (stack.mT if tall else stack).bfloat16()
-    X = X / torch.linalg.vector_norm(X, dim=(-2, -1), keepdim=True).clamp(min=eps)
-    for _ in range(steps):
-        gram = X @ X.mT
-        X = torch.baddbmm(X, torch.baddbmm(gram, gram, gram, beta=b, alpha=c), X, beta=a)
-    return X.mT if tall else X

@@ -127,11 +127,11 @@ def main():
             ratios[name].append([cost / reference for cost in found])
     figure = Figure(figsize=(7, 4), layout="constrained")
     axes, milliseconds = figure.subplots(), [round(1e3 * seconds) for seconds in SECONDS]
-    common.header("search", *(f"{each} ms" for each in milliseconds))
-    for name, runs in ratios.items():
-        means = [statistics.geometric_mean(column) for column in zip(*runs, strict=True)]
-        common.row(name, *(f"{mean:.2f}" for mean in means))
-        axes.semilogx(milliseconds, means, "o-", label=name)
+    with common.table("ablation", "search", *(f"{each} ms" for each in milliseconds)) as row:
+        for name, runs in ratios.items():
+            means = [statistics.geometric_mean(column) for column in zip(*runs, strict=True)]
+            row(name, *(f"{mean:.2f}" for mean in means))
+            axes.semilogx(milliseconds, means, "o-", label=name)
     axes.set(xlabel="search time, ms", ylabel="schedule's cost / that after a full search")
     axes.set_xticks(milliseconds, map(str, milliseconds))
     axes.minorticks_off()

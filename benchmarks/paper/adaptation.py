@@ -55,8 +55,16 @@ def spelled(steps, ratio):
 
 
 def main():
-    common.header("listing", "Newton's cost", "loss", "paper's", "ours, N and S", "ours, all four")
-    for name, (ratio, steps) in LISTINGS.items():
-        loss = replay(steps, ratio)[0]
-        found = steps, search(ratio, loss, newton_and_schulz_only=True), search(ratio, loss)
-        common.row(name, ratio, f"{loss:.0e}", *(spelled(each, ratio) for each in found))
+    with common.table(
+        "adaptation",
+        "listing",
+        "Newton's cost",
+        "loss",
+        "paper's",
+        "ours, N and S",
+        "ours, all four",
+    ) as row:
+        for name, (ratio, steps) in LISTINGS.items():
+            loss = replay(steps, ratio)[0]
+            found = steps, search(ratio, loss, newton_and_schulz_only=True), search(ratio, loss)
+            row(name, ratio, f"{loss:.0e}", *(spelled(each, ratio) for each in found))

@@ -153,7 +153,7 @@ class Experiment:
             )
         axes.semilogy(times["direct"], best["direct"][0], "b*", markersize=12, label="direct")
         axes.set(xlabel="seconds", ylabel="residual", ylim=(self.target / 1e5, 10))
-        axes.legend(fontsize=7, loc="lower right")
+        axes.legend(fontsize=8, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
         return {name: (times[name], *best[name]) for name in work}
 
 
@@ -167,14 +167,13 @@ def laplacian(seed):
     return named("erdos-renyi", SIZE, seed) + 1e-3 * torch.eye(SIZE)
 
 
-def report(title, results, target):
+def report(title, results, target, name):
     reached = {name: seconds for name, (seconds, error, _) in results.items() if error <= target}
     rivals = [t for name, t in reached.items() if name != "direct" and "found" not in name]
-    common.header(title, "seconds", "residual", "steps", "best baseline / this")
-    for name, (seconds, error, lines) in results.items():
-        gain = f"{min(rivals) / seconds:.2f}x" if rivals and name in reached else "-"
-        shown = ", ".join(line.split()[0] for line in lines) if "found" in name else len(lines)
-        common.row(name, f"{seconds:.3f}", f"{error:.0e}", shown or "-", gain)
+    with common.table(name, title, "seconds", "residual", "steps", "best baseline / this") as row:
+        for method, (seconds, error, lines) in results.items():
+            gain = f"{min(rivals) / seconds:.2f}x" if rivals and method in reached else "-"
+            row(method, f"{seconds:.3f}", f"{error:.0e}", len(lines) or "-", gain)
 
 
 def main(cifar_dir):
@@ -190,8 +189,10 @@ def main(cifar_dir):
         "cube root, Wishart": (CUBE, wishart, *single),
         "cube root, Laplacian": (CUBE, laplacian, *single),
     }
-    figure = Figure(figsize=(12, 14), layout="constrained")
+    figure = Figure(figsize=(14, 13), layout="constrained")
     for axes, (title, problem) in zip(figure.subplots(4, 2).flat, panels.items(), strict=True):
         axes.set_title(title)
-        report(title, Experiment(*problem).run(axes), problem[-1])
-    common.save(figure, "paper.png")
+        # The docs describe the photographs.
+        name = "images" in title and not cifar_dir and "curves"
+        report(title, Experiment(*problem).run(axes), problem[-1], name)
+    common.save(figure, "paper-cifar10.png" if cifar_dir else "paper.png")

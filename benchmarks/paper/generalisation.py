@@ -17,11 +17,13 @@ def main():
         "sqrt", named("wishart", 512, 0).float().to(common.DEVICE), schedule="best"
     )
     print(f"\n{plan}")
-    common.header("distribution", "n", "draws", "fallbacks", "worst error")
-    for name, n, draws in CASES:
-        before, worst = matrl_fn.stats()["fallbacks"], 0.0
-        for seed in range(1, draws + 1):
-            A = named(name, n, seed).float()
-            X = plan(A.to(common.DEVICE))
-            worst = max(worst, common.error(X, rivals.by_eigh(A.double(), 0.5)))
-        common.row(name, n, draws, matrl_fn.stats()["fallbacks"] - before, f"{worst:.0e}")
+    with common.table(
+        "generalisation", "distribution", "n", "draws", "fallbacks", "worst error"
+    ) as row:
+        for name, n, draws in CASES:
+            before, worst = matrl_fn.stats()["fallbacks"], 0.0
+            for seed in range(1, draws + 1):
+                A = named(name, n, seed).float()
+                X = plan(A.to(common.DEVICE))
+                worst = max(worst, common.error(X, rivals.by_eigh(A.double(), 0.5)))
+            row(name, n, draws, matrl_fn.stats()["fallbacks"] - before, f"{worst:.0e}")

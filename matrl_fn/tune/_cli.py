@@ -1,5 +1,6 @@
 """The tune command."""
 
+import os
 import sys
 import tempfile
 from argparse import Namespace
@@ -17,7 +18,8 @@ from matrl_fn.tune import _manage, _options, _output, _plot, _program, _run, _ta
 from matrl_fn.tune._errors import Unsuitable, UserError, blaming, counted, say
 from matrl_tuner.job import Effort
 
-_INTERRUPTED = 130
+# As a shell reports those signals.
+_INTERRUPTED, _BROKEN_PIPE = 130, 141
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -41,6 +43,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except UserError as error:
         say(f"error: {error}")
         return 1
+    except BrokenPipeError:
+        # The reader, such as `head`, has had enough. Python would complain again at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _BROKEN_PIPE
     except KeyboardInterrupt:
         say("interrupted; what had finished is stored")
         return _INTERRUPTED
@@ -53,7 +59,7 @@ def _tune(options: Namespace) -> None:
 
 
 def _run_program(options: Namespace) -> int:
-    name = options.program[0]
+    name = Path(options.program[0]).name
     with tempfile.TemporaryDirectory(prefix="matrl_fn-") as folder:
         status = _program.record(options, Path(folder))
         if status:
@@ -149,7 +155,7 @@ def _export(options: Namespace) -> None:
 
 def _import(options: Namespace) -> None:
     entries, folder = _manage.import_(options.target), _config.store().folder
-    _output.print_entries(entries, as_json=options.json)
+    _output.print_entries(entries, as_json=options.json, label="place in the file")
     groups = _output.grouped(entries).values()
     suited = counted(sum(_manage.mismatch(group[0]) is None for group in groups), "suits", "suit")
     say(f"imported {_entries(len(groups))} into {folder}; {suited} this machine")

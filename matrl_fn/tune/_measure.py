@@ -16,6 +16,7 @@ from matrl_fn._direct.route import direct
 from matrl_fn._inputs.damping import with_added
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
+from matrl_fn._scheduled import classic
 from matrl_fn._scheduled.to_tolerance import scheduled
 from matrl_schedules.backends.hermitian import frobenius
 from matrl_schedules.schedule import Schedule
@@ -54,7 +55,7 @@ def curves(prepared: Prepared, request: Request, entries: list[Entry]) -> dict[s
                 _run(part, prepared, request)
                 work["schedule, by step", count] = functools.partial(_run, part, prepared, request)
     if not prepared.stack.is_mps:
-        work[f"torch's {request.function.decomposition}", 0] = lambda: _by_torch(prepared, request)
+        work[f"torch's {_torchs_name(request)}", 0] = lambda: _by_torch(prepared, request)
     seconds = timing.least(work, prepared.stack.device, _TIMING_SECONDS)
     exact, found = _exact(prepared, request), defaultdict(list)
     for (name, count), run in work.items():
@@ -79,17 +80,30 @@ def _exact(prepared: Prepared, request: Request) -> list[Tensor]:
     return direct(prepared.source()._replace(quiet=True).doubled(), request).results
 
 
+def _torchs_name(request: Request) -> str:
+    function = request.function
+    if function.approximate:
+        return "Muon"
+    return "eigh" if request.leaves_out and not function.odd else function.decomposition
+
+
 def _by_torch(prepared: Prepared, request: Request) -> list[Tensor]:
     """What a user of torch.linalg would write."""
     A, function = prepared.matrices, request.function
+    if function.approximate:
+        return [classic.newton_schulz(A)]
     if function.family == "polar":
         left, _, right = torch.linalg.svd(A, full_matrices=False)
         return [left @ right]
     damping = prepared.damping.beside(A)
-    if function.family == "inverse":
+    if _torchs_name(request) == "LU":
         return [torch.linalg.inv_ex(with_added(A, damping)).inverse]
     values, V = torch.linalg.eigh(A)
     values = (values.clamp(min=0) if function.semidefinite else values) + damping
+    if request.leaves_out and not function.odd:
+        # pinv's own default
+        rtol = request.rtol if request.has_rtol else A.shape[-1] * torch.finfo(A.dtype).eps
+        values = values * (values.abs() > rtol * values.abs().amax(-1, keepdim=True))
     return [(V * f.value(values)[:, None]) @ V.mH for f in function.scalars]
 
 

@@ -84,9 +84,12 @@ def _add_commands(parser: argparse.ArgumentParser) -> None:
     commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
 
     def command(name: str, purpose: str, *shown: Callable[[_Adder], None]) -> _Adder:
+        # argparse would print only dots for the program.
+        usage = "%(prog)s [options] [-m] PROGRAM [ARGS]" if name == "run" else None
         own = commands.add_parser(
             name,
             prog=f"{parser.prog} {name}",
+            usage=usage,
             help=purpose,
             description=purpose,
             allow_abbrev=False,

@@ -107,7 +107,7 @@ def grouped(entries: dict[str, Entry]) -> dict[str, list[Entry]]:
     return {name: sorted(each, key=lambda e: e.fingerprint) for name, each in groups.values()}
 
 
-def print_entries(entries: dict[str, Entry], *, as_json: bool) -> None:
+def print_entries(entries: dict[str, Entry], *, as_json: bool, label: str = "ID") -> None:
     if as_json:
         print_json(
             [
@@ -121,7 +121,7 @@ def print_entries(entries: dict[str, Entry], *, as_json: bool) -> None:
             reason = _manage.mismatch(group[0])
             cells = _route(group), _speedup_text(group[0]), "no" if reason else "yes"
             rows.append(_Row(id, cells, [_call(group[0]), *filter(None, [reason])]))
-        _print_table(_Row("ID", ["route", "speed-up", "suits here"]), rows)
+        _print_table(_Row(label, ["route", "speed-up", "suits here"]), rows)
 
 
 def print_in_full(entries: dict[str, Entry]) -> None:

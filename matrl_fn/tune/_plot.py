@@ -30,6 +30,7 @@ def save(results: Sequence[Result], path: Path) -> None:
             axes.axhline(tol, color="grey", linestyle=":", label="tol")
         axes.set(xlabel="time, ms", ylabel="error against float64")
         axes.set_xlim(0, 1.05 * axes.get_xlim()[1])
+        axes.set_ylim(axes.get_ylim()[0] / 3, max(axes.get_ylim()[1], 1.0))
         axes.set_title(title(result.entry), fontsize=10)
         axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2, frameon=False)
     figure.savefig(path)

@@ -178,3 +178,10 @@ def test_decorrelated_batch_normalisation_compiles_whole():
             torch.autograd.grad(fn(x, include_fit=True).sin().sum(), x)[0] for fn in (compiled, zca)
         )
         assert torch.allclose(found, expected, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:`torch.jit")
+def test_a_fitted_module_can_be_traced():
+    x = images()
+    zca = ZCAWhitening().fit(x)
+    assert torch.allclose(torch.jit.trace(zca, x[:5])(x), zca(x))

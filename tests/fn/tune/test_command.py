@@ -3,6 +3,7 @@
 import argparse
 import errno
 import json
+import os
 import subprocess
 import sys
 
@@ -280,8 +281,8 @@ def test_the_plot_has_error_against_time_for_both_routes(fn, command, tmp_path, 
     monkeypatch.setattr(_plot, "save", lambda *given: drawn.extend(given[0]) or save(*given))
     command("--fn", fn, *TUNE[2:], 16, "--budget", 0.5, "--plot", tmp_path / "p.png")
     *_, ours, theirs = drawn[0].curves.values()
-    assert theirs[0].seconds > 0 and theirs[0].error < 1e-4
-    assert ours[-1].seconds > 0 and ours[-1].error <= (0.3 if fn == "orthogonalize" else 1e-5)
+    for last in (ours[-1], theirs[-1]):
+        assert last.seconds > 0 and 0 < last.error <= (0.3 if fn == "orthogonalize" else 1e-5)
 
 
 def test_a_plan_and_an_export_are_read_alike_and_told_apart(command, export, tmp_path):
@@ -298,3 +299,12 @@ def test_a_plan_and_an_export_are_read_alike_and_told_apart(command, export, tmp
         export.write_text(texts[1], encoding)
         assert torch.equal(matrl_fn.Plan.load(path)(A), plan(A))
         assert len(command("import", export, "--json")) == 2
+
+
+def test_a_reader_that_stops_early_causes_no_traceback(export):
+    read, write = os.pipe()
+    os.close(read)
+    listing = [sys.executable, "-u", "-m", "matrl_fn.tune", "list"]
+    done = subprocess.run(listing, stdout=write, stderr=subprocess.PIPE, text=True)
+    os.close(write)
+    assert (done.returncode, done.stderr) == (141, "")
