@@ -58,6 +58,14 @@ def _redo_hardest(A: Tensor, found: Eigen, hard_below: float) -> Eigen:
     return found
 
 
+def redone(A: Tensor, found: Eigen, members: Tensor) -> Eigen:
+    """With torch's own decomposition for those members, whose error is then the same as torch's."""
+    if not members.any():
+        return found
+    found.values[members], found.rows[members], least = on_torch(A[members])
+    return found._replace(least_ratio=min(found.least_ratio, least))
+
+
 def is_native(A: Tensor, hard_below: float = 0.0) -> bool:
     if hard_below and len(A) < _ENOUGH_TO_AVERAGE:
         return False  # `_redo_hardest` could do all of so short a batch again

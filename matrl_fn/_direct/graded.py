@@ -28,6 +28,8 @@ MIXES_FROM, _DOUBLE_FROM, _FACTOR_FROM = 1e3, 1e5, 1e12
 # combination of the others, in its own units. Optimizers' statistics, where only speed and the
 # norm of the error count, have dead features and are rarely within the second figure.
 _INDEPENDENCE, _INDEPENDENCE_WITH_DEAD = 1e-6, 2e-2
+# An eigenvalue errs by up to this many epsilons of the largest.
+_SOLVER_EPSILONS = 16
 
 
 def eigensystem(source: Source, request: Request, *, inverted: bool) -> Eigen:
@@ -44,7 +46,22 @@ def eigensystem(source: Source, request: Request, *, inverted: bool) -> Eigen:
     # The native eigh puts float64 features in order itself.
     if in_double or request.tol < _native_rounding(A.shape[-1]):
         A = A.double()
-    return decompose.natively(A, hard_below)
+    eigen = decompose.natively(A, hard_below)
+    if source.dtype == torch.float64 and request.function.family in ("log", "exp"):
+        return decompose.redone(A, eigen, _are_sensitive(eigen.values, request, source))
+    return eigen
+
+
+def _are_sensitive(values: Tensor, request: Request, source: Source) -> Tensor:
+    """Where float64's rounding may exceed the tolerance, whatever the condition.
+
+    That is for exp of huge eigenvalues, and for a logarithm that is itself near zero.
+    """
+    reach = _SOLVER_EPSILONS * TRAITS[torch.float64].epsilon / request.tol
+    ends = values[:, :: max(values.shape[1] - 1, 1)]
+    if request.function.family == "exp":
+        return ends.abs().amax(-1) * reach > 1
+    return (ends + (source.damping.beside(ends) - 1)).abs().amax(-1) < reach
 
 
 def _double_from(request: Request, *, is_native: bool) -> float:
@@ -67,7 +84,8 @@ def _hard_below(request: Request, source: Source) -> float:
     reach = min(TRAITS[source.dtype].epsilon / 2 / request.tol, 1.0)
     family, power = request.function.family, min(request.function.powers)
     if family == "exp" or power >= 1:
-        return 0.0
+        # The condition plays no part, but a high power magnifies all rounding.
+        return float(2 * _SOLVER_EPSILONS * power * reach > 1)
     if family == "log":
         # The error counts against the result's norm, at least half the log of the condition.
         return reach / max(1.0, -math.log(reach) / 2)

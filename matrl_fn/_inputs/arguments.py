@@ -39,7 +39,10 @@ def check_matrix(name: str, A: Tensor, *, square: bool) -> None:
 def _real(name: str, value: object) -> float:
     if type(value) is not float and (isinstance(value, bool) or not isinstance(value, Real)):
         raise TypeError(f"{name} must be a Python number, not {value!r}; use float({name})")
-    return float(value)
+    try:
+        return float(value)
+    except OverflowError:
+        return math.inf
 
 
 def number(name: str, value: object, *, allow_zero: bool) -> float:
@@ -95,6 +98,7 @@ def damping(value: float | Tensor, A: Tensor) -> tuple[float, Tensor | None]:
     if value.is_complex() or value.dtype == torch.bool or value.layout != torch.strided:
         raise TypeError(f"damping must be a dense tensor of real numbers, not of {value.dtype}")
     batch = A.shape[:-2]
+    value = value.reshape(()) if value.numel() == 1 else value
     pairs = zip(value.shape[::-1], batch[::-1], strict=False)
     if value.ndim > len(batch) or any(own != 1 and own != size for own, size in pairs):
         raise ValueError(
@@ -116,7 +120,8 @@ def order(name: str, p: object) -> dict[str, Any]:
     result = _real("p", p)
     if not 1 <= result < math.inf:
         raise ValueError(f"p must be finite and at least 1, not {p}; power(A, x) takes any x")
-    if result % 1 == 0 and result < _WHOLE_ORDERS_BELOW:
+    # Not `result % 1`, which the compiler takes to be 0 for any number that has changed.
+    if int(result) == result and result < _WHOLE_ORDERS_BELOW:
         return {"p": int(result)}
     return {"p": 0, "exponent": (1 if name == "root" else -1) / result}
 

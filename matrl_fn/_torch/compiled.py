@@ -12,9 +12,16 @@ from matrl_fn._inputs.request import Request
 from matrl_fn._torch import autograd
 
 
+def _constant(value: Any) -> Any:
+    """The compiler makes a symbol of a number that has changed. Each needs a graph of its own."""
+    if isinstance(value, torch.SymFloat):
+        return float(value)
+    return int(value) if isinstance(value, torch.SymInt) else value
+
+
 def _apply(A: Tensor, *options: Any) -> tuple[Tensor, ...]:
     """Takes whether a gradient is needed, and then the request's fields, which a graph can hold."""
-    grad, *fields = options
+    grad, *fields = map(_constant, options)
     return autograd.apply(A, Request(*fields).differentiable(grad=grad))
 
 

@@ -53,7 +53,8 @@ def total(parts: Iterable[Tensor | None]) -> Tensor | None:
 
 def primals(tensors: Sequence[Tensor | None]) -> list[Any]:
     """Without the tangents that a `jvp` is answering for."""
-    return [X if X is None else unpack_dual(X).primal for X in tensors]
+    # There is only one level. A compiled graph enters it without telling Python, so it is named.
+    return [X if X is None else unpack_dual(X, level=0).primal for X in tensors]
 
 
 def as_damping(gradient: Tensor, dampings: Tensor) -> Tensor:

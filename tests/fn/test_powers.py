@@ -96,6 +96,17 @@ def test_exp_overflows_in_its_own_member_alone(n):
     assert torch.equal(X[0], torch.eye(n)) and X[1, 0, 0] == torch.inf and not X[2].any()
 
 
+@pytest.mark.parametrize("name", ["log", "exp"])
+def test_where_float64_cannot_reach_tol_they_are_no_worse_than_torch(name):
+    values = 1 + 1e-9 * torch.randn(6).double() if name == "log" else -1e7 * truth.spread(6, 1e7)
+    for _ in range(30):
+        A = truth.sample("sqrt", 6, (16,), torch.float64)
+        A[3] = truth.with_spectrum(values, torch.float64)
+        exact = promise.by_mpmath(A[3], name)
+        found, theirs = truth.plain(name)(A)[3], truth.by_eigh(A[3], name)
+        assert error(found, exact) <= 1.1 * error(theirs, exact) + 1e-11
+
+
 def test_exp_takes_a_step_that_has_shrunk_to_rounding():
     assert torch.allclose(matrl_fn.exp(1e-8 * torch.randn(5, 5)), torch.eye(5), atol=1e-6)
     with pytest.raises(ValueError, match="not symmetric"):
@@ -114,7 +125,9 @@ def test_their_plans_are_saved_but_cannot_be_pinned(name, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("exponent", "kind"), [("2", TypeError), (torch.tensor(2), TypeError), (np.nan, ValueError)]
+    ("exponent", "kind"),
+    [("2", TypeError), (torch.tensor(2), TypeError), (np.nan, ValueError), (10**400, ValueError)],
+    ids=["text", "tensor", "NaN", "huge"],
 )
 def test_wrong_exponents(exponent, kind):
     with pytest.raises(kind, match="exponent must be"):

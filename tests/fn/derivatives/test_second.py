@@ -66,6 +66,14 @@ def test_the_products_that_differentiate_a_backward_pass(product, route):
     assert (found - exact[1]).norm() <= 1e-4 * exact[1].norm()
 
 
+def test_forward_mode_and_the_hessian_compile_whole():
+    A = truth.sample("sqrt", 3, ())
+    for transform in (jacfwd, torch.func.hessian):
+        fn = transform(lambda B: matrl_fn.log(B).sum())
+        torch._dynamo.reset()
+        assert torch.allclose(torch.compile(fn, fullgraph=True, backend="aot_eager")(A), fn(A))
+
+
 def test_a_whole_power_of_a_singular_matrix():
     A, E = torch.randn(8, 3).double().cov(), torch.randn(8, 8).double()
     found, expected = (

@@ -156,6 +156,25 @@ def test_every_call_compiles_exports_and_runs_on_meta(name):
     assert value_and_gradient(module, A.to("meta"))[1].shape == A.shape
 
 
+@pytest.mark.parametrize(
+    ("fn", "numbers"),
+    [
+        (matrl_fn.power, [0.3, 0.7, 0.5, 2.0]),
+        (matrl_fn.root, [2, 4, 6]),
+        (matrl_fn.root, [2.5, 3.5, 4.0, 4.5]),
+    ],
+)
+def test_one_compiled_function_takes_several_exponents(fn, numbers):
+    A = truth.sample("sqrt")
+    torch._dynamo.reset()
+    compiled = torch.compile(
+        lambda B, x, tol: fn(B, x, tol=tol), fullgraph=True, backend="aot_eager"
+    )
+    with matrl_fn.config(mode="direct"):
+        for count, number in enumerate(numbers, 1):
+            assert torch.equal(compiled(A, number, count * 1e-4), fn(A, number, tol=count * 1e-4))
+
+
 def test_compile_in_a_process_that_has_made_no_call():
     code = """
 A = truth.sample("sqrt", 4, ())
