@@ -11,7 +11,7 @@ from matrl_fn._frechet import factors
 from matrl_fn._inputs import arguments
 from matrl_fn._inputs.autocast import without_autocast
 from matrl_fn._inputs.dtypes import TRAITS
-from matrl_fn._inputs.request import request_for
+from matrl_fn._inputs.request import Request, request_for
 from matrl_fn._torch.autograd import is_transformed
 from matrl_fn._torch.dispatch import call
 from matrl_schedules.backends.hermitian import diagonal, frobenius, hermitian_part, is_hermitian
@@ -103,7 +103,7 @@ def _root(gaussian: _Gaussian) -> Tensor:
     """Without the eigenvalues that are rounding, whose roots would be far from negligible."""
     cov = gaussian.cov.to(TRAITS[gaussian.cov.dtype].work)
     symmetric = (cov + cov.mH) / 2
-    request = request_for("sqrt", symmetric, pseudo=True)._replace(noisy=True)
+    request = Request("sqrt", tol=TRAITS[cov.dtype].default_tol, pseudo=True, noisy=True)
     root = _widened(call(symmetric, request)[0])
     is_faulty = _is_faulty(gaussian, symmetric.detach(), _squared_norm(root.detach()))
     return root.masked_fill(is_faulty[..., None, None], torch.nan)

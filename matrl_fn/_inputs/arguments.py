@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from fractions import Fraction
 from numbers import Real
 from typing import Any
 
@@ -40,7 +41,8 @@ def _real(name: str, value: object) -> float:
     if type(value) is not float and (isinstance(value, bool) or not isinstance(value, Real)):
         raise TypeError(f"{name} must be a Python number, not {value!r}; use float({name})")
     try:
-        return float(value)
+        # The compiler of torch 2.6 cannot trace `float` of a fraction.
+        return value.numerator / value.denominator if type(value) is Fraction else float(value)
     except OverflowError:
         return math.inf
 
@@ -99,8 +101,8 @@ def damping(value: float | Tensor, A: Tensor) -> tuple[float, Tensor | None]:
         raise TypeError(f"damping must be a dense tensor of real numbers, not of {value.dtype}")
     batch = A.shape[:-2]
     value = value.reshape(()) if value.numel() == 1 else value
-    pairs = zip(value.shape[::-1], batch[::-1], strict=False)
-    if value.ndim > len(batch) or any(own != 1 and own != size for own, size in pairs):
+    shape, last = value.shape, range(-value.ndim, 0)
+    if value.ndim > len(batch) or any(shape[i] != 1 and shape[i] != batch[i] for i in last):
         raise ValueError(
             f"damping has one value for each matrix, so its shape must broadcast to the batch's, "
             f"{tuple(batch)}, but is {tuple(value.shape)}; leave out the matrix dimensions"
