@@ -136,7 +136,9 @@ def muon_entries():
 def main(names):
     folder = Path(builtin.__file__).with_name("shipped")
     builtin.entries = lambda function: ()  # the last run's schedules must not compete in this one
-    for name in names or functions.SCHEDULED_NAMES:
+    for name in names or [
+        name for name in functions.SCHEDULED_NAMES if name not in ("log", "power")
+    ]:
         own = (spectral_entry(*case) for case in cases() if case[1] == name)
         entries = list(muon_entries() if name == "orthogonalize" else filter(None, own))
         for entry in entries:

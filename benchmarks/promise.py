@@ -16,7 +16,7 @@ import torch
 
 import matrl_fn
 from benchmarks import common
-from matrl_fn._routing import budget
+from matrl_fn._routing import budget, lookup
 from matrl_tuner.costs import price_list
 from tests import covariances, promise, truth
 
@@ -72,6 +72,7 @@ def calls_of_one_kind(rng):
 def favour_schedules():
     quote = price_list.quote
     price_list.quote = lambda *arguments: quote(*arguments)._replace(direct_seconds=1e3)
+    lookup.SERIES_FROM = 0
     budget.balance = budget.Balance(upkeep=1e9)
     budget.balance.first_search = budget.usual_search = lambda prepared: 0.02
 

@@ -99,6 +99,11 @@ def ill_conditioned(count, n, seed):
     return distributions.with_spectrum(values, _generator(seed))
 
 
+def narrow(n, seed):
+    values = 1 + 2 * torch.rand(n, dtype=torch.float64, generator=_generator(seed))
+    return distributions.with_spectrum(values, _generator(seed))
+
+
 def singular(count, n, seed):
     X = torch.randn(count, n, n // 2, generator=_generator(seed))
     return X @ X.mT
@@ -149,7 +154,9 @@ WORKLOADS = [
     _batch(300, 30, "log", backward=True),
     _batch(300, 30, "exp"),
     _batch(300, 30, "inv_root", p=2.5),
-    _case("full spectrum, n=700", "log", named, "covariance", 700),
+    *(_case(f"full spectrum, n={n}", "log", named, "covariance", n) for n in (700, 1800)),
+    *(_case(f"condition 3, n={n}", "log", narrow, n) for n in (400, 1800)),
+    _case("condition 3, n=1800", "inv_root", narrow, 1800, p=2.5),
     _case("300 at condition 1e5, n=30", "inv_sqrt", ill_conditioned, 300, 30),
     _case("80 singular, n=60", "sqrt", singular, 80, 60),
 ]

@@ -139,7 +139,7 @@ def root(
 
     Args:
         A: symmetric or Hermitian, positive semidefinite matrices of shape (*, n, n).
-        p: any real number from 1. Schedules serve 2, 3 and 4.
+        p: any real number from 1. 2, 3 and 4 are the fastest.
         tol: the relative Frobenius error allowed in each matrix. By default 1e-5 in float32, 1e-11
             in float64 and 1e-2 in the half types.
         damping: added to every eigenvalue. A tensor gives each matrix its own, and has a gradient.
@@ -172,7 +172,7 @@ def inv_root(
 
     Args:
         A: symmetric or Hermitian, positive semidefinite matrices of shape (*, n, n).
-        p: any real number from 1. Schedules serve 2, 3 and 4.
+        p: any real number from 1. 2, 3 and 4 are the fastest.
         tol: the relative Frobenius error allowed in each matrix. By default 1e-5 in float32, 1e-11
             in float64 and 1e-2 in the half types.
         damping: added to every eigenvalue. A tensor gives each matrix its own, and has a gradient.
@@ -249,7 +249,7 @@ def power(
     Args:
         A: symmetric or Hermitian matrices of shape (*, n, n). They must be positive semidefinite,
             unless the exponent is a whole number.
-        exponent: any real number. Schedules serve -1, and 1/2, 1/3 and 1/4 with either sign.
+        exponent: any real number. -1, and 1/2, 1/3 and 1/4 with either sign, are the fastest.
         tol: the relative Frobenius error allowed in each matrix. By default 1e-5 in float32, 1e-11
             in float64 and 1e-2 in the half types.
         damping: added to every eigenvalue. A tensor gives each matrix its own, and has a gradient.

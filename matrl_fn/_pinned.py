@@ -58,7 +58,7 @@ class PinnedPlan:
 
     def __init__(self, _stored: StoredPlan) -> None:
         entry = _stored.entry
-        schedule, function = entry.schedule, functions.lookup(entry.key.function, entry.key.p)
+        schedule, function = entry.schedule, entry.key.row
         if not function.schedulable:
             raise ValueError(f"this {function.name} has no schedule to pin; call the plan itself")
         if schedule is None or schedule.deflation is not None:
@@ -71,6 +71,7 @@ class PinnedPlan:
         self._schedule = schedule
         self._request = Request(entry.key.function, entry.key.p, entry.key.tol, _stored.damping)
         self._request = self._request._replace(clamp=_stored.clamp, pseudo=_stored.pseudo)
+        self._request = self._request._replace(exponent=entry.key.exponent)
         if _stored.rtol is not None:
             self._request = self._request._replace(rtol=_stored.rtol)
         self._register()

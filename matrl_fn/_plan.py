@@ -48,7 +48,7 @@ class Plan:
         self._name = key.function
         self._options: dict[str, Any] = {
             "p": key.p,
-            "exponent": stored.exponent,
+            "exponent": key.exponent,
             "tol": key.tol,
             "damping": stored.damping,
             "pseudo": stored.pseudo,
@@ -63,8 +63,7 @@ class Plan:
 
     def __repr__(self) -> str:
         stored = self._stored
-        numbers = {"exponent": stored.exponent, "damping": stored.damping}
-        options = [f"{name} {value:g}" for name, value in numbers.items() if value]
+        options = [f"damping {stored.damping:g}"] if stored.damping else []
         options += [name for name in ("clamp", "pseudo") if getattr(stored, name)]
         options += [] if stored.rtol is None else [f"rtol {stored.rtol:g}"]
         return describe(self._stored.entry, *options)
@@ -146,9 +145,7 @@ def plan(
         if is_pinnable and (spectrum := _spectrum(prepared, request)):
             entry = replace(entry, envelope=spectrum.envelope)
     rtol = request.rtol if request.has_rtol else None
-    stored = format.StoredPlan(
-        entry, request.damping, request.pseudo, request.clamp, rtol, request.exponent
-    )
+    stored = format.StoredPlan(entry, request.damping, request.pseudo, request.clamp, rtol)
     return Plan(format.dumps("plan", stored))
 
 
@@ -205,10 +202,7 @@ def _choose(prepared: Prepared, request: Request, schedule: str | None) -> Entry
             slot = lookup.choose(prepared, request).slot
         return replace(slot.entry, key=untuned.key) if slot else untuned
     if not function.schedulable:
-        raise ValueError(
-            f"this {function.name} has no schedule: of the roots, they serve p = 2, 3 and 4. "
-            "Leave schedule out"
-        )
+        raise ValueError(f"this {function.name} has no schedules; leave schedule out")
     spectrum = _spectrum(prepared, request)
     if spectrum is None:
         raise ValueError(

@@ -74,6 +74,7 @@ def _solved(
     A: Tensor, result: Tensor, saved: Saved, G: Tensor, request: Request, index: int
 ) -> Tensor:
     """NaN for the members that need the direct route."""
-    with surviving_exhaustion():
-        return by_iteration(A, result, saved.basis, G, request, index)
+    if not request.function.by_series:
+        with surviving_exhaustion():
+            return by_iteration(A, result, saved.basis, G, request, index)
     return torch.full_like(G, torch.nan)

@@ -40,6 +40,7 @@ def key_of(prepared: Prepared, request: Request) -> Key:
         torch.get_num_threads() if A.is_cpu else 0,
         TORCH_VERSION,
         request.quality,
+        function.exponent,
     )
 
 

@@ -13,7 +13,6 @@ from torch import Tensor
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
 from matrl_fn._routing import recording
-from matrl_schedules import functions
 from matrl_schedules.storage import format
 from matrl_schedules.storage.entry import RADIUS, Entry, Fingerprint, Key
 from matrl_schedules.storage.files import digest, read_at_most, write_atomically
@@ -65,6 +64,7 @@ class Miss:
         """The call to make on a stand-in."""
         key, options = self.key, self.options
         request = Request(key.function, key.p, key.tol, grad=key.grad, quality=key.quality)
+        request = request._replace(exponent=key.exponent)
         if options is None:
             return request
         request = request._replace(
@@ -79,7 +79,7 @@ class Miss:
         spectra = [np.interp(np.arange(n), self.ranks, profile) for profile in self.profiles]
         values = torch.from_numpy(np.stack(spectra))[torch.arange(count) % len(spectra)]
         A = distributions.with_spectrum(values - self.request.damping, generator)
-        if functions.lookup(self.key.function).family != "polar":
+        if self.key.row.family != "polar":
             return A
         noise = torch.randn(count, max(rows, columns), n, generator=generator, dtype=A.dtype)
         tall = torch.linalg.qr(noise).Q @ A

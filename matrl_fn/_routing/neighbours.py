@@ -44,7 +44,7 @@ def other_batches(store: Store, key: Key) -> list[Key]:
 
 
 def _is_related(theirs: Key, ours: Key) -> bool:
-    same = all(getattr(theirs, name) == getattr(ours, name) for name in ("p", "dtype", "tol"))
+    same = all(getattr(theirs, name) == getattr(ours, name) for name in ("row", "dtype", "tol"))
     return (
         same
         and theirs.reduced_matmul == ours.reduced_matmul

@@ -3,18 +3,18 @@
 import torch
 
 from matrl_fn._inputs.dtypes import TRAITS
-from matrl_schedules import functions
 from matrl_schedules.backends import native
 from matrl_schedules.storage.entry import Entry
 
 
 def direct_name(entry: Entry) -> str:
-    return functions.lookup(entry.key.function).decomposition
+    return entry.key.row.decomposition
 
 
 def title(entry: Entry) -> str:
     key = entry.key
     name = f"{key.function} p={key.p}" if key.function.endswith("root") and key.p else key.function
+    name += f" to the {key.exponent:g}" if key.exponent else ""
     shape = "x".join(map(str, entry.shape[entry.shape[0] == 1 :]))
     return f"{name} on {shape} {key.dtype}{', with gradient' if key.grad else ''}"
 

@@ -39,7 +39,7 @@ def are_met(
     if _leaves_out(request, damping):
         floor = judgement.doubt_level(request, dtype) * (norms + added)
         is_above = _is_above(A, floor - added)
-        if function.inverts:
+        if function.inverts and not function.by_series:
             # The inverse's norm bounds the least eigenvalue too, and needs no definite matrix.
             is_above |= frobenius(results[-1]).pow(-function.p) > floor[:, 0]
         met &= is_above

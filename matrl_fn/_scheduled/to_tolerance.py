@@ -16,7 +16,8 @@ from matrl_fn._inputs.stacks import to_host
 from matrl_fn._scheduled import limits
 from matrl_fn._scheduled.attempt import Attempt
 from matrl_schedules.backends import native, routines
-from matrl_schedules.backends.hermitian import hermitian_part
+from matrl_schedules.backends.hermitian import diagonal, hermitian_part
+from matrl_schedules.precision import widest
 from matrl_schedules.runners.on_native import run_native
 from matrl_schedules.runners.on_torch import Batch, Outcome, run
 from matrl_schedules.schedule import Schedule
@@ -108,7 +109,10 @@ def on_torch(
     if unit is not None:
         powers = (0.0, 1.0) if request.function.returns_positive_factor else schedule.powers
         for X, power in zip(results, powers, strict=False):
-            X.mul_(unit.pow(-power)[:, None, None])
+            # The exponent's own rounding would show in so large a power.
+            X.mul_(unit.to(widest(unit)).pow(-power).to(unit)[:, None, None])
+        if request.function.family == "log":
+            diagonal(results[0]).sub_(unit.log()[:, None])
     return _answer(schedule, results, dtype, request), outcome
 
 
@@ -129,7 +133,7 @@ def _answer(
 
 def _partner(schedule: Schedule, results: list[Tensor]) -> Tensor:
     function, X = schedule.function, results[0]
-    if function.family != "root" or function.powers[0] < 0:
+    if function.family != "root" or function.powers[0] < 0 or function.by_series:
         n = min(X.shape[-2:])
         return X.new_zeros(len(X), n, n)
     if len(results) > 1:

@@ -142,7 +142,7 @@ def _inputs(add: _Adder) -> None:
 
 
 def _call(add: _Adder) -> None:
-    listed = ", ".join([*SCHEDULED_NAMES, "power", WHITENING])
+    listed = ", ".join([*SCHEDULED_NAMES, WHITENING])
     add("--fn", choices=[*NAMES, WHITENING], metavar="NAME", help=listed)
     add("--p", type=_real, help="the order, for root and inv_root")
     add("--exponent", type=_real, metavar="X", help="for power")

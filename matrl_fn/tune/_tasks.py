@@ -16,7 +16,7 @@ from matrl_fn import _config
 from matrl_fn._inputs.parameters import ELEMENTS_A_ROUND, matrix_shape
 from matrl_fn._inputs.request import Request
 from matrl_fn._plan import request_for_sample
-from matrl_fn._routing import misses, recording
+from matrl_fn._routing import lookup, misses, recording
 from matrl_fn.nn import ZCAWhitening
 from matrl_fn.tune import _manage, _memory, _samples
 from matrl_fn.tune._errors import Unsuitable, UserError, blaming, counted
@@ -163,13 +163,15 @@ def _task(name: str, sample: Tensor, options: Namespace) -> Task:
     # A ValueError is a fault of the options, and would recur with every array.
     with blaming(name, ValueError), blaming(name, TypeError, fault=Unsuitable):
         request = request_for_sample(options.fn, sample, options.p, options.exponent, **given)
+    request = request._replace(grad=options.grad and not request.function.approximate)
     if not request.function.schedulable:
-        raise UserError(
-            f"this {options.fn} has no schedules, so it needs no tuning: of the roots and their "
-            "inverses, schedules serve --p 2, 3 and 4"
+        raise UserError(f"this {options.fn} has no schedules, so it needs no tuning")
+    if not lookup.may_gain(request, sample.shape[-1]):
+        raise Unsuitable(
+            f"{name}: it needs no tuning, since this {options.fn} has schedules only from size "
+            f"{lookup.SERIES_FROM}, and without a gradient"
         )
-    grad = options.grad and not request.function.approximate
-    return Task(name, sample.to(options.device), request._replace(grad=grad))
+    return Task(name, sample.to(options.device), request)
 
 
 def _is_asked(path: Path, options: Namespace) -> bool:

@@ -66,8 +66,18 @@ class Function:
         return tuple(Scalar("sign" if self.odd else "power", power) for power in self.powers)
 
     @functools.cached_property
+    def by_series(self) -> bool:
+        """Whether its schedules are one polynomial each, since it has no iteration to refine it."""
+        return self.semidefinite and self.p not in (1, *SCHEDULED_ORDERS)
+
+    @functools.cached_property
     def schedulable(self) -> bool:
-        return self.p in SCHEDULED_ORDERS or self.family == "inverse"
+        return self.p in SCHEDULED_ORDERS or self.family == "inverse" or self.by_series
+
+    @property
+    def exponent(self) -> float:
+        """What `lookup` needs beside the name and `p`."""
+        return 0.0 if self.p else self.powers[0]
 
     @functools.cached_property
     def result_count(self) -> int:
@@ -91,7 +101,7 @@ _TABLE = {
 NAMES = (*_TABLE, "root", "inv_root", "power")
 RECTANGULAR_NAMES = tuple(name for name, row in _TABLE.items() if row.family == "polar")
 APPROXIMATE_NAMES = tuple(name for name, row in _TABLE.items() if row.approximate)
-SCHEDULED_NAMES = tuple(name for name in NAMES if name not in ("log", "exp", "power"))
+SCHEDULED_NAMES = tuple(name for name in NAMES if name != "exp")
 
 
 def lookup(name: str, p: int = 2, exponent: float = 0.0) -> Function:

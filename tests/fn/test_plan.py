@@ -71,7 +71,7 @@ def test_a_plan_shares_the_cache_with_plain_calls(schedules_win):
         ({"fn": "power"}, "exponent goes with"),
         ({"fn": "exp", "damping": 1.0}, "no damping"),
         ({"fn": "log", "pseudo": True}, "pseudo goes with"),
-        ({"fn": "log", "schedule": "best"}, "log has no schedule"),
+        ({"fn": "exp", "schedule": "best"}, "exp has no schedule"),
         ({"fn": "root"}, "p goes with"),
         ({"fn": "sign", "damping": 1.0}, "no damping"),
         ({"fn": "sqrt", "schedule": "quick"}, "choose from 'best', 'newton'"),

@@ -114,14 +114,17 @@ def test_exp_takes_a_step_that_has_shrunk_to_rounding():
 
 
 @pytest.mark.parametrize("name", UNSCHEDULED)
-def test_their_plans_are_saved_but_cannot_be_pinned(name, tmp_path):
+def test_their_plans_are_saved(name, tmp_path):
     A, (fn, own) = truth.sample(name), truth.named(name)
     plan = matrl_fn.plan(fn, A, **own)
     plan.save(tmp_path / "plan.json")
     for copy in (matrl_fn.Plan.load(tmp_path / "plan.json"), pickle.loads(pickle.dumps(plan))):
         assert torch.equal(copy(A), truth.plain(name)(A)) and "direct" in str(copy)
+
+
+def test_exp_cannot_be_pinned():
     with pytest.raises(ValueError, match="no schedule to pin"):
-        plan.pin()
+        matrl_fn.plan("exp", torch.eye(2)).pin()
 
 
 @pytest.mark.parametrize(

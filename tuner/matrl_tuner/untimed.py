@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import torch
 
-from matrl_schedules import functions
 from matrl_schedules.backends import native
 from matrl_schedules.backends.kernels import Kernels
 from matrl_schedules.functions import Function
@@ -28,7 +27,7 @@ _LANES_WIN_UP_TO = 48
 def lanes_win(entry: Entry) -> bool:
     """Whether the native eigh can be expected to beat any schedule on the key's calls."""
     key = entry.key
-    n, by_eigh = key.size, functions.lookup(key.function).decomposition == "eigh"
+    n, by_eigh = key.size, key.row.decomposition == "eigh"
     fewest_members = 4**key.batch_class // 4 + 1
     if not by_eigh or not native.fills_lanes(fewest_members, n):
         return False
@@ -70,9 +69,7 @@ def covering(entry: Entry, envelope: Envelope, dtype: torch.dtype) -> Schedule:
     It has no deflation, whose small eigh would synchronise a GPU.
     """
     key, n = entry.key, min(entry.shape[1:])
-    function = functions.lookup(key.function, key.p)
-    if not function.schedulable:
-        raise ValueError(f"schedules serve p = 2, 3 and 4, not {key.p}")
+    function = key.row
     target = search_target(function, key.tol - torch.finfo(getattr(torch, key.dtype)).eps / 2, n)
     for precision, kind in (("native", dtype), ("double", torch.float64)):
         epsilon = torch.finfo(kind).eps / 2

@@ -5,6 +5,7 @@ Importing this package registers every step.
 
 from matrl_schedules.steps import paper
 from matrl_schedules.steps.interval import (
+    FunctionPolynomial,
     Polynomial,
     Rational,
     Restart,
@@ -16,6 +17,7 @@ from matrl_schedules.steps.step import STEPS, Step
 
 __all__ = [
     "STEPS",
+    "FunctionPolynomial",
     "Polynomial",
     "Rational",
     "Restart",

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from matrl_schedules import functions
 from matrl_schedules.schedule import Schedule
 
 Fingerprint = tuple[float, ...]
@@ -35,6 +36,12 @@ class Key(NamedTuple):
     threads: int
     torch: str
     quality: float = 0.0
+    exponent: float = 0.0
+
+    @property
+    def row(self) -> functions.Function:
+        """The function's row in the table."""
+        return functions.lookup(self.function, self.p, self.exponent)
 
     @property
     def size(self) -> int:

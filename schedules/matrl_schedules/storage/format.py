@@ -14,7 +14,7 @@ from matrl_schedules import functions
 from matrl_schedules.backends.kernels import EXECUTORS
 from matrl_schedules.functions import Function
 from matrl_schedules.schedule import MAX_STEPS, PRECISIONS, Schedule
-from matrl_schedules.steps import STEPS, Step
+from matrl_schedules.steps import STEPS, FunctionPolynomial, Step
 from matrl_schedules.storage.entry import DTYPES, FULL_SEARCH_SECONDS, Entry, Key
 from matrl_schedules.storage.files import digest
 
@@ -51,22 +51,28 @@ class StoredPlan:
     pseudo: bool
     clamp: bool
     rtol: float | None
-    exponent: float
 
 
 def encode(value: Any) -> Any:
     """Plain JSON data for an entry or any part of one."""
     if isinstance(value, Function):
-        return {"name": value.name, "p": value.p}
+        return _without_zero_exponent(
+            {"name": value.name, "p": value.p, "exponent": value.exponent}
+        )
     if isinstance(value, Key):
         # Files have one field for the accuracy, whichever kind the function has.
         fields = value._asdict()
         fields["tol"] = fields.pop("quality") or value.tol
-        return fields
+        return _without_zero_exponent(fields)
     if dataclasses.is_dataclass(value):
         data = {f.name: encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
         return {"step": value.name, **data} if isinstance(value, Step) else data
     return [encode(item) for item in value] if isinstance(value, tuple | list) else value
+
+
+def _without_zero_exponent(fields: dict[str, Any]) -> dict[str, Any]:
+    """So that the keys of release 0.1, which had no exponent, keep their files' names."""
+    return {name: value for name, value in fields.items() if value or name != "exponent"}
 
 
 @functools.cache
@@ -75,7 +81,7 @@ def _fields(kind: type) -> dict[str, Any]:
     fields = {name: hint for name, hint in hints if typing.get_origin(hint) is not typing.ClassVar}
     if kind is Key:
         del fields["quality"]
-    return {"name": str, "p": int} if kind is Function else fields
+    return {"name": str, "p": int, "exponent": float} if kind is Function else fields
 
 
 def _decode_scalar(kind: type, data: Any, where: str) -> Any:
@@ -112,6 +118,7 @@ def decode(kind: Any, data: Any, where: str) -> Any:
             raise FormatError(f"{where} names an unknown step, {name[:40]!r}")
         kind = STEPS[name]
     fields = _fields(kind)
+    data = {"exponent": 0.0} | data if "exponent" in fields else data
     if data.keys() != fields.keys():
         raise FormatError(f"{where} must have exactly the fields {', '.join(fields)}")
     values = {name: decode(hint, data[name], f"{where}.{name}") for name, hint in fields.items()}
@@ -125,16 +132,15 @@ def decode(kind: Any, data: Any, where: str) -> Any:
 
 def _validated(value: T) -> T:
     if isinstance(value, Key):
-        function = functions.lookup(value.function, value.p)
-        if (function.name, function.p) != (value.function, value.p) or value.dtype not in DTYPES:
+        named = value.row.name, value.row.p, value.row.exponent
+        if named != (value.function, value.p, value.exponent) or value.dtype not in DTYPES:
             raise ValueError("unknown function or dtype")
         if max(value.size_class, value.aspect_class, value.batch_class) > _MAX_CLASS:
             raise ValueError("a class of shape is out of range")
     elif isinstance(value, Schedule):
         _validate_schedule(value)
     elif isinstance(value, Entry):
-        function = functions.lookup(value.key.function, value.key.p)
-        if value.schedule is not None and value.schedule.function != function:
+        if value.schedule is not None and value.schedule.function != value.key.row:
             raise ValueError("the schedule is for another function than the key")
         if len(value.shape) != 3 or min(value.shape) < 1:
             raise ValueError("the shape must be three positive numbers")
@@ -146,7 +152,9 @@ def _validate_schedule(schedule: Schedule) -> None:
     allowed = PRECISIONS if function.approximate else PRECISIONS[:2]
     if schedule.precision not in allowed:
         raise ValueError(f"the precision must be one of {', '.join(allowed)}")
-    if not function.schedulable or (function.odd and schedule.deflation is not None):
+    is_series = [type(step) for step in schedule.steps] == [FunctionPolynomial]
+    deflates_in_vain = (function.odd or is_series) and schedule.deflation is not None
+    if not function.schedulable or function.by_series != is_series or deflates_in_vain:
         raise ValueError(f"{function.name} takes no such schedule")
     if 0 < schedule.kernels.block < _MIN_BLOCK:
         raise ValueError(f"a block must be 0 or at least {_MIN_BLOCK}")
@@ -194,7 +202,7 @@ def loads(raw: bytes, field: str, limit: int) -> Any:
 def _upgrade_format_1(data: Any) -> None:
     """Add the fields that it lacks. What is malformed is left for `decode` to report."""
     if isinstance(data, dict) and "pseudo" in data:
-        data.update(clamp=False, rtol=None, exponent=0.0)
+        data.update(clamp=False, rtol=None)
     if isinstance(data, dict) and "profiles" in data:
         data.update(options=None)
     for entry in data if isinstance(data, list) else [data]:

@@ -50,7 +50,7 @@ def eigenvalues(function: Function, member: Batch) -> Array:
         return np.zeros(n)
     kernels = Kernels.usual(n)
     if function.family != "polar":
-        return _estimate(member, kernels, definite=function.family == "root")
+        return _estimate(member, kernels, definite=function.semidefinite)
     side = member.normalised().mH
     squares = Batch(kernels.hermitian_product(side, side), None, torch.ones_like(member.size))
     return np.sqrt(_estimate(squares, kernels, definite=True).clip(min=0))

@@ -94,7 +94,7 @@ def covers(envelope: Envelope, values: Array) -> bool:
 
 def servable(function: Function, values: Array, max_condition: float) -> NDArray[np.bool_]:
     """Which members a schedule could answer as the direct route does."""
-    lowest = values.min(1) if function.family == "root" else np.abs(values).min(1)
+    lowest = values.min(1) if function.semidefinite else np.abs(values).min(1)
     return lowest * max_condition > np.abs(values).max(1)
 
 
