@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import torch
 
@@ -53,7 +54,8 @@ def full(
     if function.by_series:
         # The native executor has no check for those.
         on_torch = replace(model, native=None)
-        return Environment(function, spectrum, target, on_torch, [], [one_polynomial], epsilon)
+        forms = [partial(one_polynomial, lean=lean) for lean in (False, True)]
+        return Environment(function, spectrum, target, on_torch, [], forms, epsilon)
     ranks = [] if function.odd or not model.price("qr") else outliers.ranks(spectrum)
     moves: list[Action] = [DeflateAction(*choice) for choice in ranks]
     moves += [*interval_actions(), *paper_actions(function)]

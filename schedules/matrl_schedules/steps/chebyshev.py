@@ -98,19 +98,27 @@ def _about_one(algebra: Algebra[V], m: V, powers: Sequence[float], *, all_coarse
 
 
 def evaluate(
-    algebra: Algebra[V], m: V, low: float, high: float, coefficients: Sequence[float], coarse: int
+    algebra: Algebra[V],
+    m: V,
+    low: float,
+    high: float,
+    coefficients: Sequence[float],
+    coarse: int,
+    *,
+    lean: bool = False,
 ) -> V:
     """The series on [low, high] at m.
 
     `coarse` 1 allows bfloat16 in the products that form the terms above the block size, and 2
-    in all products. 3 and 4 allow the same, in the form of `_about_one`.
+    in all products. 3 and 4 allow the same, in the form of `_about_one`. `lean` keeps as few
+    matrices as can be, for a product every second degree.
     """
     if coarse >= ABOUT_ONE and len(coefficients) > 2:
         powers = powers_about_one(low, high, coefficients)
         return _about_one(algebra, m, powers, all_coarse=coarse > ABOUT_ONE)
     if len(coefficients) == 1:
         return algebra.combine([], coefficients[0])
-    size = block_size(len(coefficients) - 1)
+    size = min(block_size(len(coefficients) - 1), 2 if lean else len(coefficients))
     basis = {1: algebra.combine([(2 / (high - low), m)], -(high + low) / (high - low))}
     if (
         len(coefficients) == 9

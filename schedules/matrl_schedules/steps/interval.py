@@ -86,9 +86,13 @@ class RootPolynomial(Series):
 
 @dataclass(frozen=True)
 class FunctionPolynomial(Series):
-    """A whole schedule: a polynomial that approximates the function itself."""
+    """A whole schedule: a polynomial that approximates the function itself.
+
+    A `lean` one takes more products and less memory.
+    """
 
     name = "function_polynomial"
+    lean: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -102,8 +106,12 @@ class FunctionPolynomial(Series):
         return function.by_series and state.fresh
 
     def advance(self, algebra: Algebra[V], function: Function, state: State[V]) -> State[V]:
-        value = self.value(algebra, state)
+        series = self.low, self.high, self.coefficients, self.coarse
+        value = chebyshev.evaluate(algebra, state.a, *series, lean=self.lean)
         return State(state.a, value, value if function.powers[0] < 0 else None, None)
+
+    def structure(self) -> Hashable:
+        return super().structure(), self.lean
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,13 @@ import matrl_fn
 from matrl_fn import _config
 from matrl_fn._routing.lookup import SERIES_FROM
 from matrl_fn.tune._cli import main
+from matrl_schedules import functions
 from matrl_schedules.runners.on_torch import Batch, checks_of, compute
+from matrl_schedules.storage.entry import Envelope
+from matrl_tuner import problems
+from matrl_tuner.costs import cost_model
+from matrl_tuner.search import mcts
+from matrl_tuner.search.spectrum import spanning
 from tests import promise, truth
 from tests.truth import CALLS, counting, error, exact, on_route, planned
 
@@ -91,3 +97,11 @@ def test_no_bound_is_below_the_error_whatever_lies_outside_the_interval(name):
 
     check()
     assert any(passed) and not all(passed)
+
+
+def test_a_lean_polynomial_keeps_to_the_limit_on_memory():
+    function, envelope = functions.lookup("log"), spanning(Envelope(0.3, 1.7))
+    model = replace(cost_model.nominal(2048), max_buffers=4.5)
+    env = problems.for_runs(function, envelope, 1e-5, model, torch.float32)
+    schedule = env.schedule(mcts.search(env, 1).best)
+    assert schedule.steps[0].degree > 8 and schedule.program.peak_buffers() <= 4.5

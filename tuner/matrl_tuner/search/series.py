@@ -14,7 +14,7 @@ from matrl_tuner.search.actions import FINAL_DEGREES
 from matrl_tuner.search.environment import Environment, Position
 
 
-def one_polynomial(env: Environment, position: Position) -> Position | None:
+def one_polynomial(env: Environment, position: Position, *, lean: bool) -> Position | None:
     """A rollout. Errors count against the rms of the function's values, as in the promise."""
     (f,), low, high = env.function.scalars, position.low, position.high
     if high > MAX_SERIES_CONDITION * low:
@@ -24,7 +24,7 @@ def one_polynomial(env: Environment, position: Position) -> Position | None:
         size = np.sqrt(np.mean(true[-position.weighted :] ** 2))
         whole = list(map(float, fitted(f, low, high, FINAL_DEGREES[-1]).coef))
         for degree in FINAL_DEGREES:
-            step = FunctionPolynomial(low, high, tuple(whole[: degree + 1]))
+            step = FunctionPolynomial(low, high, tuple(whole[: degree + 1]), lean=lean)
             state = step.advance(SPECTRA, env.function, position.state)
             loss = float(np.abs(state.x - true).max() / size)
             # Rounding goes by the largest value, however small the others are.
