@@ -44,6 +44,8 @@ def built(rng, name, dtype, n, batch):
 def formed(rng, name, arithmetic, n, batch):
     how = rng.choice(covariances.FEATURES), rng.choice(covariances.FORMULAS), arithmetic
     A = torch.stack([covariances.formed(*how, n)[0] for _ in range(min(batch, 3))])
+    if name == "power1.7" and A.dtype == torch.half:
+        A = A / 256  # or the true result would overflow
     shares = [0.3, 1e-2, 1e-4] + [0.0] * ("inv" not in name and name != "log")
     options = {"damping": rng.choice(shares) * float(A.float().amax()), "clamp": True}
     return A, options, f"{how} {options}"

@@ -177,15 +177,33 @@ double eigh(const Array& A, const Array& values, const Array& rows, bool in_lane
   });
 }
 
-std::vector<std::pair<double, size_t>> hardest(const Array& values, size_t wanted) {
+// The inverse of the factor by which the function magnifies an error in these eigenvalues.
+double ease(const double* values, size_t n, Scalar function) {
+  // An error in the largest eigenvalue counts about as much as this condition does.
+  constexpr double kLeastCondition = 3;
+  const auto [least, most] = std::minmax_element(
+      values, values + n, [](double a, double b) { return std::abs(a) < std::abs(b); });
+  if (function.kind == Scalar::kExp) return 1 / std::abs(*most);
+  const double ratio = std::abs(*least / *most);
+  if (function.kind != Scalar::kLog || ratio == 0) return ratio;
+  // A logarithm's error counts against its own norm, which is small near the identity.
+  double squares = 0;
+  for (size_t k = 0; k < n; ++k) {
+    const double logarithm = std::log(std::abs(values[k]));
+    squares += logarithm * logarithm;
+  }
+  return std::sqrt(squares) / (1 / ratio + kLeastCondition);
+}
+
+std::vector<std::pair<double, size_t>> hardest(const Array& values, const NamedScalar& function,
+                                               size_t wanted) {
   require(values.ndim() == 2 && values.size() > 0, "expected a row of eigenvalues for each member");
   const size_t count = values.shape(0), n = values.shape(1);
   const double* row = doubles(values, count * n);
+  const Scalar scalar = scalar_of(function);
   std::vector<std::pair<double, size_t>> ratios;
   for (size_t member = 0; member < count; ++member, row += n) {
-    const auto [least, most] = std::minmax_element(
-        row, row + n, [](double a, double b) { return std::abs(a) < std::abs(b); });
-    const double ratio = std::abs(*least / *most);
+    const double ratio = ease(row, n, scalar);
     ratios.emplace_back(std::isnan(ratio) ? 1 : ratio, member);
   }
   const auto end = ratios.begin() + static_cast<std::ptrdiff_t>(std::min(wanted, count));

@@ -10,6 +10,7 @@ from torch import Tensor
 from matrl_fn._inputs.stacks import safe_unit
 from matrl_schedules.backends import native
 from matrl_schedules.precision import doubled
+from matrl_schedules.scalars import Scalar
 
 # The promise allows this factor over torch's error.
 _LUCK = 4
@@ -32,43 +33,37 @@ def eigh(A: Tensor) -> Eigen:
     return natively(A) if is_native(A) else on_torch(A)
 
 
-def natively(A: Tensor, hard_below: float = 0.0) -> Eigen:
-    """Rounding is expected to exceed the tolerance from a condition of 1 / `hard_below` on."""
+def natively(A: Tensor) -> Eigen:
     found = Eigen(*native.eigh(A.contiguous()))
-    if hard_below and found.least_ratio < hard_below:
-        found = _redo_hardest(A, found, hard_below)
     return on_torch(A) if math.isnan(found.least_ratio) else found
 
 
-def _redo_hardest(A: Tensor, found: Eigen, hard_below: float) -> Eigen:
+def with_hardest_redone(
+    A: Tensor, found: Eigen, function: Scalar, damped: Tensor, hard_below: float
+) -> Eigen:
     """Leave to torch the members that decide a batch's worst error, if they are few.
 
-    The promise there is relative to torch's error. On so few, either solver could be unlucky.
+    `function` is to be applied to the `damped` eigenvalues. Once it magnifies their rounding
+    1 / `hard_below` times, the error may exceed the tolerance. The promise there is relative to
+    torch's error, and on so few members either solver could be unlucky.
     """
-    ranked = native.hardest(found.values, _ENOUGH_TO_AVERAGE)
+    ranked = native.hardest(damped, function, _ENOUGH_TO_AVERAGE)
     # Members that are singular to working precision are all equally hard.
     like_worst = _LUCK * max(ranked[0][0], torch.finfo(torch.float64).eps)
-    if sum(ratio <= like_worst for ratio, _ in ranked) == _ENOUGH_TO_AVERAGE:
+    if sum(ease <= like_worst for ease, _ in ranked) == _ENOUGH_TO_AVERAGE:
         return found
-    for ratio, member in ranked:
-        if ratio <= like_worst and ratio < hard_below:
+    for ease, member in ranked:
+        # Should torch be lucky on the worst, one that is somewhat easier decides.
+        if ease < min(_LUCK * like_worst, hard_below):
             one = slice(member, member + 1)
             found.values[one], found.rows[one], least = on_torch(A[one])
             found = found._replace(least_ratio=min(found.least_ratio, least))
     return found
 
 
-def redone(A: Tensor, found: Eigen, members: Tensor) -> Eigen:
-    """With torch's own decomposition for those members, whose error is then the same as torch's."""
-    if not members.any():
-        return found
-    found.values[members], found.rows[members], least = on_torch(A[members])
-    return found._replace(least_ratio=min(found.least_ratio, least))
-
-
 def is_native(A: Tensor, hard_below: float = 0.0) -> bool:
     if hard_below and len(A) < _ENOUGH_TO_AVERAGE:
-        return False  # `_redo_hardest` could do all of so short a batch again
+        return False  # `with_hardest_redone` could do all of so short a batch again
     return native.serves(A) and native.decomposes_faster(A.shape[-1])
 
 

@@ -4,8 +4,6 @@ An ordinary eigh errs by a share of the largest eigenvalue, which may be more th
 feature's whole variance.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -30,13 +28,17 @@ MIXES_FROM, _DOUBLE_FROM, _FACTOR_FROM = 1e3, 1e5, 1e12
 _INDEPENDENCE, _INDEPENDENCE_WITH_DEAD = 1e-6, 2e-2
 # An eigenvalue errs by up to this many epsilons of the largest.
 _SOLVER_EPSILONS = 16
+# The lowest one errs by up to this many half epsilons, which a power multiplies by its exponent.
+_LOWEST_ERRS_BY = 12
 
 
 def eigensystem(source: Source, request: Request, *, inverted: bool) -> Eigen:
     """One decomposition. If small eigenvalues will be `inverted`, it is chosen to keep them."""
     A, hard_below = source.matrices, _hard_below(request, source)
     spread = source.spread if inverted else 1.0
-    is_native = decompose.is_native(A, hard_below)
+    f = request.function.scalars[-1]
+    # exp is so seldom hard that even a short batch is worth a try.
+    is_native = decompose.is_native(A, 0.0 if f.kind == "exp" else hard_below)
     in_double = spread > _double_from(request, is_native=is_native)
     in_double = in_double and (A.real.dtype == torch.float64 or _any_independent(A))
     if in_double and spread > _FACTOR_FROM and (found := _by_factor(doubled(A), source.damping)):
@@ -46,22 +48,13 @@ def eigensystem(source: Source, request: Request, *, inverted: bool) -> Eigen:
     # The native eigh puts float64 features in order itself.
     if in_double or request.tol < _native_rounding(A.shape[-1]):
         A = A.double()
-    eigen = decompose.natively(A, hard_below)
-    if source.dtype == torch.float64 and request.function.family in ("log", "exp"):
-        return decompose.redone(A, eigen, _are_sensitive(eigen.values, request, source))
-    return eigen
-
-
-def _are_sensitive(values: Tensor, request: Request, source: Source) -> Tensor:
-    """Where float64's rounding may exceed the tolerance, whatever the condition.
-
-    That is for exp of huge eigenvalues, and for a logarithm that is itself near zero.
-    """
-    reach = _SOLVER_EPSILONS * TRAITS[torch.float64].epsilon / request.tol
-    ends = values[:, :: max(values.shape[1] - 1, 1)]
-    if request.function.family == "exp":
-        return ends.abs().amax(-1) * reach > 1
-    return (ends + (source.damping.beside(ends) - 1)).abs().amax(-1) < reach
+    eigen = decompose.natively(A)
+    # The condition alone does not say where log and exp are hard.
+    if not hard_below or (f.kind not in ("log", "exp") and eigen.least_ratio >= hard_below):
+        return eigen
+    is_shifted = f.kind == "log" and source.damping.most
+    damped = eigen.values + source.damping.on_host if is_shifted else eigen.values
+    return decompose.with_hardest_redone(A, eigen, f, damped, hard_below)
 
 
 def _double_from(request: Request, *, is_native: bool) -> float:
@@ -78,18 +71,20 @@ def _native_rounding(n: int) -> float:
 
 
 def _hard_below(request: Request, source: Source) -> float:
-    """The inverse of the condition from which float64's rounding may exceed the tolerance."""
+    """The inverse of the magnification from which float64's rounding may exceed the tolerance."""
     if source.dtype != torch.float64:
         return 0.0
     reach = min(TRAITS[source.dtype].epsilon / 2 / request.tol, 1.0)
     family, power = request.function.family, min(request.function.powers)
-    if family == "exp" or power >= 1:
+    if family == "exp":
+        return 2 * _SOLVER_EPSILONS * reach
+    if power >= 1:
         # The condition plays no part, but a high power magnifies all rounding.
         return float(2 * _SOLVER_EPSILONS * power * reach > 1)
     if family == "log":
-        # The error counts against the result's norm, at least half the log of the condition.
-        return reach / max(1.0, -math.log(reach) / 2)
-    return reach ** (1 / (1 - power)) if 0 < power < 1 else reach
+        return min(_LOWEST_ERRS_BY * reach, 1.0)
+    reach = min(reach * max(1.0, _LOWEST_ERRS_BY * abs(power)), 1.0)
+    return reach ** (1 / (1 - power)) if power > 0 else reach
 
 
 def _any_independent(A: Tensor) -> bool:

@@ -11,6 +11,7 @@ from matrl_fn._direct import judgement
 from matrl_fn._inputs.damping import Damping, with_added
 from matrl_fn._inputs.request import Request
 from matrl_schedules.backends.hermitian import frobenius
+from matrl_schedules.precision import widest
 
 
 def apply_to(request: Request, damping: Damping) -> bool:
@@ -33,9 +34,10 @@ def are_met(
     norms, function = frobenius(A)[:, None], request.function
     added, met = damping.beside(norms), torch.ones_like(norms[:, 0], dtype=torch.bool)
     if _clamps(request, damping):
-        # A negative eigenvalue may stay if it changes the result by less than the tolerance, or
-        # if the direct route could not tell it from zero either.
-        met &= _is_above(A, -request.tol * added / 2 - torch.finfo(A.dtype).eps * norms)
+        # A negative eigenvalue may stay if it changes the result by less than the tolerance, or if
+        # no arithmetic here could tell it from zero. The input's own precision would miss some.
+        wide = A.to(widest(A))
+        met &= _is_above(wide, -request.tol * added / 2 - torch.finfo(wide.dtype).eps * norms)
     if _leaves_out(request, damping):
         floor = judgement.doubt_level(request, dtype) * (norms + added)
         is_above = _is_above(A, floor - added)

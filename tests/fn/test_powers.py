@@ -107,6 +107,13 @@ def test_where_float64_cannot_reach_tol_they_are_no_worse_than_torch(name):
         assert error(found, exact) <= 1.1 * error(theirs, exact) + 1e-11
 
 
+def test_a_steep_power_is_held_to_the_promise_at_a_lower_condition():
+    with matrl_fn.config(mode="direct"):
+        for _ in range(150):
+            A = promise.draw("power-2", "near singular", 24, 8, torch.float64)
+            assert promise.excess("power-2", A, matrl_fn.power(A, -2)) <= 1
+
+
 def test_exp_takes_a_step_that_has_shrunk_to_rounding():
     assert torch.allclose(matrl_fn.exp(1e-8 * torch.randn(5, 5)), torch.eye(5), atol=1e-6)
     with pytest.raises(ValueError, match="not symmetric"):

@@ -174,9 +174,12 @@ def eigh(A: Tensor) -> tuple[Tensor, Tensor, float]:
     return values, rows, _module.eigh(*tensors, fills_lanes(*A.shape[:2]), torch.get_num_threads())
 
 
-def hardest(values: Tensor, wanted: int) -> list[tuple[float, int]]:
-    """The worst conditioned members, worst first, each with the inverse of its condition."""
-    return _module.hardest(to_dlpack(values), wanted)
+def hardest(values: Tensor, function: Scalar, wanted: int) -> list[tuple[float, int]]:
+    """The members on which the function magnifies rounding most, each with the inverse of that.
+
+    For a power or the sign, that factor is taken to be the condition.
+    """
+    return _module.hardest(to_dlpack(values), function, wanted)
 
 
 def assemble(rows: Tensor, values: Tensor, function: Scalar, out: Tensor) -> Tensor:

@@ -335,3 +335,12 @@ def test_a_fourth_root_keeps_a_tiny_eigenvalue_that_is_real():
     with matrl_fn.config(mode="direct"):
         X = matrl_fn.root(torch.diag(torch.tensor([1.0, 1e-16, 0.0])), 4)
     assert X.diagonal().tolist() == pytest.approx([1, 1e-4, 0], rel=1e-5)
+
+
+def test_with_clamp_a_schedule_leaves_even_a_rounding_level_negative_to_the_direct_route():
+    A = truth.with_spectrum([[2e-7, 0.5, 0.7, 1]] * 8)
+    plan = truth.planned("inv_root3", "scheduled", A, damping=1e-4, clamp=True)
+    A[3] = torch.diag(torch.tensor([-5e-8, 0.5, 0.7, 1]))
+    with truth.counting() as grown:
+        assert truth.error(plan(A), truth.exact(A, -1 / 3, 1e-4)) <= 1e-5
+    assert grown["scheduled"] == grown["fallbacks"] == 1
