@@ -116,7 +116,7 @@ class PinnedPlan:
         with without_autocast(A), constants.kept_in(self._constants):
             stack, damping = as_stack(A), Damping(request.damping, request.damping)
             if runs_natively(self._schedule, stack) and self._is_plainly_symmetric(stack, A.dtype):
-                allowed = allowed_error(request, A.dtype)
+                allowed = allowed_error(request, A.dtype, stack)
                 answer, outcome = on_native(
                     self._schedule, stack, A.dtype, damping, request, allowed
                 )
@@ -144,7 +144,7 @@ class PinnedPlan:
         scaled = given if is_polar else hermitian_part(given)
         batch = as_batch(scaled, damping, unit, None)
         answer, outcome = on_torch(self._schedule, batch, unit, request, None, wide=wide)
-        ok = outcome.errors <= allowed_error(request, dtype)
+        ok = outcome.errors <= allowed_error(request, dtype, stack)
         if not is_polar:
             skew = given - scaled
             ok &= frobenius(skew) <= symmetry.limits(dtype).of_norm * frobenius(scaled)

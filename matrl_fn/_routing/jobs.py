@@ -27,7 +27,7 @@ def max_condition(request: Request, dtype: torch.dtype) -> float:
 
 def job_for(prepared: Prepared, request: Request, untuned: Entry) -> Job:
     A, batch = prepared.matrices, prepared.batch()
-    tol = allowed_error(request, prepared.dtype)
+    tol = allowed_error(request, prepared.dtype, A)
     request = request._replace(keep=request.grad)
 
     def backward(B: Tensor, answer: Answer, own: Request) -> None:

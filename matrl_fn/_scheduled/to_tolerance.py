@@ -22,14 +22,22 @@ from matrl_schedules.runners.on_native import run_native
 from matrl_schedules.runners.on_torch import Batch, Outcome, run
 from matrl_schedules.schedule import Schedule
 
+# In rows: a matrix of size 3 is held to 6/7 of the tolerance, and one of size 50 to 99%.
+_ROOM_FOR_THE_CHECK = 0.5
 
-def allowed_error(request: Request, dtype: torch.dtype) -> float:
-    """What is left of the tolerance once the result is rounded to the caller's dtype."""
-    return request.tol - TRAITS[dtype].epsilon / 2
+
+def allowed_error(request: Request, dtype: torch.dtype, stack: Tensor) -> float:
+    """What is left of the tolerance once the result is rounded to the caller's dtype.
+
+    The check rounds too. Over many entries that can only raise a bound, but over few it may lower
+    one, so tiny matrices are held to a little less.
+    """
+    n = min(stack.shape[-2:])
+    return (request.tol - TRAITS[dtype].epsilon / 2) * n / (n + _ROOM_FOR_THE_CHECK)
 
 
 def attempt(schedules: Sequence[Schedule], prepared: Prepared, request: Request) -> Attempt:
-    (schedule,), tol = schedules, allowed_error(request, prepared.dtype)
+    (schedule,), tol = schedules, allowed_error(request, prepared.dtype, prepared.stack)
     try:
         answer, outcome = scheduled(schedule, prepared, request, tol)
     except torch.linalg.LinAlgError:

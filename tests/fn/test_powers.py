@@ -107,10 +107,11 @@ def test_where_float64_cannot_reach_tol_they_are_no_worse_than_torch(name):
         assert error(found, exact) <= 1.1 * error(theirs, exact) + 1e-11
 
 
-def test_a_steep_power_is_held_to_the_promise_at_a_lower_condition():
+@pytest.mark.parametrize(("n", "batch"), [(24, 8), (3, 40)])
+def test_a_steep_power_is_held_to_the_promise_at_a_lower_condition(n, batch):
     with matrl_fn.config(mode="direct"):
         for _ in range(150):
-            A = promise.draw("power-2", "near singular", 24, 8, torch.float64)
+            A = promise.draw("power-2", "near singular", n, batch, torch.float64)
             assert promise.excess("power-2", A, matrl_fn.power(A, -2)) <= 1
 
 

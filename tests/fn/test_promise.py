@@ -4,6 +4,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import matrl_fn
+from matrl_fn._inputs.prepared import Prepared
+from matrl_fn._inputs.request import Request
+from matrl_fn._scheduled import to_tolerance
+from matrl_schedules.runners.on_torch import Outcome
 from tests import promise, truth
 
 
@@ -44,3 +48,11 @@ def test_a_wrong_answer_would_be_noticed(dtype):
     assert promise.excess(
         "sqrt", A, (truth.exact(A, 0.5) * (1 + 2 * truth.TOL[dtype])).to(dtype)
     ) == pytest.approx(2, rel=0.05)
+
+
+@pytest.mark.parametrize(("n", "failed"), [(3, [0]), (30, [])])
+def test_a_tiny_matrix_leaves_room_for_the_checks_own_rounding(n, failed, monkeypatch):
+    A, request = torch.eye(n), Request("inv", tol=1e-5)
+    outcome = Outcome([], torch.tensor([0.95e-5]))
+    monkeypatch.setattr(to_tolerance, "scheduled", lambda *_: (None, outcome))
+    assert to_tolerance.attempt([None], Prepared(A, request), request).failed == failed
