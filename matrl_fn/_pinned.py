@@ -115,16 +115,17 @@ class PinnedPlan:
         request = self._request
         with without_autocast(A), constants.kept_in(self._constants):
             stack, damping = as_stack(A), Damping(request.damping, request.damping)
+            allowed = allowed_error(request, A.dtype, stack)
             if runs_natively(self._schedule, stack) and self._is_plainly_symmetric(stack, A.dtype):
-                allowed = allowed_error(request, A.dtype, stack)
                 answer, outcome = on_native(
                     self._schedule, stack, A.dtype, damping, request, allowed
                 )
-                ok = outcome.errors <= allowed
+                errors = outcome.errors
             else:
-                answer, ok = self._on_torch(stack, A.dtype, damping)
+                answer, errors = self._on_torch(stack, A.dtype, damping)
+            ok = errors <= allowed
             if limits.apply_to(request, damping):
-                ok &= limits.are_met(stack, answer.results, request, A.dtype, damping)
+                ok &= limits.are_met(stack, answer.results, errors, request, A.dtype, damping)
         results = [shaped(X.to(A.dtype), A) for X in answer.results]
         return [*results, ok.reshape(A.shape[:-2])]
 
@@ -144,12 +145,12 @@ class PinnedPlan:
         scaled = given if is_polar else hermitian_part(given)
         batch = as_batch(scaled, damping, unit, None)
         answer, outcome = on_torch(self._schedule, batch, unit, request, None, wide=wide)
-        ok = outcome.errors <= allowed_error(request, dtype, stack)
-        if not is_polar:
-            skew = given - scaled
-            ok &= frobenius(skew) <= symmetry.limits(dtype).of_norm * frobenius(scaled)
-            ok &= ~symmetry.is_skew_in_own_units(scaled, skew, dtype)
-        return answer, ok
+        if is_polar:
+            return answer, outcome.errors
+        skew = given - scaled
+        is_symmetric = frobenius(skew) <= symmetry.limits(dtype).of_norm * frobenius(scaled)
+        is_symmetric &= ~symmetry.is_skew_in_own_units(scaled, skew, dtype)
+        return answer, outcome.errors.masked_fill(~is_symmetric, torch.inf)
 
     def __repr__(self) -> str:
         return f"PinnedPlan for {self._request.function.name}: " + "; ".join(self._schedule.lines())

@@ -17,6 +17,7 @@ from matrl_fn._inputs.damping import Damping, with_added
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.source import Source
 from matrl_fn._inputs.stacks import to_host
+from matrl_schedules.backends import lu
 from matrl_schedules.backends.hermitian import diagonal, frobenius
 from matrl_schedules.runners.orthogonalize import REACH
 
@@ -130,7 +131,7 @@ def _by_lu(source: Source, request: Request) -> Answer:
     damped, dtype = source.matrices, source.dtype
     if source.damping.most:
         damped = with_added(damped, source.damping.beside(damped))
-    X, failed = torch.linalg.inv_ex(damped)
+    X, failed = lu.inverse(damped)
     X = X.mH.resolve_conj()  # the same matrix, in row order
     size = frobenius(X).masked_fill_(failed != 0, torch.inf)
     sizes, norms = to_host(torch.stack([size, frobenius(damped)]))

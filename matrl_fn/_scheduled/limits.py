@@ -9,9 +9,13 @@ from torch import Tensor
 
 from matrl_fn._direct import judgement
 from matrl_fn._inputs.damping import Damping, with_added
+from matrl_fn._inputs.dtypes import TRAITS
 from matrl_fn._inputs.request import Request
 from matrl_schedules.backends.hermitian import frobenius
 from matrl_schedules.precision import widest
+
+# Within this share of the damping, the function's slope there tells what a change does.
+_NEARLY_LINEAR = 0.01
 
 
 def apply_to(request: Request, damping: Damping) -> bool:
@@ -28,16 +32,22 @@ def _leaves_out(request: Request, damping: Damping) -> bool:
 
 
 def are_met(
-    A: Tensor, results: list[Tensor], request: Request, dtype: torch.dtype, damping: Damping
+    A: Tensor,
+    results: list[Tensor],
+    errors: Tensor,
+    request: Request,
+    dtype: torch.dtype,
+    damping: Damping,
 ) -> Tensor:
-    """For each member. It does not synchronise with the host."""
+    """For each member, given its check's bound. It does not synchronise with the host."""
     norms, function = frobenius(A)[:, None], request.function
     added, met = damping.beside(norms), torch.ones_like(norms[:, 0], dtype=torch.bool)
     if _clamps(request, damping):
-        # A negative eigenvalue may stay if it changes the result by less than the tolerance, or if
-        # no arithmetic here could tell it from zero. The input's own precision would miss some.
-        wide = A.to(widest(A))
-        met &= _is_above(wide, -request.tol * added / 2 - torch.finfo(wide.dtype).eps * norms)
+        # A negative eigenvalue may stay if the result is then still within the tolerance, or if no
+        # arithmetic here could tell it from zero. The input's own precision would miss some.
+        spare = request.tol - TRAITS[dtype].epsilon / 2 - errors[:, None].to(norms)
+        harmless, wide = _harmless(results, spare, added, request), A.to(widest(A))
+        met &= _is_above(wide, -harmless - torch.finfo(wide.dtype).eps * norms)
     if _leaves_out(request, damping):
         floor = judgement.doubt_level(request, dtype) * (norms + added)
         is_above = _is_above(A, floor - added)
@@ -46,6 +56,18 @@ def are_met(
             is_above |= frobenius(results[-1]).pow(-function.p) > floor[:, 0]
         met &= is_above
     return met
+
+
+def _harmless(
+    results: list[Tensor], spare: Tensor, added: float | Tensor, request: Request
+) -> Tensor:
+    """How far every eigenvalue could lie below zero, and change no result by more than `spare`."""
+    at = torch.zeros_like(spare) + added
+    reach = _NEARLY_LINEAR * at
+    for X, f in zip(results, request.function.scalars, strict=False):
+        rms = frobenius(X)[:, None].to(at) / X.shape[-1] ** 0.5
+        reach = torch.minimum(reach, (spare * rms / f.derivative(at).abs()).nan_to_num(0.0, 0.0))
+    return reach
 
 
 def _is_above(A: Tensor, floor: Tensor) -> Tensor:

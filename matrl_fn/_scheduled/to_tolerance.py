@@ -66,7 +66,7 @@ def scheduled(
     if not limits.apply_to(request, prepared.damping):
         return answer, outcome
     met = limits.are_met(
-        prepared.matrices, answer.results, request, prepared.dtype, prepared.damping
+        prepared.matrices, answer.results, outcome.errors, request, prepared.dtype, prepared.damping
     )
     return answer, Outcome(outcome.results, outcome.errors.masked_fill(~met, torch.inf))
 

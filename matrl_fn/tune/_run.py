@@ -113,7 +113,7 @@ def _as_recorded(task: Task) -> Iterator[None]:
 @contextlib.contextmanager
 def settings(threads: int | None, matmul_precision: str | None) -> Iterator[None]:
     with contextlib.ExitStack() as restore:
-        if threads:
+        if threads and threads != torch.get_num_threads():
             restore.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(threads)
         if matmul_precision:

@@ -88,3 +88,12 @@ def test_sqrt_agrees_with_torch(route):
     assert error(ours, theirs.detach()) <= 1e-11
     gradients = (torch.autograd.grad(X, A, upstream)[0] for X in (ours, theirs))
     assert error(*gradients) <= 1e-10
+
+
+def test_a_batch_of_large_inverses_after_the_threads_were_set():
+    code = """
+torch.set_num_threads(2)
+A = truth.sample("inv", 200)
+print(truth.error(matrl_fn.inv(A), truth.exact(A, -1)))
+"""
+    assert float(truth.output_of(truth.start_python(code, MATRL_FN_MODE="direct"))) <= 1e-5
