@@ -95,8 +95,8 @@ def test_damping_by_the_trace_under_every_transform():
 
 @pytest.mark.parametrize("kind", [float, torch.tensor])
 def test_one_that_changes_each_step_neither_recompiles_nor_retunes(kind, schedules_win):
-    if kind is float and torch._dynamo.config.specialize_float:
-        pytest.skip("torch 2.6 takes every Python float for a constant")
+    if kind is float and torch.__version__ < "2.7":
+        pytest.skip("torch 2.6 compiles each value of a Python float anew")
     A, counter = truth.sample("sqrt"), CompileCounterWithBackend("aot_eager")
     torch._dynamo.reset()
     step = torch.compile(
