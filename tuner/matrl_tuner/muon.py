@@ -46,8 +46,8 @@ _TOP, _ROUNDING = 1.135, 0.03
 _BAND, _FLAT_BAND, _FLAT_GAIN = 0.18, 0.14, 3
 # The interval that the steps must serve ends a little above 1, for the rounding of the scaling.
 _HIGHEST_VALUE, _HIGHEST_LOW_END = 1.01, 0.5
-# Rounding shows at this size and aspect as it does at any larger.
-_TRIAL_SIZE, _TRIAL_ASPECT, _UNEVEN_TRIALS = 128, 4, 12
+# Rounding shows at this size and aspect as it does at any larger. The uneven trials come in threes.
+_TRIAL_SIZE, _TRIAL_ASPECT, _UNEVEN_TRIALS = 128, 4, 36
 # Beyond this quality, a rational step's nearest pole would lie within float32's rounding of zero.
 _RATIONAL_UP_TO = 4
 _cost = operator.itemgetter(0)

@@ -103,12 +103,14 @@ def with_heavy_columns(count, shape):
 
 
 @pytest.mark.parametrize("kernels", ["0", "1"], ids=["torch", "native"])
-@pytest.mark.parametrize("budget", [None, 2], ids=["built-in", "searched"])
+# The budget is never reached, so that the machine's speed has no say in what is found.
+@pytest.mark.parametrize("budget", [None, 600], ids=["built-in", "searched"])
 def test_rounding_in_the_gram_matrix_fails_no_check(budget, kernels, monkeypatch):
     monkeypatch.setenv("MATRL_FN_NATIVE", kernels)
-    with matrl_fn.config(budget=budget), on_route("scheduled"):
+    with matrl_fn.config(budget=budget), on_route("scheduled"), truth.counting() as grown:
         for G in with_heavy_columns(60, (512, 128)):
             matrl_fn.orthogonalize(G)
+    assert grown["tuned"] == bool(budget)
 
 
 def test_use_pays_for_a_ladder_of_its_own(monkeypatch, cache):
