@@ -80,6 +80,13 @@ def _device(text: str) -> torch.device:
         raise argparse.ArgumentTypeError(f"torch cannot use {text!r} here; try cpu") from error
 
 
+class _Program(argparse.Action):
+    """A `--` before the program only ends the command's own options."""
+
+    def __call__(self, _: object, options: object, words: Any, flag: object = None) -> None:
+        setattr(options, self.dest, words[1:] if words[:1] == ["--"] else words)
+
+
 def _add_commands(parser: argparse.ArgumentParser) -> None:
     commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
 
@@ -111,7 +118,8 @@ def _add_commands(parser: argparse.ArgumentParser) -> None:
 
     add = command("run", "run a Python program, and tune the calls that it makes", _search)
     add("-m", dest="module", action="store_true", help="PROGRAM is a module, as for python -m")
-    add("program", nargs=argparse.REMAINDER, metavar="PROGRAM [ARGS]", help="as given to python")
+    rest: dict[str, Any] = {"nargs": argparse.REMAINDER, "action": _Program}
+    add("program", metavar="PROGRAM [ARGS]", help="as given to python", **rest)
     one_id: dict[str, Any] = {"metavar": "ID", "help": "the start of an ID"}
     one_file: dict[str, Any] = {"metavar": "FILE", "type": Path}
     command("list", "list the stored entries")("target", nargs="?", **one_id)

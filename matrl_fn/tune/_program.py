@@ -13,7 +13,10 @@ from matrl_fn.tune._errors import UserError, blaming
 def record(options: Namespace, folder: Path) -> int:
     """Returns its exit status. Ctrl-C ends the program alone, to cut a long one short."""
     if not (options.module or Path(options.program[0]).exists()):
-        raise UserError(f"{options.program[0]}: there is no such file; for a module, give -m")
+        raise UserError(
+            f"{options.program[0]}: there is no such file; give what would follow `python`, "
+            "as in `run train.py` or `run -m package.module`"
+        )
     settings = {
         recording.VARIABLE: folder,
         "MATRL_FN_MODE": "lookup",

@@ -93,6 +93,12 @@ def test_ctrl_c_ends_the_program_and_what_it_called_is_tuned(tmp_path):
     assert "sqrt on 4x4" in process.communicate()[0] and process.returncode == 0
 
 
+def test_two_dashes_may_come_before_the_program(command, tmp_path):
+    path = written(tmp_path, "assert sys.argv[1:] == ['--', 'x']\nmatrl_fn.sqrt(torch.eye(4))")
+    assert "sqrt on 4x4" in command("run", "--budget", 0.05, "--", path, "--", "x")
+
+
 def test_a_missing_program_and_one_that_makes_no_call(command, tmp_path):
     assert "no such file" in command("run", tmp_path / "none.py", status=1)
+    assert "would follow `python`" in command("run", "python", "train.py", status=1)
     assert "made no call" in command("run", written(tmp_path, "matrl_fn.log(torch.eye(2))"))
