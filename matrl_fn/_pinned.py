@@ -125,7 +125,8 @@ class PinnedPlan:
                 answer, errors = self._on_torch(stack, A.dtype, damping)
             ok = errors <= allowed
             if limits.apply_to(request, damping):
-                ok &= limits.are_met(stack, answer.results, errors, request, A.dtype, damping)
+                spare = allowed - errors
+                ok &= limits.are_met(stack, answer.results, spare, request, A.dtype, damping)
         results = [shaped(X.to(A.dtype), A) for X in answer.results]
         return [*results, ok.reshape(A.shape[:-2])]
 

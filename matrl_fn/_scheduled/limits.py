@@ -9,7 +9,6 @@ from torch import Tensor
 
 from matrl_fn._direct import judgement
 from matrl_fn._inputs.damping import Damping, with_added
-from matrl_fn._inputs.dtypes import TRAITS
 from matrl_fn._inputs.request import Request
 from matrl_schedules.backends.hermitian import frobenius
 from matrl_schedules.precision import widest
@@ -34,19 +33,19 @@ def _leaves_out(request: Request, damping: Damping) -> bool:
 def are_met(
     A: Tensor,
     results: list[Tensor],
-    errors: Tensor,
+    spare: Tensor,
     request: Request,
     dtype: torch.dtype,
     damping: Damping,
 ) -> Tensor:
-    """For each member, given its check's bound. It does not synchronise with the host."""
+    """For each member, given the error that its check left `spare`. It does not synchronise."""
     norms, function = frobenius(A)[:, None], request.function
     added, met = damping.beside(norms), torch.ones_like(norms[:, 0], dtype=torch.bool)
     if _clamps(request, damping):
         # A negative eigenvalue may stay if the result is then still within the tolerance, or if no
         # arithmetic here could tell it from zero. The input's own precision would miss some.
-        spare = request.tol - TRAITS[dtype].epsilon / 2 - errors[:, None].to(norms)
-        harmless, wide = _harmless(results, spare, added, request), A.to(widest(A))
+        harmless = _harmless(results, spare[:, None].to(norms), added, request)
+        wide = A.to(widest(A))
         met &= _is_above(wide, -harmless - torch.finfo(wide.dtype).eps * norms)
     if _leaves_out(request, damping):
         floor = judgement.doubt_level(request, dtype) * (norms + added)

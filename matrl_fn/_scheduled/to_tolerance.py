@@ -65,8 +65,9 @@ def scheduled(
         answer, outcome = on_torch(schedule, batch, unit, request, tol, wide=rows < columns)
     if not limits.apply_to(request, prepared.damping):
         return answer, outcome
+    spare = allowed_error(request, prepared.dtype, prepared.stack) - outcome.errors
     met = limits.are_met(
-        prepared.matrices, answer.results, outcome.errors, request, prepared.dtype, prepared.damping
+        prepared.matrices, answer.results, spare, request, prepared.dtype, prepared.damping
     )
     return answer, Outcome(outcome.results, outcome.errors.masked_fill(~met, torch.inf))
 
