@@ -10,14 +10,6 @@ from torch import Tensor
 from matrl_fn._inputs.stacks import safe_unit
 from matrl_schedules.backends import native
 from matrl_schedules.precision import doubled
-from matrl_schedules.scalars import Scalar
-
-# The promise allows this factor over torch's error.
-_LUCK = 4
-# Over this many equally hard members, the worst errors of two sound solvers agree within that.
-_ENOUGH_TO_AVERAGE = 8
-# Up to this size a member has so few roundings that luck counts for more, so it takes this many.
-_TINY, _ENOUGH_WHEN_TINY = 12, 32
 
 
 class Eigen(NamedTuple):
@@ -40,34 +32,7 @@ def natively(A: Tensor) -> Eigen:
     return on_torch(A) if math.isnan(found.least_ratio) else found
 
 
-def with_hardest_redone(
-    A: Tensor, found: Eigen, function: Scalar, damped: Tensor, hard_below: float
-) -> Eigen:
-    """Leave to torch the members that decide a batch's worst error, if they are few.
-
-    `function` is to be applied to the `damped` eigenvalues. Once it magnifies their rounding
-    1 / `hard_below` times, the error may exceed the tolerance. The promise there is relative to
-    torch's error, and on so few members either solver could be unlucky.
-    """
-    enough = _ENOUGH_TO_AVERAGE if A.shape[-1] > _TINY else _ENOUGH_WHEN_TINY
-    ranked = native.hardest(damped, function, enough)
-    # Members that are singular to working precision are all equally hard.
-    like_worst = _LUCK * max(ranked[0][0], torch.finfo(torch.float64).eps)
-    if sum(ease <= like_worst for ease, _ in ranked) == enough:
-        return found
-    # Should torch be lucky on the worst, one that is somewhat easier decides.
-    members = [member for ease, member in ranked if ease < min(_LUCK * like_worst, hard_below)]
-    if not members:
-        return found
-    # A slice is far quicker than a list, and there is often just one.
-    chosen = members if members[1:] else slice(members[0], members[0] + 1)
-    found.values[chosen], found.rows[chosen], least = on_torch(A[chosen])
-    return found._replace(least_ratio=min(found.least_ratio, least))
-
-
-def is_native(A: Tensor, hard_below: float = 0.0) -> bool:
-    if hard_below and len(A) < _ENOUGH_TO_AVERAGE:
-        return False  # `with_hardest_redone` could do all of so short a batch again
+def is_native(A: Tensor) -> bool:
     return native.serves(A) and native.decomposes_faster(A.shape[-1])
 
 

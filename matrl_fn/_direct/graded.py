@@ -7,7 +7,7 @@ feature's whole variance.
 import torch
 from torch import Tensor
 
-from matrl_fn._direct import decompose, judgement
+from matrl_fn._direct import decompose, hard_members, judgement
 from matrl_fn._direct.decompose import Eigen
 from matrl_fn._inputs import features
 from matrl_fn._inputs.damping import Damping, with_added
@@ -26,19 +26,13 @@ MIXES_FROM, _DOUBLE_FROM, _FACTOR_FROM = 1e3, 1e5, 1e12
 # combination of the others, in its own units. Optimizers' statistics, where only speed and the
 # norm of the error count, have dead features and are rarely within the second figure.
 _INDEPENDENCE, _INDEPENDENCE_WITH_DEAD = 1e-6, 2e-2
-# An eigenvalue errs by up to this many epsilons of the largest.
-_SOLVER_EPSILONS = 16
-# The lowest one errs by up to this many half epsilons, which a power multiplies by its exponent.
-_LOWEST_ERRS_BY = 12
 
 
 def eigensystem(source: Source, request: Request, *, inverted: bool) -> Eigen:
     """One decomposition. If small eigenvalues will be `inverted`, it is chosen to keep them."""
-    A, hard_below = source.matrices, _hard_below(request, source)
+    A, hard_below = source.matrices, hard_members.threshold(request, source.dtype)
     spread = source.spread if inverted else 1.0
-    f = request.function.scalars[-1]
-    # exp is so seldom hard that even a short batch is worth a try.
-    is_native = decompose.is_native(A, 0.0 if f.kind == "exp" else hard_below)
+    is_native = decompose.is_native(A) and not hard_members.might_be_all(A, request, hard_below)
     in_double = spread > _double_from(request, is_native=is_native)
     in_double = in_double and (A.real.dtype == torch.float64 or _any_independent(A))
     if in_double and spread > _FACTOR_FROM and (found := _by_factor(doubled(A), source.damping)):
@@ -49,12 +43,7 @@ def eigensystem(source: Source, request: Request, *, inverted: bool) -> Eigen:
     if in_double or request.tol < _native_rounding(A.shape[-1]):
         A = A.double()
     eigen = decompose.natively(A)
-    # The condition alone does not say where log and exp are hard.
-    if not hard_below or (f.kind not in ("log", "exp") and eigen.least_ratio >= hard_below):
-        return eigen
-    is_shifted = f.kind == "log" and source.damping.most
-    damped = eigen.values + source.damping.on_host if is_shifted else eigen.values
-    return decompose.with_hardest_redone(A, eigen, f, damped, hard_below)
+    return hard_members.redone(A, eigen, request, source.damping, hard_below)
 
 
 def _double_from(request: Request, *, is_native: bool) -> float:
@@ -68,23 +57,6 @@ def _double_from(request: Request, *, is_native: bool) -> float:
 def _native_rounding(n: int) -> float:
     """Twice what the native eigh's float32 eigenvectors were measured to cost f(A), at most."""
     return TRAITS[torch.float32].epsilon * (16 + 2 * n**0.5)
-
-
-def _hard_below(request: Request, source: Source) -> float:
-    """The inverse of the magnification from which float64's rounding may exceed the tolerance."""
-    if source.dtype != torch.float64:
-        return 0.0
-    reach = min(TRAITS[source.dtype].epsilon / 2 / request.tol, 1.0)
-    family, power = request.function.family, min(request.function.powers)
-    if family == "exp":
-        return 2 * _SOLVER_EPSILONS * reach
-    if power >= 1:
-        # The condition plays no part, but a high power magnifies all rounding.
-        return float(2 * _SOLVER_EPSILONS * power * reach > 1)
-    if family == "log":
-        return min(_LOWEST_ERRS_BY * reach, 1.0)
-    reach = min(reach * max(1.0, _LOWEST_ERRS_BY * abs(power)), 1.0)
-    return reach ** (1 / (1 - power)) if power > 0 else reach
 
 
 def _any_independent(A: Tensor) -> bool:

@@ -119,8 +119,9 @@ def _on_miss(method: Method, untuned: Entry, prepared: Prepared, request: Reques
 
 
 def _lent_ladder(untuned: Entry, prepared: Prepared, request: Request) -> list[Slot]:
-    """That of another batch, or a built-in one, which comes from a far longer search than a call
-    could pay for. Use pays for its own later.
+    """That of another batch, or else a built-in one.
+
+    Either comes from a far longer search than one call could pay for. Use pays for its own later.
     """
     store, key, find = _config.store(), untuned.key, METHODS[request.function.method].find
     ladders = (find(store.slots(other), ()) for other in neighbours.other_batches(store, key))

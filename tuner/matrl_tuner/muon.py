@@ -46,8 +46,10 @@ _TOP, _ROUNDING = 1.135, 0.03
 _BAND, _FLAT_BAND, _FLAT_GAIN = 0.18, 0.14, 3
 # The interval that the steps must serve ends a little above 1, for the rounding of the scaling.
 _HIGHEST_VALUE, _HIGHEST_LOW_END = 1.01, 0.5
-# Rounding shows at this size and aspect as it does at any larger. The uneven trials come in threes.
-_TRIAL_SIZE, _TRIAL_ASPECT, _UNEVEN_TRIALS = 128, 4, 36
+# Rounding shows at this size and aspect as it does at any larger.
+_TRIAL_SIZE, _TRIAL_ASPECT = 128, 4
+# Each spectrum is tried with this many weightings of its columns.
+_WEIGHTINGS = 12
 # Beyond this quality, a rational step's nearest pole would lie within float32's rounding of zero.
 _RATIONAL_UP_TO = 4
 _cost = operator.itemgetter(0)
@@ -122,11 +124,12 @@ def _trials(like: Tensor) -> Tensor:
 
     # Real momenta have a few heavy columns. The rounding of their Gram entries does not average
     # out, and leaves negative eigenvalues, which steps in Gram form blow up.
-    uneven = torch.randn(_UNEVEN_TRIALS, n, n, generator=generator, dtype=left.dtype, device="cpu")
+    spectra = [index**-3.0, *decaying] * _WEIGHTINGS
+    uneven = torch.randn(len(spectra), n, n, generator=generator, dtype=left.dtype, device="cpu")
     weights = (
-        index ** -torch.linspace(0, 1.5, _UNEVEN_TRIALS, dtype=left.dtype, device="cpu")[:, None]
+        index ** -torch.linspace(0, 1.5, len(spectra), dtype=left.dtype, device="cpu")[:, None]
     )
-    heavy = graded([index**-3.0, *decaying] * (_UNEVEN_TRIALS // 3)) @ (uneven * weights[:, None])
+    heavy = graded(spectra) @ (uneven * weights[:, None])
     rotated = graded([*low_rank, *decaying, *flat]) @ right.mT
     return torch.cat([heavy, graded([decaying[-1], flat[0]]), rotated]).to(like)
 
