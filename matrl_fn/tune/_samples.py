@@ -78,7 +78,7 @@ def _contents(path: Path) -> Iterator[Array]:
     elif start.startswith(b"PK"):
         yield from _in_archive(path)
     elif start.startswith(_PICKLE_PROTOCOLS):
-        yield from _in_torch(path, (), _load_torch(path, mapped=False))
+        yield from _in_torch(path, (), _load_torch(path, is_zip=False))
     else:
         cause = "it is not a .npy, .npz, .pt or .safetensors file" if start else "it is empty"
         raise ValueError(f"{cause}; write it with numpy.save or torch.save")
@@ -96,7 +96,7 @@ def _in_archive(path: Path) -> Iterator[Array]:
         names = archive.namelist()
         if not all(name.endswith(".npy") for name in names):
             _memory.require_bytes(path, max(member.file_size for member in archive.infolist()))
-            yield from _in_torch(path, (), _load_torch(path, mapped=True))
+            yield from _in_torch(path, (), _load_torch(path, is_zip=True))
             return
         for name in names:
             with archive.open(name) as stream:
@@ -132,14 +132,18 @@ def _from_npy(name: str, file: IO[bytes]) -> Tensor:
     return torch.from_numpy(array.astype(native, order="C", copy=False))
 
 
-def _load_torch(path: Path, *, mapped: bool) -> Any:
-    if not mapped:
+def _load_torch(path: Path, *, is_zip: bool) -> Any:
+    if not is_zip:
         _memory.require_bytes(path, 2 * path.stat().st_size)
     try:
-        return torch.load(path, map_location="cpu", weights_only=True, mmap=mapped)
+        return torch.load(path, map_location="cpu", weights_only=True, mmap=is_zip)
     except pickle.UnpicklingError as error:
-        message = "it holds more than tensors, and loading it could run code; save the tensor alone"
-        raise ValueError(message) from error
+        cause = "it holds more than tensors"
+        if not is_zip:
+            cause += " or is in torch's old format"  # which torch 2.16 cannot read safely
+        raise ValueError(
+            f"{cause}, and loading it could run code; save the tensor alone with torch.save"
+        ) from error
 
 
 def _in_torch(path: Path, keys: tuple[str, ...], content: Any) -> Iterator[Array]:

@@ -1,4 +1,4 @@
-"""The only file that uses names private to torch. Each has a fallback."""
+"""The only file that uses names that are private to torch, or leaving it. Each has a fallback."""
 
 import contextlib
 import functools
@@ -22,6 +22,10 @@ is_transforming: Callable[[], bool] = getattr(
 """Whether one of torch.func's transforms is active."""
 
 _dispatch_modes: Callable[[], int] = getattr(_EXTENSION, "_len_torch_dispatch_stack", lambda: 1)
+# TorchScript is being removed from torch, and nothing is traced by it once it has gone.
+_is_jit_tracing: Callable[[], bool] = getattr(
+    getattr(torch, "jit", None), "is_tracing", lambda: False
+)
 
 
 def is_plain(A: Tensor) -> bool:
@@ -29,14 +33,14 @@ def is_plain(A: Tensor) -> bool:
     if torch.compiler.is_compiling() or type(A) not in _PLAIN:
         return False
     try:
-        return A.data_ptr() != 0 and not _dispatch_modes() and not torch.jit.is_tracing()
+        return A.data_ptr() != 0 and not _dispatch_modes() and not _is_jit_tracing()
     except RuntimeError:  # a wrapper, such as vmap's, has no memory
         return False
 
 
 def is_traced(A: Tensor) -> bool:
     """Whether a tensor that is made now, like this one, might hold no values."""
-    if torch.compiler.is_compiling() or _dispatch_modes() or torch.jit.is_tracing():
+    if torch.compiler.is_compiling() or _dispatch_modes() or _is_jit_tracing():
         return True
     return is_transforming() or hasattr(A, "fake_mode")
 

@@ -181,6 +181,7 @@ def test_decorrelated_batch_normalisation_compiles_whole():
 
 
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:`torch.jit")
+@pytest.mark.skipif(not hasattr(torch.jit, "trace"), reason="this torch has dropped it")
 def test_a_fitted_module_can_be_traced():
     x = images()
     zca = ZCAWhitening().fit(x)

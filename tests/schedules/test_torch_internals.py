@@ -11,6 +11,7 @@ hidden = {}
 for name in ("_are_functorch_transforms_active", "_len_torch_dispatch_stack", "__file__"):
     hidden[name] = getattr(torch._C, name)
     delattr(torch._C, name)
+del torch.jit.is_tracing
 import matrl_fn
 vars(torch._C).update(hidden)  # torch itself still needs them
 A = torch.diag(torch.tensor([4.0, 9.0])).requires_grad_()

@@ -1,6 +1,7 @@
 """What the command reads."""
 
 import os
+import pickle
 
 import numpy as np
 import pytest
@@ -33,9 +34,15 @@ def test_arrays_in_any_layout(dtype, order, tmp_path):
 
 
 @pytest.mark.parametrize("zipped", [True, False])
-def test_torch_files(zipped, tmp_path):
+def test_torch_files(zipped, tmp_path, command):
     content = {"step": 3, "layers": [torch.nn.Parameter(torch.eye(2)), torch.eye(3).bfloat16().mT]}
     torch.save(content, tmp_path / "a.pt", _use_new_zipfile_serialization=zipped)
+    try:
+        torch.load(tmp_path / "a.pt", weights_only=True)
+    except pickle.UnpicklingError:  # as the later releases of torch do with the old format
+        assert not zipped
+        assert "old format" in command("--fn", "sqrt", "--samples", tmp_path / "a.pt", status=1)
+        return
     found = _samples.arrays(tmp_path / "a.pt")
     assert [(each.name, each.load().sum()) for each in found] == [("layers.0", 2), ("layers.1", 3)]
 
