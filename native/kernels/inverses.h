@@ -1,7 +1,7 @@
 // Cholesky factors and inverses. A matrix that has none gives NaN.
-//
-// Each row depends on the ones before it, so at most two threads of a team do the work.
 #pragma once
+
+#include <numeric>
 
 #include "products.h"
 
@@ -31,53 +31,97 @@ void on_one_thread(Workspace& workspace, const Matrix<T>& M, Work work) {
   workspace.team.wait();
 }
 
-// Cholesky's elimination, a tile of rows at a time. It turns the upper triangle of R, which holds a
-// symmetric matrix, into the factor with R^T R equal to that matrix.
+// Cholesky's elimination. It turns the upper triangle of R, which holds a symmetric matrix, into
+// the factor with R^T R equal to that matrix.
+//
+// Blocks of columns are dealt out to a team's threads, and so each stays in one cache. A block of
+// rows needs from the others only the columns that end in its own part of the diagonal.
 template <class T>
 class Cholesky {
- public:
-  explicit Cholesky(const Matrix<T>& R) : R_(R) {}
+  // Whole tiles, and whole cache lines.
+  static constexpr size_t kSide =
+      std::lcm(std::lcm(kTileVectors * kLanes<T>, kTileRows), 64 / sizeof(T));
 
-  // Whether the matrix is positive definite.
-  bool run() const {
-    for (size_t first = 0; first < R_.rows; first += kTileRows) {
-      if (!factor_rows(first)) return false;
+ public:
+  Cholesky(Team team, const Matrix<T>& R) : team_(team), R_(R) {}
+
+  // Whether the matrix is positive definite. The same steps turn `inverse`, if there is one, from
+  // the identity into the lower triangular R^-T.
+  bool run(const Matrix<T>* inverse = nullptr) const {
+    const size_t n = R_.rows;
+    bool definite = true;
+    if (owns(0)) factor_block(0);
+    for (size_t top = 0; top < n; top += kSide) {
+      team_.wait();
+      if (std::isnan(R_[top][top])) {
+        definite = false;
+        break;
+      }
+      for (size_t column = top + kSide; column < n; column += kSide) {
+        if (!owns(column)) continue;
+        substitute_block(R_, top, column, /*is_lower=*/false);
+        // At once, so that it is ready when the other threads are.
+        if (column == top + kSide) factor_block(column);
+      }
+      for (size_t column = 0; inverse && column <= top; column += kSide) {
+        if (owns(column)) substitute_block(*inverse, top, column, /*is_lower=*/true);
+      }
     }
-    return true;
+    team_.wait();
+    return definite;
   }
 
-  bool factor_rows(size_t first) const {
-    const size_t n = R_.rows, stride = R_.stride, end = std::min(n, first + kTileRows);
-    if (first) subtract_earlier_rows(R_, first, first, n, /*is_lower=*/false);
+ private:
+  bool owns(size_t column) const { return column / kSide % team_.size == team_.rank; }
+  size_t end_of_block(size_t start) const { return std::min(R_.rows, start + kSide); }
+
+  // On the diagonal. A NaN in its first entry tells the team that it has no factor.
+  void factor_block(size_t top) const {
+    const size_t end = end_of_block(top);
+    for (size_t first = top; first < end; first += kTileRows) {
+      if (factor_rows(first, end)) continue;
+      R_[top][top] = T(kNaN);
+      return;
+    }
+  }
+
+  bool factor_rows(size_t first, size_t end) const {
+    const size_t stride = R_.stride, below = std::min(end, first + kTileRows);
+    if (first) subtract_earlier_rows(R_, first, first, end, /*is_lower=*/false);
     T* const r = R_.data;
-    for (size_t k = first; k < end; ++k) {
+    for (size_t k = first; k < below; ++k) {
       const T pivot = r[k * stride + k];
       if (!(pivot > 0 && pivot < kInfinity)) return false;
       // The row is scaled last, so that the next pivot does not wait for a square root.
       const T inverse = 1 / pivot, factor = 1 / std::sqrt(pivot);
-      for (size_t i = k + 1; i < end; ++i) {
-        subtract_row(r + i * stride, r[k * stride + i] * inverse, r + k * stride, first, n);
+      for (size_t i = k + 1; i < below; ++i) {
+        subtract_row(r + i * stride, r[k * stride + i] * inverse, r + k * stride, first, end);
       }
-      scale_row(r + k * stride, factor, first, n);
+      scale_row(r + k * stride, factor, first, end);
     }
     return true;
   }
 
-  // The same steps turn G, which holds the identity, into the lower triangular R^-T.
-  void invert_rows(const Matrix<T>& G, size_t first) const {
-    const size_t stride = R_.stride, end = std::min(R_.rows, first + kTileRows);
-    if (first) subtract_earlier_rows(G, first, 0, first, /*is_lower=*/true);
+  // Solves with R^T for one block of M, whose earlier rows are done.
+  void substitute_block(const Matrix<T>& M, size_t top, size_t begin, bool is_lower) const {
+    const size_t stride = R_.stride;
     const T* const r = R_.data;
-    T* const g = G.data;
-    for (size_t k = first; k < end; ++k) {
-      scale_row(g + k * stride, 1 / r[k * stride + k], 0, end);
-      for (size_t i = k + 1; i < end; ++i) {
-        subtract_row(g + i * stride, r[k * stride + i], g + k * stride, 0, end);
+    T* const m = M.data;
+    for (size_t first = top; first < end_of_block(top); first += kTileRows) {
+      const size_t below = std::min(R_.rows, first + kTileRows);
+      const size_t end = std::min(end_of_block(begin), is_lower ? below : R_.rows);
+      if (first) {
+        subtract_earlier_rows(M, first, begin, is_lower ? std::min(end, first) : end, is_lower);
+      }
+      for (size_t k = first; k < below; ++k) {
+        scale_row(m + k * stride, 1 / r[k * stride + k], begin, end);
+        for (size_t i = k + 1; i < below; ++i) {
+          subtract_row(m + i * stride, r[k * stride + i], m + k * stride, begin, end);
+        }
       }
     }
   }
 
- private:
   void subtract_earlier_rows(const Matrix<T>& M, size_t first, size_t begin, size_t end,
                              bool is_lower) const {
     constexpr size_t W = kLanes<T>;
@@ -91,41 +135,23 @@ class Cholesky {
     }
   }
 
+  const Team team_;
   const Matrix<T>& R_;
 };
 
 // Whether every eigenvalue of A is above `floor`.
 template <class T>
 bool is_above(Workspace& workspace, const Matrix<T>& A, double floor) {
-  const Matrix<T> R = scaled(workspace, A, 1, -floor);
-  on_one_thread(workspace, R, [&] { return Cholesky<T>(R).run(); });
-  const bool above = !std::isnan(R[0][0]);
-  workspace.team.wait();
-  return above;
+  return Cholesky<T>(workspace.team, scaled(workspace, A, 1, -floor)).run();
 }
 
 // L^-1, where A = L L^T and L is lower triangular.
 template <class T>
 Matrix<T> inverse_factor(Workspace& workspace, const Matrix<T>& A) {
-  // A second thread inverts these many rows while the first factors the next.
-  constexpr size_t kRowsAStage = 32;
   const Matrix<T> R = scaled(workspace, A, 1);
   Matrix<T> G(workspace, A.rows, A.rows);
   combine(workspace, G, sum_of<T>({}, 1));
-  const Cholesky<T> cholesky(R);
-  const Team team = workspace.team;
-  bool definite = true;
-  for (size_t stage = 0; stage < A.rows; stage += kRowsAStage) {
-    const size_t end = std::min(A.rows, stage + kRowsAStage);
-    for (size_t first = stage; team.rank == 0 && first < end; first += kTileRows) {
-      definite = definite && cholesky.factor_rows(first);
-    }
-    team.wait();
-    for (size_t first = stage; team.rank == team.size - 1 && first < end; first += kTileRows) {
-      cholesky.invert_rows(G, first);
-    }
-  }
-  team.wait();
+  const bool definite = Cholesky<T>(workspace.team, R).run(&G);
   on_one_thread(workspace, G, [&] { return definite; });
   return G;
 }

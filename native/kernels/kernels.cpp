@@ -112,7 +112,7 @@ class Compiled final : public Kernels<T> {
         for (size_t i = 0; i < n; ++i) has_zeros |= R[i][i] == 0;
         const T kept = static_cast<T>(1 - (has_zeros ? share_with_zeros : share));
         for (size_t i = 0; i < n; ++i) R[i][i] = R[i][i] == 0 ? 1 : R[i][i] * kept;
-        found = Cholesky<T>(R).run();
+        found = Cholesky<T>(workspace.team, R).run();
       }
     });
     return found;
@@ -122,10 +122,15 @@ class Compiled final : public Kernels<T> {
     const size_t n = A.rows;
     auto task = [&](Workspace& workspace, size_t begin, size_t end) {
       for (size_t member = begin; member < end; ++member) {
-        found[member] = Cholesky<T>(read<T>(workspace, A[member], n, n)).run();
+        const Matrix<T> R = read<T>(workspace, A[member], n, n);
+        const bool definite = Cholesky<T>(workspace.team, R).run();
+        if (workspace.team.rank == 0) found[member] = definite;
       }
     };
-    share_items(A.count, product_cycles<T>(n, n) / 4, threads, task);
+    const double cycles = product_cycles<T>(n, n) / 4;
+    // One triangle fits a core's cache at every size, so whole matrices are the better share.
+    if (A.count >= threads) return share_items(A.count, cycles, threads, task);
+    share_matrices(A.count, n, cycles, threads, task);
   }
 
   void eigh(Stack<const T> A, double* values, Stack<T> rows, bool in_lanes,
