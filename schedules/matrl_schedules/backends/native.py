@@ -230,11 +230,17 @@ def multiply(
     return out
 
 
-def compile_program(program: Program, *, rectangular: bool = False) -> Any:
-    """Raises ValueError unless the program is safe to run."""
-    given = [i.target for i in program.instructions if i.kind == "given"]
+def compile_program(
+    program: Program, *, rectangular: bool = False, given_only: bool = False
+) -> Any:
+    """Raises ValueError unless the program is safe to run.
+
+    With `given_only`, the program never reads `INPUT`, and is run without it.
+    """
+    inputs = [] if given_only else [INPUT]
+    inputs += [i.target for i in program.instructions if i.kind == "given"]
     steps = [i for i in program.instructions if i.kind != "given"]
-    written = [INPUT, *given, *(step.target for step in steps)]
+    written = [*inputs, *(step.target for step in steps)]
     places = {register: place for place, register in enumerate(written)}
 
     def place(register: int) -> int:
@@ -253,7 +259,7 @@ def compile_program(program: Program, *, rectangular: bool = False) -> Any:
         for step in steps
     ]
     outputs = [(scale, place(register)) for scale, register in program.outputs]
-    return _module.Program(1 + len(given), rectangular, lines, outputs)
+    return _module.Program(len(inputs), rectangular, lines, outputs)
 
 
 def compile_schedule(*fields: Any) -> Any:

@@ -1,7 +1,9 @@
 """Runs Muon's approximate polar factor."""
 
+import functools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,6 +13,7 @@ from matrl_schedules.backends.executor import Executor, short_side
 from matrl_schedules.backends.hermitian import frobenius
 from matrl_schedules.hardware import has_matrix_units
 from matrl_schedules.schedule import Schedule
+from matrl_schedules.steps.program import INPUT, Program
 
 # Lifting singular values from this share of the Frobenius norm brings them as near to 1, on the
 # whole, as torch's five steps do.
@@ -22,8 +25,8 @@ RUNGS = (1.0, 1.4, 1.9, 2.5, 3.6, 6.5)
 
 # This many entries stay in a processor's cache between being divided and being rounded.
 _PIECE = 1 << 18
-# The register in which a program is given the square of the Gram matrix.
-_SQUARE = 2
+# The registers in which a program is given the Gram matrix and its square.
+_GRAM, _SQUARE = 1, 2
 # In a smaller matrix bfloat16's errors do not average out, and it saves no time.
 _BFLOAT16_FROM = 64
 # With no side this long, the rounding of a coarse Gram matrix shows in a mixed schedule's result.
@@ -84,13 +87,13 @@ def is_native(G: Tensor, schedule: Schedule) -> bool:
 def _scale_natively(G: Tensor, norms: Tensor, schedule: Schedule) -> Scaled:
     """The rectangle is only read, and its factor is left owing."""
     side, n, coarse = short_side(G), min(G.shape[-2:]), schedule.precision != "native"
-    inverse = torch.where(norms > 0, 1 / norms, 0.0).view(-1, 1, 1)
+    inverse = norms.reciprocal().nan_to_num_(0.0, 0.0).view(-1, 1, 1)
     grams = native.multiply(G.new_empty(len(G), n, n), side, side.mT, symmetric=True, coarse=coarse)
     grams.mul_(inverse.square())
     # A rational step does not need the square, and a lower gain costs it less than that would.
     squares = _square(grams, schedule) if _reads_square(schedule) else None
     size = frobenius(grams).square() if squares is None else frobenius(squares)
-    gain = torch.where(size > 0, size.pow(-0.25), RUNGS[-1]).view(-1, 1, 1)
+    gain = size.pow_(-0.25).nan_to_num_(RUNGS[-1], RUNGS[-1]).view(-1, 1, 1)
     squares = None if squares is None else squares.mul_(gain.pow(4))
     return Scaled(G, grams.mul_(gain.square()), squares, gain.min(), owed=gain * inverse)
 
@@ -112,11 +115,40 @@ def _times(X: Tensor, factors: Tensor) -> Tensor:
 def compute(schedule: Schedule, scaled: Scaled) -> Tensor:
     """Consumes `scaled`."""
     coarse = schedule.precision == "bfloat16"
-    executor = Executor(schedule.kernels, hermitian_input=False, coarse=coarse)
     given = [scaled.grams]
     if _reads_square(schedule):
         given.append(_square(scaled.grams, schedule) if scaled.squares is None else scaled.squares)
+    fits = native.multiplies_faster(scaled.grams.shape[-1])
+    if fits and scaled.owed is not None and (multiplier := _multiplier(schedule)):
+        return _in_cache(multiplier, scaled.matrices, scaled.owed, given)
+    executor = Executor(schedule.kernels, hermitian_input=False, coarse=coarse)
     ((factor, X),) = executor.run(schedule.program, scaled.matrices, *given, owed=scaled.owed)
     if X is scaled.matrices and scaled.owed is not None:
         X = X * scaled.owed
     return X if factor == 1 else X.mul_(factor)
+
+
+@functools.lru_cache(maxsize=256)
+def _multiplier(schedule: Schedule) -> Any:
+    """A native program from the given squares to the one that multiplies the rectangle.
+
+    None if the rectangle is also read earlier, or for bfloat16, which that executor lacks.
+    """
+    if schedule.precision == "bfloat16" or not schedule.program.instructions:
+        return None
+    *steps, last = schedule.program.instructions
+    if last.kind != "apply" or any(INPUT in step.reads for step in steps):
+        return None
+    if steps[0].target != _GRAM:  # it reads the square alone
+        return None
+    program = Program(tuple(steps), ((last.scale, last.operands[1]),))
+    return native.compile_program(program, given_only=True)
+
+
+def _in_cache(multiplier: Any, G: Tensor, owed: Tensor, given: list[Tensor]) -> Tensor:
+    """The native executor takes the squares through all their steps in one call."""
+    square = given[0]
+    native.execute(multiplier, given, [square])
+    square.mul_(owed)
+    factors = (square, G) if G.shape[-2] < G.shape[-1] else (G, square)
+    return native.multiply(native.new_empty(G, G.shape), *factors)

@@ -8,6 +8,7 @@ import torch
 
 import matrl_fn
 from matrl_fn._routing import budget as routing_budget
+from matrl_schedules.backends import native
 from matrl_schedules.runners import orthogonalize
 from tests import truth
 from tests.truth import counting, on_route
@@ -111,6 +112,22 @@ def test_rounding_in_the_gram_matrix_fails_no_check(budget, kernels, monkeypatch
         for G in with_heavy_columns(60, (512, 128)):
             matrl_fn.orthogonalize(G)
     assert grown["tuned"] == bool(budget)
+
+
+@pytest.mark.parametrize("level", [1, 4])
+@pytest.mark.parametrize("shape", [(200, 100), (100, 200), (130, 130)])
+def test_the_native_executor_agrees_with_the_tiled_products(shape, level, built_in, monkeypatch):
+    G = torch.stack([decaying(shape, 0.5), 1e3 * decaying(shape, 1.0)])
+    if not native.tiles_faster(G):
+        pytest.skip("there are no tiled products here")
+    ran, execute, before = [], native.execute, G.clone()
+    monkeypatch.setattr(native, "execute", lambda *given: ran.append(execute(*given)))
+    with on_route("scheduled"):
+        X = matrl_fn.orthogonalize(G, quality=level)
+    monkeypatch.setattr(orthogonalize, "_multiplier", lambda schedule: None)
+    with on_route("scheduled"):
+        assert truth.error(X, matrl_fn.orthogonalize(G, quality=level).double()) < 1e-3
+    assert len(ran) == 1 and torch.equal(G, before)
 
 
 def test_use_pays_for_a_ladder_of_its_own(monkeypatch, cache):
