@@ -2,6 +2,8 @@ import pytest
 import torch
 
 from matrl_schedules.backends import native
+from matrl_schedules.backends.kernels import Kernels
+from matrl_schedules.checks import spectral_norm
 from tests import truth
 from tests.native.common import both_dtypes, every_instruction_set, threads
 
@@ -41,3 +43,13 @@ def test_a_bad_pivot_is_found_in_whichever_threads_block_it_lies(count, dtype):
             assert native.are_definite(A[:1]) == [False]
             G = native.inverse_factor(A)
             assert G[0].isnan().all() and G[1].isfinite().all()
+
+
+@pytest.mark.parametrize("n", [600, 900], ids=["whole", "in tiles"])
+def test_large_inverses_and_muons_check(n):
+    A, kernels = definite(2, n, torch.float32), Kernels.usual(n)
+    exact = torch.cholesky_inverse(torch.linalg.cholesky(A.double()))
+    assert truth.error(kernels.spd_inverse(A), exact) < 2e-6
+    X = torch.linalg.qr(A).Q
+    X[1, :, n // 2] *= 1.26
+    assert spectral_norm.unbounded(X, kernels) == [1]

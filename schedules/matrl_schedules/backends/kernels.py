@@ -175,7 +175,7 @@ class Kernels:
         return self._invert_upper(Factor(A).lower.mH.resolve_conj()).mH
 
     def _native_inverse_factor(self, A: Tensor, scratch: Tensor) -> Tensor:
-        if native.multiplies_faster(A.shape[-1]):
+        if native.factors_faster(A.shape[-1]):
             return native.inverse_factor(A)
         return TiledFactor(A).into_inverse(scratch)
 

@@ -30,20 +30,22 @@ log = logging.getLogger("matrl_fn")
 class Reach(NamedTuple):
     """The largest sizes at which an instruction set's kernels were measured to beat torch's.
 
+    Beyond `factors`, a Cholesky factor is as fast from tiled products, which take less memory.
     Up to `lanes`, the eigh may take one matrix to a vector lane. A group of lanes costs as much
     half full as full, so that needs a member for each `size_per_member` of the size.
     """
 
     products: int
+    factors: int
     eigh: int
     lanes: int
     size_per_member: int
 
 
 _REACH = {
-    "avx512": Reach(products=512, eigh=256, lanes=128, size_per_member=4),
-    "avx2": Reach(products=512, eigh=256, lanes=128, size_per_member=8),
-    "portable": Reach(products=32, eigh=96, lanes=96, size_per_member=8),
+    "avx512": Reach(products=512, factors=896, eigh=256, lanes=128, size_per_member=4),
+    "avx2": Reach(products=512, factors=896, eigh=256, lanes=128, size_per_member=8),
+    "portable": Reach(products=32, factors=32, eigh=96, lanes=96, size_per_member=8),
 }
 
 
@@ -95,6 +97,10 @@ def serves(A: Tensor) -> bool:
 
 def multiplies_faster(n: int) -> bool:
     return _chosen is not None and n <= _REACH[_chosen].products
+
+
+def factors_faster(n: int) -> bool:
+    return _chosen is not None and n <= _REACH[_chosen].factors
 
 
 def tiles_faster(A: Tensor) -> bool:

@@ -32,7 +32,7 @@ def unbounded(X: Tensor, kernels: Kernels) -> list[int]:
         native.multiply(
             room, side, side.mT, -1.0, (), _FACTORED_BELOW**2, symmetric=True, coarse=True
         )
-        if not native.multiplies_faster(room.shape[-1]):
+        if not native.factors_faster(room.shape[-1]):
             return kernels.factor(room).nan_unless_definite().isnan().nonzero()[:, 0].tolist()
         return [member for member, holds in enumerate(native.are_definite(room)) if not holds]
     return (~(upper_bounds(X) <= MAX_NORM)).nonzero()[:, 0].tolist()
