@@ -42,6 +42,70 @@ struct Product {
   bool left_is_upper, right_is_lower;
 };
 
+// A symmetric matrix with `kWidth` diagonals below the main one. Each row runs leftwards from the
+// diagonal, and has zeros beyond the first column.
+struct Band {
+  // A wider band would make the reduction a little faster, and the inverses slower in proportion.
+  static constexpr size_t kWidth = 16, kRowLength = kWidth + 1;
+  // On the way to a band and back, one triangle of a matrix is kept in square tiles of this side.
+  static constexpr size_t kTileSide = 2 * kWidth;
+
+  const double* data;
+  size_t rows;
+
+  static size_t place(size_t row, size_t offset) { return row * kRowLength + offset; }
+  static size_t strips(size_t n) { return (n + kTileSide - 1) / kTileSide; }
+  static size_t tiled_entries(size_t n) {
+    return strips(n) * (strips(n) + 1) / 2 * kTileSide * kTileSide;
+  }
+};
+
+// The Q of a band Q^T A Q, in which A has only the rows and columns of the ascending `features`.
+//
+// It is a product of blocks of reflectors, I - V T V^T. The V lie in tiles, and the T follow them.
+template <class T>
+struct Basis {
+  Basis(T* memory, std::vector<size_t> kept)
+      : features(std::move(kept)),
+        vectors(memory),
+        triangles(memory + Band::tiled_entries(features.size())) {}
+
+  static size_t entries(size_t n) { return Band::tiled_entries(n) + n * Band::kWidth; }
+
+  std::vector<size_t> features;
+  T *vectors, *triangles;
+};
+
+// Reduces factor * matrix. `norm` is the matrix's, and `factor` brings it near 1. `band` must be
+// zero at first.
+template <class T>
+struct Reduction {
+  Strided<const T> matrix;
+  double norm, factor;
+  double* band;
+  Basis<T> basis;
+};
+
+// `out` becomes Q F Q^T. Its first `rows` hold the lower triangle of the band's function at first.
+// The rest of F is `at_zero` times the identity, and so is the result beyond the basis's features.
+template <class T>
+struct Restoration {
+  Strided<T> out;
+  size_t rows;
+  T at_zero;
+  Basis<T> basis;
+};
+
+// The real part of the sum of weight / (x + shift). Each shift is real or else purely imaginary.
+struct Poles {
+  std::vector<double> shifts, real_weights, imaginary_weights;
+};
+
+struct PartialFractions {
+  double constant;
+  Poles real, imaginary;
+};
+
 // The Frobenius norms of a matrix and of its skew part, its trace, and the least diagonal size.
 struct Survey {
   double norm, skew, trace, least_diagonal;
@@ -111,7 +175,7 @@ template <class T>
 class Kernels {
  public:
   // The norm and the trace alone.
-  virtual Survey glance(const T* A, size_t n) const = 0;
+  virtual Survey glance(const T* A, size_t rows, size_t columns) const = 0;
 
   virtual Extremes extremes(Stack<const T> A, double damping, SkewLimits skew,
                             size_t threads) const = 0;
@@ -143,6 +207,19 @@ class Kernels {
   virtual void inverse_factor(Stack<const T> A, Stack<T> out, size_t threads) const = 0;
 
   virtual void multiply(const Product<T>& product, size_t threads) const = 0;
+
+  // Returns the number of rows in the band. On a matrix of rank r, it stops a little beyond r.
+  virtual size_t reduce_to_band(const Reduction<T>& reduction, size_t threads) const = 0;
+
+  virtual void restore_from_band(const Restoration<T>& restoration, size_t threads) const = 0;
+
+  // For each point, how many eigenvalues are not above it.
+  virtual std::vector<size_t> count_eigenvalues(const Band& band, const std::vector<double>& points,
+                                                size_t threads) const = 0;
+
+  // Writes the lower triangle of that function of a band whose norm is at most 1.
+  virtual void sum_inverses(const Band& band, const PartialFractions& fractions,
+                            const Strided<T>& out, size_t threads) const = 0;
 
   // The program alone, with no scaling and no check.
   virtual void execute(const Program& program, const std::vector<Stack<const T>>& inputs,

@@ -2,6 +2,7 @@
 // checked here, before a kernel sees a pointer.
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
+#include <nanobind/stl/complex.h>
 #include <nanobind/stl/optional.h>
 #include <nanobind/stl/pair.h>
 #include <nanobind/stl/string.h>
@@ -26,6 +27,7 @@ using StridedArray = nb::ndarray<nb::device::cpu>;
 using Limits = std::tuple<double, double, double>;
 using NamedScalar = std::tuple<std::string, double>;
 using Terms = std::vector<std::pair<double, size_t>>;
+using Weights = std::vector<std::complex<double>>;
 using Line =
     std::tuple<std::string, std::vector<size_t>, double, Terms, double, std::vector<double>>;
 
@@ -65,8 +67,8 @@ Stack<T> squares(const Array& array) {
   return stack<T>(array, found.count, found.rows, found.rows);
 }
 
-template <class T>
-Strided<T> strided(const StridedArray& array, size_t count, size_t rows, size_t columns,
+template <class T, class AnyArray>
+Strided<T> strided(const AnyArray& array, size_t count, size_t rows, size_t columns,
                    bool in_row_order) {
   T* const data = stack<T>(array, count, rows, columns).data;
   // The stride of a dimension with one entry says nothing.
@@ -126,10 +128,10 @@ std::tuple<double, double, double, double> extremes(const Array& A, double dampi
 std::pair<std::vector<double>, std::vector<double>> glance(const Array& A, size_t step) {
   require(1 <= step && step <= A.size(), "the step must lie within the batch");
   return dispatch(A, [&](const auto& kernels, auto zero) {
-    const auto matrices = squares<const decltype(zero)>(A);
+    const auto matrices = stack<const decltype(zero)>(A);
     std::vector<double> norms, traces;
     for (size_t member = 0; member < matrices.count; member += step) {
-      const Survey found = kernels.glance(matrices[member], matrices.rows);
+      const Survey found = kernels.glance(matrices[member], matrices.rows, matrices.columns);
       norms.push_back(found.norm);
       traces.push_back(found.trace);
     }
@@ -263,6 +265,76 @@ void multiply(const StridedArray& out, const StridedArray& left, const StridedAr
           weight, strided<const T>(term, count, rows, columns, /*in_row_order=*/true));
     }
     kernels.multiply(product, threads);
+  });
+}
+
+// Of a matrix of size n.
+template <class T>
+Basis<T> basis_of(const Array& memory, const std::vector<size_t>& features, size_t n) {
+  const auto fault = std::adjacent_find(features.begin(), features.end(), std::greater_equal<>());
+  require(!features.empty() && fault == features.end() && features.back() < n,
+          "the features must ascend, and lie within the matrix");
+  return {stack<T>(memory, 1, 1, Basis<T>::entries(features.size())).data, features};
+}
+
+size_t reduce_to_band(const Array& A, const std::vector<size_t>& features, double norm,
+                      double factor, const Array& band, const Array& basis, size_t threads) {
+  return dispatch(A, [&](const auto& kernels, auto zero) {
+    using T = decltype(zero);
+    const size_t n = stack<const T>(A).rows;
+    return kernels.reduce_to_band(
+        {strided<const T>(A, 1, n, n, /*in_row_order=*/true), norm, factor,
+         doubles(band, features.size() * Band::kRowLength), basis_of<T>(basis, features, n)},
+        threads);
+  });
+}
+
+void restore_from_band(const Array& out, size_t rows, double at_zero, const Array& basis,
+                       const std::vector<size_t>& features, size_t threads) {
+  require(1 <= rows && rows <= features.size(), "the band must have no more rows than the basis");
+  dispatch(out, [&](const auto& kernels, auto zero) {
+    using T = decltype(zero);
+    const size_t n = stack<T>(out).rows;
+    kernels.restore_from_band({strided<T>(out, 1, n, n, /*in_row_order=*/true), rows,
+                               static_cast<T>(at_zero), basis_of<T>(basis, features, n)},
+                              threads);
+  });
+}
+
+Band band_of(const Array& rows) {
+  const auto found = stack<const double>(rows);
+  require(found.count == 1 && found.columns == Band::kRowLength, "expected one band");
+  return {found.data, found.rows};
+}
+
+std::vector<size_t> count_eigenvalues(const Array& band, const std::vector<double>& points,
+                                      size_t threads) {
+  return dispatch(band, [&](const auto& kernels, auto) {
+    return kernels.count_eigenvalues(band_of(band), points, threads);
+  });
+}
+
+Poles poles_of(const std::vector<double>& shifts, const Weights& weights) {
+  require(shifts.size() == weights.size(), "each shift needs one weight");
+  Poles poles{shifts, {}, {}};
+  for (const std::complex<double>& weight : weights) {
+    poles.real_weights.push_back(weight.real());
+    poles.imaginary_weights.push_back(weight.imag());
+  }
+  return poles;
+}
+
+void sum_inverses(const Array& band, double constant, const std::vector<double>& shifts,
+                  const Weights& weights, const std::vector<double>& imaginary_shifts,
+                  const Weights& complex_weights, const StridedArray& out, size_t threads) {
+  require(!shifts.empty() || !imaginary_shifts.empty(), "there must be a shift");
+  const PartialFractions terms{constant, poles_of(shifts, weights),
+                               poles_of(imaginary_shifts, complex_weights)};
+  dispatch(out, [&](const auto& kernels, auto zero) {
+    const Band found = band_of(band);
+    const auto target =
+        strided<decltype(zero)>(out, 1, found.rows, found.rows, /*in_row_order=*/true);
+    kernels.sum_inverses(found, terms, target, threads);
   });
 }
 
@@ -401,6 +473,13 @@ NB_MODULE(_native, module) {
   module.def("has_bfloat16", [] { return instruction_sets()[chosen_set].has_bfloat16; });
   module.def("inverse_factor", inverse_factor);
   module.def("multiply", multiply);
+  module.def("reduce_to_band", reduce_to_band);
+  module.def("basis_entries", Basis<float>::entries);
+  module.attr("BAND_WIDTH") = Band::kWidth;
+  module.def("restore_from_band", restore_from_band);
+  module.def("count_eigenvalues", count_eigenvalues);
+  module.def("sum_inverses", sum_inverses);
+  module.def("flush_denormals", flush_denormals);
   module.def("execute", execute);
   module.def("run", run, nb::arg(), nb::arg(), nb::arg(), nb::arg().none(), nb::arg(), nb::arg(),
              nb::arg().none(), nb::arg(), nb::arg(), nb::arg(), nb::arg());

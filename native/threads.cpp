@@ -3,6 +3,10 @@
 #include <dlfcn.h>
 #include <pthread.h>
 
+#ifdef __SSE2__
+#include <xmmintrin.h>
+#endif
+
 #include <cfenv>
 #include <exception>
 #include <mutex>
@@ -76,6 +80,18 @@ bool adopt_thread_pool(const char* library) {
   // A forked child has none of the pool's threads, and would wait for them for ever.
   pthread_atfork(nullptr, nullptr, [] { openmp.parallel = nullptr; });
   return true;
+}
+
+bool flush_denormals([[maybe_unused]] bool on) {
+#ifdef __SSE2__
+  // The control register's bits for flush-to-zero and denormals-are-zero.
+  constexpr unsigned kBits = 0x8040;
+  const unsigned before = _mm_getcsr();
+  _mm_setcsr(on ? before | kBits : before & ~kBits);
+  return before & kBits;
+#else
+  return false;
+#endif
 }
 
 void in_parallel(size_t threads, const std::function<void(Team)>& work) {

@@ -34,6 +34,10 @@ struct Team {
 // Uses the OpenMP runtime of an already loaded library. Without one, all work takes one thread.
 bool adopt_thread_pool(const char* library);
 
+// Sets whether this thread, and the work that it shares out, treats denormal numbers as zero.
+// Returns the setting before. Only x86 is slowed by them, so elsewhere it does nothing.
+bool flush_denormals(bool on);
+
 // Calls `work` on up to `threads` threads. The first exception is rethrown here.
 void in_parallel(size_t threads, const std::function<void(Team)>& work);
 

@@ -8,6 +8,7 @@
 #include <memory>
 #include <mutex>
 #include <new>
+#include <utility>
 
 namespace matrl {
 namespace {
@@ -56,7 +57,8 @@ std::atomic<size_t> bytes_in_use{0}, peak_bytes{0};
 // The memory of one call. It is cut from what the creating thread has kept, while that lasts.
 class Arena {
  public:
-  Arena() : kept_(kept) {
+  // It holds that memory for its lifetime, so an arena made meanwhile gets other memory.
+  Arena() : kept_(std::exchange(kept, Kept{})) {
     if (kept_.wanted <= kept_.bytes) return;
     const size_t wanted = kept_.wanted;
     kept_ = Kept{};
@@ -65,6 +67,7 @@ class Arena {
 
   ~Arena() {
     if (used_ <= kMostKeptBytes) kept_.wanted = used_;
+    kept = std::move(kept_);
     bytes_in_use -= used_;
   }
 
@@ -91,7 +94,7 @@ class Arena {
   }
 
  private:
-  Kept& kept_;
+  Kept kept_;
   std::mutex mutex_;
   std::vector<char*> blocks_;
   std::vector<Memory> extra_;
@@ -132,15 +135,31 @@ void share_items(size_t count, double cycles, size_t threads, const Task& task) 
   });
 }
 
+void share_in_turn(size_t count, size_t threads,
+                   const std::function<void(Workspace&, size_t item)>& task) {
+  std::atomic<size_t> next{0};
+  in_parallel(threads, [&](Team) {
+    alone([&](Workspace& workspace) {
+      for (size_t item; (item = next++) < count;) task(workspace, item);
+    });
+  });
+}
+
+void together(size_t threads, const std::function<void(Workspace&)>& task) {
+  Arena arena;
+  in_parallel(threads, [&](Team team) {
+    Workspace workspace(arena, team);
+    task(workspace);
+  });
+}
+
+void alone(const std::function<void(Workspace&)>& task) { together(1, task); }
+
 void share_matrices(size_t count, size_t size, double cycles, size_t threads, const Task& task) {
   if (size < (2 * count <= threads ? kLeastSharedSize : kAlwaysSharedSize)) {
     return share_items(count, cycles, threads, task);
   }
-  Arena arena;
-  in_parallel(threads, [&](Team team) {
-    Workspace workspace(arena, team);
-    task(workspace, 0, count);
-  });
+  together(threads, [&](Workspace& workspace) { task(workspace, 0, count); });
 }
 
 void prefer_large_pages([[maybe_unused]] void* data, [[maybe_unused]] size_t bytes) {

@@ -64,8 +64,18 @@ using Task = std::function<void(Workspace&, size_t begin, size_t end)>;
 // Each item goes to one thread. `cycles` is a rough cost of one item.
 void share_items(size_t count, double cycles, size_t threads, const Task& task);
 
+// The same for long items that shrink from first to last. A thread takes one at a time.
+void share_in_turn(size_t count, size_t threads,
+                   const std::function<void(Workspace&, size_t item)>& task);
+
 // The same for matrices of a given size, but all threads work on each one where that is faster.
 void share_matrices(size_t count, size_t size, double cycles, size_t threads, const Task& task);
+
+// All threads run the task as one team.
+void together(size_t threads, const std::function<void(Workspace&)>& task);
+
+// Runs on the calling thread. The task may itself share work out.
+void alone(const std::function<void(Workspace&)>& task);
 
 // Asks for large pages under memory that is about to be written. Filling it in small ones takes
 // three times as long. Only Linux listens.

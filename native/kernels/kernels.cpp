@@ -3,6 +3,9 @@
 
 #include <mutex>
 
+#include "band_inverses.h"
+#include "band_reduction.h"
+#include "band_restoration.h"
 #include "eigh.h"
 #include "run.h"
 #include "single_eigh.h"
@@ -74,9 +77,9 @@ void share_by_size(const Stack<const T>& stack, double products, size_t threads,
 
 template <class T>
 class Compiled final : public Kernels<T> {
-  Survey glance(const T* A, size_t n) const override {
-    Survey found = survey(A, n, n, /*symmetric=*/false);
-    for (size_t i = 0; i < n; ++i) found.trace += A[i * n + i];
+  Survey glance(const T* A, size_t rows, size_t columns) const override {
+    Survey found = survey(A, rows, columns, /*symmetric=*/false);
+    for (size_t i = 0; i < std::min(rows, columns); ++i) found.trace += A[i * columns + i];
     return found;
   }
 
@@ -105,8 +108,8 @@ class Compiled final : public Kernels<T> {
   bool any_definite(Stack<const T> A, double share, double share_with_zeros) const override {
     const size_t n = A.rows;
     bool found = false;
-    share_items(A.count, 0, 1, [&](Workspace& workspace, size_t begin, size_t end) {
-      for (size_t member = begin; member < end && !found; ++member) {
+    alone([&](Workspace& workspace) {
+      for (size_t member = 0; member < A.count && !found; ++member) {
         const Matrix<T> R = read<T>(workspace, A[member], n, n);
         bool has_zeros = false;
         for (size_t i = 0; i < n; ++i) has_zeros |= R[i][i] == 0;
@@ -194,6 +197,31 @@ class Compiled final : public Kernels<T> {
       if (product.coarse && has_bfloat16()) return multiply_in_tiles<T, true>(product, threads);
     }
     multiply_in_tiles<T, false>(product, threads);
+  }
+
+  size_t reduce_to_band(const Reduction<T>& reduction, size_t threads) const override {
+    size_t rows = 0;
+    together(threads, [&](Workspace& workspace) {
+      const size_t found = BandReduction<T>(workspace, reduction).run();
+      if (workspace.team.rank == 0) rows = found;
+    });
+    return rows;
+  }
+
+  void restore_from_band(const Restoration<T>& restoration, size_t threads) const override {
+    std::atomic<size_t> next{0};
+    together(threads,
+             [&](Workspace& workspace) { BandRestoration<T>(workspace, restoration).run(next); });
+  }
+
+  std::vector<size_t> count_eigenvalues(const Band& band, const std::vector<double>& points,
+                                        size_t threads) const override {
+    return MATRL_SET::count_eigenvalues(band, points, threads);
+  }
+
+  void sum_inverses(const Band& band, const PartialFractions& fractions, const Strided<T>& out,
+                    size_t threads) const override {
+    MATRL_SET::sum_inverses(band, fractions, out, threads);
   }
 
   void execute(const Program& program, const std::vector<Stack<const T>>& inputs,

@@ -11,6 +11,39 @@ constexpr size_t kTileVectors = kVectorBytes == 64 ? 2 : kRegisters == 32 ? 4 : 
 // From this depth, the right factor's columns are first copied side by side, to stay in cache.
 constexpr size_t kLeastPackedDepth = 160;
 
+// target += a b, for one tile. With `Coarse`, each entry of a and b holds two bfloat16.
+template <class T, size_t Vectors, bool Coarse = false>
+MATRL_INLINE void add_in_registers(T* target, size_t target_step, const T* a, size_t row_step,
+                                   size_t column_step, const T* b, size_t b_step, size_t depth) {
+  constexpr size_t W = kLanes<T>;
+  Vector<T> total[kTileRows][Vectors] = {};
+  _Pragma("GCC unroll 2") for (size_t k = 0; k < depth; ++k) {
+    Vector<T> across[Vectors];
+    MATRL_UNROLL
+    for (size_t j = 0; j < Vectors; ++j) across[j] = load<T>(b + k * b_step + j * W);
+    MATRL_UNROLL
+    for (size_t i = 0; i < kTileRows; ++i) {
+      const T* entry = a + i * row_step + k * column_step;
+      MATRL_UNROLL
+      for (size_t j = 0; j < Vectors; ++j) {
+        if constexpr (Coarse) {
+          total[i][j] = plus_bfloat16_pairs(total[i][j], entry, across[j]);
+        } else {
+          total[i][j] += *entry * across[j];
+        }
+      }
+    }
+  }
+  MATRL_UNROLL
+  for (size_t i = 0; i < kTileRows; ++i) {
+    MATRL_UNROLL
+    for (size_t j = 0; j < Vectors; ++j) {
+      T* const place = target + i * target_step + j * W;
+      store<T>(place, load<T>(place) + total[i][j]);
+    }
+  }
+}
+
 // A left factor, which is read one entry at a time and so may be transposed at no cost.
 template <class T>
 struct Left {
@@ -100,17 +133,7 @@ void mirror_block(const Matrix<T>& M, size_t first) {
     for (size_t j = 0; j < i; j += kLanes<T>) {
       Square<T>(M[i] + j, M.stride).transpose().write(M[j] + i, M.stride);
     }
-    const size_t stride = M.stride;
-    T* const corner = M[i] + i;
-    Square<T> square(corner, stride);
-    square.transpose();
-    Vector<T> lane = {};
-    for (size_t k = 0; k < kLanes<T>; ++k) lane[k] = static_cast<T>(k);
-    MATRL_UNROLL
-    for (size_t k = 0; k < kLanes<T>; ++k) {
-      square.rows[k] = lane > static_cast<T>(k) ? square.rows[k] : load<T>(corner + k * stride);
-    }
-    square.write(corner, stride);
+    Square<T>(M[i] + i, M.stride).mirror_lower().write(M[i] + i, M.stride);
   }
 }
 

@@ -169,6 +169,31 @@ struct Square {
     return *this;
   }
 
+  // Lane i is the sum of row i. It uses the square up.
+  template <size_t Span = kLanes<T> / 2>
+  MATRL_INLINE Vector<T> sum_of_each_row() {
+    MATRL_UNROLL
+    for (size_t i = 0; i < Span; ++i) {
+      swap_squares<T, Span>(rows[i], rows[i + Span], std::make_index_sequence<kLanes<T>>{});
+      rows[i] += rows[i + Span];
+    }
+    if constexpr (Span > 1) return sum_of_each_row<Span / 2>();
+    return rows[0];
+  }
+
+  // Replaces what lies above the diagonal by the mirror image of what lies below it.
+  MATRL_INLINE Square& mirror_lower() {
+    Square image = *this;
+    image.transpose();
+    Vector<T> lane = {};
+    for (size_t k = 0; k < kLanes<T>; ++k) lane[k] = static_cast<T>(k);
+    MATRL_UNROLL
+    for (size_t k = 0; k < kLanes<T>; ++k) {
+      rows[k] = lane > static_cast<T>(k) ? image.rows[k] : rows[k];
+    }
+    return *this;
+  }
+
   MATRL_INLINE void write(T* target, size_t stride) const {
     MATRL_UNROLL
     for (size_t i = 0; i < kLanes<T>; ++i) store<T>(target + i * stride, rows[i]);

@@ -110,43 +110,12 @@ class TiledProduct {
     for (size_t row = 0; row < height_; row += kTileRows) {
       for (size_t column = 0; column < end_of(row); column += kPanelWidth) {
         meanwhile(part++, parts);
-        const size_t begin = std::max(zeros_before(row, column), first) - first;
+        const size_t begin = std::clamp(zeros_before(row, column), first, first + depth) - first;
         with_constant<kTileVectors>((end_of(row) - column) / W, [&](auto count) {
-          add_in_registers<count()>(row, column, begin, depth);
+          add_in_registers<T, count(), Coarse>(
+              sums_[row] + column, sums_.stride, &left_[row * kLeftStride + begin], kLeftStride, 1,
+              panel(column) + begin * kPanelWidth, kPanelWidth, depth - begin);
         });
-      }
-    }
-  }
-
-  template <size_t Vectors>
-  MATRL_INLINE void add_in_registers(size_t row, size_t column, size_t begin, size_t end) {
-    Vector<T> total[kTileRows][Vectors] = {};
-    const T *a = &left_[row * kLeftStride], *b = panel(column);
-    for (size_t k = begin; k < end; ++k) {
-      Vector<T> across[Vectors];
-      MATRL_UNROLL
-      for (size_t j = 0; j < Vectors; ++j) across[j] = load<T>(b + k * kPanelWidth + j * W);
-      MATRL_UNROLL
-      for (size_t i = 0; i < kTileRows; ++i) {
-        const T* entry = a + i * kLeftStride + k;
-        MATRL_UNROLL
-        for (size_t j = 0; j < Vectors; ++j) {
-          if constexpr (Coarse) {
-            total[i][j] = plus_bfloat16_pairs(total[i][j], entry, across[j]);
-          } else {
-            total[i][j] += *entry * across[j];
-          }
-        }
-      }
-    }
-    T* const corner = sums_[row] + column;
-    const size_t stride = sums_.stride;
-    MATRL_UNROLL
-    for (size_t i = 0; i < kTileRows; ++i) {
-      MATRL_UNROLL
-      for (size_t j = 0; j < Vectors; ++j) {
-        T* const target = corner + i * stride + j * W;
-        store<T>(target, load<T>(target) + total[i][j]);
       }
     }
   }
@@ -171,17 +140,9 @@ class TiledProduct {
         if (i == j) {
           each_row([&](size_t k) { square.rows[k] += lane == static_cast<T>(k) ? shift : zero; });
         }
-        if (product_.symmetric) {
-          Square<T> image = square;
-          image.transpose();
-          if (i != j) out.write(image, j, i);
-          if (i == j) {
-            each_row([&](size_t k) {
-              square.rows[k] = lane > static_cast<T>(k) ? image.rows[k] : square.rows[k];
-            });
-          }
-        }
+        if (product_.symmetric && i == j) square.mirror_lower();
         out.write(square, i, j);
+        if (product_.symmetric && i != j) out.write(square.transpose(), j, i);
       }
     }
   }

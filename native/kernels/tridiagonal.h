@@ -7,7 +7,7 @@ namespace matrl::MATRL_SET {
 
 // Each step owes the rest of the matrix the update A -= v w^T + w v^T. The next step makes it while
 // it forms p = A u for its own reflector u, so that the matrix is passed over once and not twice.
-struct Reduction {
+struct LaneReduction {
   Triangle<Doubles> A;
   const Doubles* v;
   const Doubles* w;
@@ -91,7 +91,7 @@ inline void tridiagonalise(Triangle<Doubles> A, Doubles* diagonal, Doubles* coup
     couplings[k * step] = make_reflector(u + k + 1, n - k - 1, tau);
     u[k] = tau;
 
-    const Reduction reduction{A, v, w, u, p};
+    const LaneReduction reduction{A, v, w, u, p};
     for (size_t first = k + 1; first < n; first += kRows) {
       with_constant<kRows>(n - first,
                            [&](auto rows) { reduction.update_and_multiply<rows()>(first); });

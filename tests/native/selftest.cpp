@@ -5,6 +5,7 @@
 #include <cmath>
 #include <cstdio>
 #include <limits>
+#include <numeric>
 #include <random>
 
 #include "kernels.h"
@@ -72,6 +73,23 @@ Program square_root() {
   return Program(1, false, steps, {{1, x}});
 }
 
+// The inverse is the partial fraction 1 / (x + 0).
+template <class T>
+void invert_by_band(const Kernels<T>& kernels, const T* A, size_t n, T* out) {
+  std::vector<size_t> features(n);
+  std::iota(features.begin(), features.end(), size_t{0});
+  std::vector<T> memory(Basis<T>::entries(n));
+  std::vector<double> band(n * Band::kRowLength);
+  const Basis<T> basis(memory.data(), features);
+  const double norm = kernels.glance(A, n, n).norm;
+  const double factor = std::exp2(-std::ceil(std::log2(norm)));
+  const Strided<T> target{out, 1, n, n, n * n, n, 1};
+  const size_t rows =
+      kernels.reduce_to_band({{A, 1, n, n, n * n, n, 1}, norm, factor, band.data(), basis}, 1);
+  kernels.sum_inverses({band.data(), rows}, {0, {{0}, {factor}, {0}}, {}}, target, 1);
+  kernels.restore_from_band({target, rows, 0, basis}, 1);
+}
+
 template <class T>
 int failures(const Kernels<T>& kernels, const char* name) {
   const double limit = std::max(100.0 * std::numeric_limits<T>::epsilon(), 1e-12);
@@ -108,6 +126,10 @@ int failures(const Kernels<T>& kernels, const char* name) {
       kernels.multiply({square, by_rows, by_columns, {}, 1, 0, symmetric, false, false, false}, 1);
       expect("the tiled square", error(out, sample.power<double>(2)));
     }
+    for (size_t member = 0; member < kCount; ++member) {
+      invert_by_band(kernels, input[member], n, output[member]);
+    }
+    expect("the inverse by the band", error(out, sample.power<double>(-1)));
   }
   std::printf("%s, %zu bytes: %d failures\n", name, sizeof(T), failed);
   return failed;

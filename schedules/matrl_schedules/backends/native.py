@@ -4,9 +4,10 @@ Every tensor is a (batch, rows, columns) stack for which `serves` holds, and is 
 in `multiply`.
 """
 
+import contextlib
 import importlib
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -57,6 +58,16 @@ class SkewLimits(NamedTuple):
     of_norm: float
     rounding: float
     of_units: float
+
+
+class PartialFractions(NamedTuple):
+    """A constant, plus each weight / (x + shift), plus each Re(weight / (x + i shift))."""
+
+    constant: float
+    shifts: Sequence[float]
+    weights: Sequence[float]
+    imaginary_shifts: Sequence[float] = ()
+    complex_weights: Sequence[complex] = ()
 
 
 def _load() -> Any:
@@ -121,6 +132,11 @@ def decomposes_faster(n: int) -> bool:
     return _chosen is not None and n <= _REACH[_chosen].eigh
 
 
+def bands_size(n: int) -> bool:
+    """Whether the band route takes over at this size, beyond the eigh."""
+    return not decomposes_faster(n) and tiles_size(n)
+
+
 def fills_lanes(count: int, n: int) -> bool:
     """Whether the eigh takes one matrix to a vector lane, and not one to a thread.
 
@@ -149,6 +165,11 @@ def extremes(A: Tensor, damping: float, skew: SkewLimits) -> tuple[float, float,
 def glance(A: Tensor, step: int) -> tuple[list[float], list[float]]:
     """The norms and the traces of every `step`-th member."""
     return _module.glance(to_dlpack(A), step)
+
+
+def norm(A: Tensor) -> float:
+    """Of one matrix, with the same bits at any thread count."""
+    return glance(A, 1)[0][0]
 
 
 def symmetric_part(A: Tensor, rounding: float) -> Tensor:
@@ -234,6 +255,48 @@ def multiply(
     tensors = to_dlpack(out), *map(to_dlpack, factors)
     _module.multiply(*tensors, added, scale, shift, *kinds, torch.get_num_threads())
     return out
+
+
+def reduce_to_band(
+    A: Tensor, features: list[int], norm: float, factor: float
+) -> tuple[Tensor, Tensor]:
+    """The band of one matrix, and its basis. See Reduction in native/kernels.h.
+
+    The band is in float64, and ends where the rest of the matrix is only rounding.
+    """
+    band = A.new_zeros(1, len(features), _module.BAND_WIDTH + 1, dtype=torch.float64)
+    basis = new_empty(A, (1, 1, _module.basis_entries(len(features))))
+    outputs = to_dlpack(band), to_dlpack(basis), torch.get_num_threads()
+    rows = _module.reduce_to_band(to_dlpack(A), features, norm, factor, *outputs)
+    return band[:, :rows], basis
+
+
+def restore_from_band(
+    out: Tensor, rows: int, at_zero: float, basis: Tensor, features: list[int]
+) -> None:
+    """`out` becomes Q F Q^T. See Restoration in native/kernels.h."""
+    inputs = rows, at_zero, to_dlpack(basis), features
+    _module.restore_from_band(to_dlpack(out), *inputs, torch.get_num_threads())
+
+
+def count_eigenvalues(band: Tensor, points: Sequence[float]) -> list[int]:
+    """For each point, how many of the band's eigenvalues are not above it."""
+    return _module.count_eigenvalues(to_dlpack(band), points, torch.get_num_threads())
+
+
+def sum_inverses(band: Tensor, fractions: PartialFractions, out: Tensor) -> None:
+    """Writes the lower triangle of that function of the band."""
+    _module.sum_inverses(to_dlpack(band), *fractions, to_dlpack(out), torch.get_num_threads())
+
+
+@contextlib.contextmanager
+def flushing_denormals() -> Iterator[None]:
+    """For this thread and its kernels. An x86 processor takes a hundred times as long over them."""
+    was_on = _module.flush_denormals(True)  # noqa: FBT003
+    try:
+        yield
+    finally:
+        _module.flush_denormals(was_on)
 
 
 def compile_program(
