@@ -12,14 +12,16 @@ class Saved(NamedTuple):
 
     Where `spectral` is set, `basis` and `values` are its eigenvectors, as rows, and the eigenvalues
     that the function was applied to, perhaps in float64. `moved` is how far `clamp` or `rtol` took
-    each of those from its true place. Otherwise `basis` is the inverse of a root, and is unused for
-    the other functions. One boolean stands for a batch whose members are all alike.
+    each of those from its true place. `lowest` shares out a weight of 1 among those that `lift`
+    raised to zero. Otherwise `basis` is the inverse of a root, and is unused for the other
+    functions. One boolean stands for a batch whose members are all alike.
     """
 
     basis: Tensor
     values: Tensor
     spectral: Tensor | bool
     moved: Tensor | None = None
+    lowest: Tensor | None = None
 
     @staticmethod
     def of_iteration(basis: Tensor) -> "Saved":
@@ -27,17 +29,17 @@ class Saved(NamedTuple):
 
     def packed(self) -> tuple[Tensor, Tensor, Tensor]:
         """As three tensors with a row for each member, which is how the operators pass it on."""
-        basis, values, spectral, moved = self
+        basis, values, spectral, *others = self
         if isinstance(spectral, bool):
             spectral = values.new_full(values.shape[:-1], spectral, dtype=torch.bool)
-        both = torch.cat([values, torch.zeros_like(values) if moved is None else moved], -1)
-        return basis, both.to(basis.real.dtype), spectral
+        parts = [torch.zeros_like(values) if part is None else part for part in (values, *others)]
+        return basis, torch.cat(parts, -1).to(basis.real.dtype), spectral
 
     @staticmethod
-    def unpacked(basis: Tensor, both: Tensor, spectral: Tensor) -> "Saved":
-        """The second half of `both` may have been left off, if nothing was moved."""
-        n = basis.shape[-1]
-        return Saved(basis, both[..., :n], spectral, both[..., n:] if both.shape[-1] > n else None)
+    def unpacked(basis: Tensor, joined: Tensor, spectral: Tensor) -> "Saved":
+        """The later parts of `joined` may have been left off, if the call had no use for them."""
+        values, *others = joined.split(basis.shape[-1], -1)
+        return Saved(basis, values, spectral, *others)
 
 
 class Answer(NamedTuple):
@@ -49,9 +51,9 @@ class Answer(NamedTuple):
         results = [X.to(like) for X in self.results]
         if self.saved is None:
             return Answer(results)
-        basis, both, spectral = self.saved.packed()
+        basis, joined, spectral = self.saved.packed()
         return Answer(
-            results, Saved.unpacked(basis.to(like), both.to(like.real), spectral.to(like.device))
+            results, Saved.unpacked(basis.to(like), joined.to(like.real), spectral.to(like.device))
         )
 
     def overwritten(self, members: Sequence[int], other: "Answer") -> "Answer":

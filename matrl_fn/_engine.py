@@ -18,6 +18,7 @@ from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.stacks import as_stack, shaped
 from matrl_fn._routing import adapting, budget, lookup
+from matrl_fn._routing.banding import direct_source
 from matrl_fn._routing.methods import METHODS
 from matrl_fn._routing.route import DIRECT, Route
 from matrl_fn._stats import count
@@ -50,7 +51,7 @@ def evaluate(A: Tensor, request: Request) -> Answer:
 
 
 def _direct(prepared: Prepared, request: Request) -> Answer:
-    source = prepared.source()
+    source = direct_source(prepared, request)
     count("direct")
     return direct(source, request)
 
@@ -73,7 +74,9 @@ def _scheduled(
     if answer is None or len(failed) == total:
         return None, failed
     if failed:
-        answer = answer.overwritten(failed, direct(prepared.source().of(failed), request))
+        answer = answer.overwritten(
+            failed, direct(direct_source(prepared, request).of(failed), request)
+        )
     count("scheduled")
     return answer, failed
 

@@ -30,6 +30,7 @@ def sqrt(
     tol: float | None = None,
     damping: float | Tensor = 0.0,
     clamp: bool = False,
+    lift: bool = False,
     UPLO: str | None = None,
 ) -> Tensor:
     """(A + damping I)^(1/2), as `scipy.linalg.sqrtm` gives it.
@@ -40,17 +41,18 @@ def sqrt(
             in float64 and 1e-2 in the half types.
         damping: added to every eigenvalue. A tensor gives each matrix its own, and has a gradient.
         clamp: count every negative eigenvalue as zero, before damping, and never raise for one.
+        lift: instead, raise all eigenvalues until the lowest is not negative, before damping.
         UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
 
     Raises:
         TypeError, ValueError: for a wrong argument, or a matrix that is not symmetric.
-        torch.linalg.LinAlgError: for a clearly negative eigenvalue, unless `clamp` is set.
+        torch.linalg.LinAlgError: for a clearly negative eigenvalue, without `clamp` or `lift`.
 
     >>> sqrt(torch.tensor([[5.0, 4.0], [4.0, 5.0]]))
     tensor([[2.0000, 1.0000],
             [1.0000, 2.0000]])
     """
-    request = request_for("sqrt", A, tol=tol, damping=damping, clamp=clamp)
+    request = request_for("sqrt", A, tol=tol, damping=damping, clamp=clamp, lift=lift)
     return call(A, request, UPLO)[0]
 
 
@@ -60,6 +62,7 @@ def inv_sqrt(
     tol: float | None = None,
     damping: float | Tensor = 0.0,
     clamp: bool = False,
+    lift: bool = False,
     pseudo: bool = False,
     rtol: float | None = None,
     UPLO: str | None = None,
@@ -72,20 +75,21 @@ def inv_sqrt(
             in float64 and 1e-2 in the half types.
         damping: added to every eigenvalue. A tensor gives each matrix its own, and has a gradient.
         clamp: count every negative eigenvalue as zero, before damping, and never raise for one.
+        lift: instead, raise all eigenvalues until the lowest is not negative, before damping.
         pseudo: leave out the eigenvalues that are zero but for rounding.
         rtol: instead, leave out those up to this share of the largest, as `torch.linalg.pinv` does.
         UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
 
     Raises:
         TypeError, ValueError: for a wrong argument, or a matrix that is not symmetric.
-        torch.linalg.LinAlgError: for a clearly negative eigenvalue without `clamp`, or for a
-            singular matrix without `damping`, `pseudo` or `rtol`.
+        torch.linalg.LinAlgError: for a clearly negative eigenvalue without `clamp` or `lift`, or
+            for a singular matrix without `damping`, `pseudo` or `rtol`.
 
     >>> inv_sqrt(torch.diag(torch.tensor([4.0, 0.0])), pseudo=True).diagonal()
     tensor([0.5000, 0.0000])
     """
     request = request_for(
-        "inv_sqrt", A, tol=tol, damping=damping, clamp=clamp, pseudo=pseudo, rtol=rtol
+        "inv_sqrt", A, tol=tol, damping=damping, clamp=clamp, lift=lift, pseudo=pseudo, rtol=rtol
     )
     return call(A, request, UPLO)[0]
 
@@ -96,6 +100,7 @@ def sqrt_and_inv_sqrt(
     tol: float | None = None,
     damping: float | Tensor = 0.0,
     clamp: bool = False,
+    lift: bool = False,
     pseudo: bool = False,
     rtol: float | None = None,
     UPLO: str | None = None,
@@ -108,20 +113,28 @@ def sqrt_and_inv_sqrt(
             in float64 and 1e-2 in the half types.
         damping: added to every eigenvalue. A tensor gives each matrix its own, and has a gradient.
         clamp: count every negative eigenvalue as zero, before damping, and never raise for one.
+        lift: instead, raise all eigenvalues until the lowest is not negative, before damping.
         pseudo: leave out the eigenvalues that are zero but for rounding.
         rtol: instead, leave out those up to this share of the largest, as `torch.linalg.pinv` does.
         UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
 
     Raises:
         TypeError, ValueError: for a wrong argument, or a matrix that is not symmetric.
-        torch.linalg.LinAlgError: for a clearly negative eigenvalue without `clamp`, or for a
-            singular matrix without `damping`, `pseudo` or `rtol`.
+        torch.linalg.LinAlgError: for a clearly negative eigenvalue without `clamp` or `lift`, or
+            for a singular matrix without `damping`, `pseudo` or `rtol`.
 
     >>> sqrt_and_inv_sqrt(torch.tensor([[4.0]]))
     (tensor([[2.]]), tensor([[0.5000]]))
     """
     request = request_for(
-        "sqrt_and_inv_sqrt", A, tol=tol, damping=damping, clamp=clamp, pseudo=pseudo, rtol=rtol
+        "sqrt_and_inv_sqrt",
+        A,
+        tol=tol,
+        damping=damping,
+        clamp=clamp,
+        lift=lift,
+        pseudo=pseudo,
+        rtol=rtol,
     )
     return packed(request.name, call(A, request, UPLO))
 
@@ -133,6 +146,7 @@ def root(
     tol: float | None = None,
     damping: float | Tensor = 0.0,
     clamp: bool = False,
+    lift: bool = False,
     UPLO: str | None = None,
 ) -> Tensor:
     """(A + damping I)^(1/p), as `scipy.linalg.fractional_matrix_power(A, 1 / p)` gives it.
@@ -144,16 +158,19 @@ def root(
             in float64 and 1e-2 in the half types.
         damping: added to every eigenvalue. A tensor gives each matrix its own, and has a gradient.
         clamp: count every negative eigenvalue as zero, before damping, and never raise for one.
+        lift: instead, raise all eigenvalues until the lowest is not negative, before damping.
         UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
 
     Raises:
         TypeError, ValueError: for a wrong argument, or a matrix that is not symmetric.
-        torch.linalg.LinAlgError: for a clearly negative eigenvalue, unless `clamp` is set.
+        torch.linalg.LinAlgError: for a clearly negative eigenvalue, without `clamp` or `lift`.
 
     >>> root(torch.tensor([[27.0]]), 3)
     tensor([[3.]])
     """
-    request = request_for("root", A, **order("root", p), tol=tol, damping=damping, clamp=clamp)
+    request = request_for(
+        "root", A, **order("root", p), tol=tol, damping=damping, clamp=clamp, lift=lift
+    )
     return call(A, request, UPLO)[0]
 
 
@@ -164,6 +181,7 @@ def inv_root(
     tol: float | None = None,
     damping: float | Tensor = 0.0,
     clamp: bool = False,
+    lift: bool = False,
     pseudo: bool = False,
     rtol: float | None = None,
     UPLO: str | None = None,
@@ -177,14 +195,15 @@ def inv_root(
             in float64 and 1e-2 in the half types.
         damping: added to every eigenvalue. A tensor gives each matrix its own, and has a gradient.
         clamp: count every negative eigenvalue as zero, before damping, and never raise for one.
+        lift: instead, raise all eigenvalues until the lowest is not negative, before damping.
         pseudo: leave out the eigenvalues that are zero but for rounding.
         rtol: instead, leave out those up to this share of the largest, as `torch.linalg.pinv` does.
         UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
 
     Raises:
         TypeError, ValueError: for a wrong argument, or a matrix that is not symmetric.
-        torch.linalg.LinAlgError: for a clearly negative eigenvalue without `clamp`, or for a
-            singular matrix without `damping`, `pseudo` or `rtol`.
+        torch.linalg.LinAlgError: for a clearly negative eigenvalue without `clamp` or `lift`, or
+            for a singular matrix without `damping`, `pseudo` or `rtol`.
 
     >>> inv_root(torch.tensor([[16.0]]), 4)
     tensor([[0.5000]])
@@ -196,6 +215,7 @@ def inv_root(
         tol=tol,
         damping=damping,
         clamp=clamp,
+        lift=lift,
         pseudo=pseudo,
         rtol=rtol,
     )
@@ -240,6 +260,7 @@ def power(
     tol: float | None = None,
     damping: float | Tensor = 0.0,
     clamp: bool = False,
+    lift: bool = False,
     pseudo: bool = False,
     rtol: float | None = None,
     UPLO: str | None = None,
@@ -254,6 +275,7 @@ def power(
             in float64 and 1e-2 in the half types.
         damping: added to every eigenvalue. A tensor gives each matrix its own, and has a gradient.
         clamp: count every negative eigenvalue as zero, before damping, and never raise for one.
+        lift: instead, raise all eigenvalues until the lowest is not negative, before damping.
         pseudo: leave out the eigenvalues that are zero but for rounding.
         rtol: instead, leave out those up to this share of the largest, as `torch.linalg.pinv` does.
         UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
@@ -273,6 +295,7 @@ def power(
         tol=tol,
         damping=damping,
         clamp=clamp,
+        lift=lift,
         pseudo=pseudo,
         rtol=rtol,
     )
@@ -285,6 +308,7 @@ def log(
     tol: float | None = None,
     damping: float | Tensor = 0.0,
     clamp: bool = False,
+    lift: bool = False,
     UPLO: str | None = None,
 ) -> Tensor:
     """The logarithm of A + damping I, as `scipy.linalg.logm` gives it.
@@ -295,17 +319,18 @@ def log(
             in float64 and 1e-2 in the half types.
         damping: added to every eigenvalue. A tensor gives each matrix its own, and has a gradient.
         clamp: count every negative eigenvalue as zero, before damping, and never raise for one.
+        lift: instead, raise all eigenvalues until the lowest is not negative, before damping.
         UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
 
     Raises:
         TypeError, ValueError: for a wrong argument, or a matrix that is not symmetric.
-        torch.linalg.LinAlgError: for a clearly negative eigenvalue without `clamp`, or for a
-            singular matrix without `damping`.
+        torch.linalg.LinAlgError: for a clearly negative eigenvalue without `clamp` or `lift`, or
+            for a singular matrix without `damping`.
 
     >>> log(torch.diag(torch.tensor([1.0, 2.0]))).diagonal()
     tensor([0.0000, 0.6931])
     """
-    return call(A, request_for("log", A, tol=tol, damping=damping, clamp=clamp), UPLO)[0]
+    return call(A, request_for("log", A, tol=tol, damping=damping, clamp=clamp, lift=lift), UPLO)[0]
 
 
 def exp(A: Tensor, *, tol: float | None = None, UPLO: str | None = None) -> Tensor:

@@ -17,14 +17,15 @@ from matrl_fn._inputs.dtypes import TRAITS
 from matrl_fn._inputs.prepared import as_batch
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.stacks import as_stack, safe_unit, shaped
-from matrl_fn._scheduled import limits
+from matrl_fn._scheduled import by_inverses, limits
 from matrl_fn._scheduled.to_tolerance import allowed_error, on_native, on_torch, runs_natively
 from matrl_fn._torch.operators import as_outputs, library
 from matrl_schedules import functions
 from matrl_schedules.backends import constants, native
 from matrl_schedules.backends.hermitian import frobenius, hermitian_part
 from matrl_schedules.schedule import Schedule
-from matrl_schedules.storage import format
+from matrl_schedules.storage import format, migrations
+from matrl_schedules.storage.entry import Envelope
 from matrl_schedules.storage.format import StoredPlan
 from matrl_schedules.torch_internals import lazy_conjugation
 from matrl_tuner import untimed
@@ -59,19 +60,26 @@ class PinnedPlan:
     def __init__(self, _stored: StoredPlan) -> None:
         entry = _stored.entry
         schedule, function = entry.schedule, entry.key.row
-        if not function.schedulable:
+        if not function.pinnable:
             raise ValueError(f"this {function.name} has no schedule to pin; call the plan itself")
-        if schedule is None or schedule.deflation is not None:
-            if entry.envelope is None:
-                raise ValueError(
-                    "a singular sample has no schedule to pin; plan again with damping"
-                )
+        # A function with no schedules is a sum of inverses, for which the envelope is enough.
+        self._route: Schedule | Envelope
+        if schedule is not None and schedule.deflation is None:
+            self._route = schedule
+        elif entry.envelope is None:
+            raise ValueError("a singular sample has no schedule to pin; plan again with damping")
+        elif function.schedulable:
             work = TRAITS[getattr(torch, entry.key.dtype)].work
-            schedule = untimed.covering(entry, entry.envelope, work)
-        self._schedule = schedule
-        self._request = Request(entry.key.function, entry.key.p, entry.key.tol, _stored.damping)
-        self._request = self._request._replace(clamp=_stored.clamp, pseudo=_stored.pseudo)
-        self._request = self._request._replace(exponent=entry.key.exponent)
+            self._route = untimed.covering(entry, entry.envelope, work)
+        else:
+            self._route = entry.envelope
+        key, rules = (
+            entry.key,
+            {name: getattr(_stored, name) for name in ("clamp", "lift", "pseudo")},
+        )
+        self._request = Request(
+            key.function, key.p, key.tol, _stored.damping, exponent=key.exponent, **rules
+        )
         if _stored.rtol is not None:
             self._request = self._request._replace(rtol=_stored.rtol)
         self._register()
@@ -84,14 +92,20 @@ class PinnedPlan:
 
     def __getstate__(self) -> dict[str, Any]:
         # Plain data, so that a pickle names no private class.
-        return {"schedule": format.encode(self._schedule), "request": tuple(self._request)}
+        name = "schedule" if isinstance(self._route, Schedule) else "envelope"
+        return {name: format.encode(self._route), "request": tuple(self._request)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_schedule" in state:  # from release 0.1
             schedule, old = state["_schedule"], state["_request"]
             request = old.function.name, old.function.p, old.tol, old.damping
             state = {"schedule": format.encode(schedule), "request": request}
-        self._schedule = format.decode(Schedule, state["schedule"], "the pickled schedule")
+        if "envelope" in state:
+            self._route = format.decode(Envelope, state["envelope"], "the pickled envelope")
+        elif interval := migrations.polynomial_interval(state["schedule"]):
+            self._route = Envelope(*interval)
+        else:
+            self._route = format.decode(Schedule, state["schedule"], "the pickled schedule")
         self._request = Request(*state["request"])
         self._register()
 
@@ -116,10 +130,12 @@ class PinnedPlan:
         with without_autocast(A), constants.kept_in(self._constants):
             stack, damping = as_stack(A), Damping(request.damping, request.damping)
             allowed = allowed_error(request, A.dtype, stack)
-            if runs_natively(self._schedule, stack) and self._is_plainly_symmetric(stack, A.dtype):
-                answer, outcome = on_native(
-                    self._schedule, stack, A.dtype, damping, request, allowed
-                )
+            if (
+                isinstance(self._route, Schedule)
+                and runs_natively(self._route, stack)
+                and self._is_plainly_symmetric(stack, A.dtype)
+            ):
+                answer, outcome = on_native(self._route, stack, A.dtype, damping, request, allowed)
                 errors = outcome.errors
             else:
                 answer, errors = self._on_torch(stack, A.dtype, damping)
@@ -145,16 +161,24 @@ class PinnedPlan:
         given = stack * unit[:, None, None]
         scaled = given if is_polar else hermitian_part(given)
         batch = as_batch(scaled, damping, unit, None)
-        answer, outcome = on_torch(self._schedule, batch, unit, request, None, wide=wide)
+        if isinstance(self._route, Schedule):
+            answer, outcome = on_torch(self._route, batch, unit, request, None, wide=wide)
+            errors = outcome.errors
+        else:
+            (f,) = request.function.scalars
+            X, errors = by_inverses.run(f, self._route, batch, unit, request.tol)
+            answer = Answer([X])
         if is_polar:
-            return answer, outcome.errors
+            return answer, errors
         skew = given - scaled
         is_symmetric = frobenius(skew) <= symmetry.limits(dtype).of_norm * frobenius(scaled)
         is_symmetric &= ~symmetry.is_skew_in_own_units(scaled, skew, dtype)
-        return answer, outcome.errors.masked_fill(~is_symmetric, torch.inf)
+        return answer, errors.masked_fill(~is_symmetric, torch.inf)
 
     def __repr__(self) -> str:
-        return f"PinnedPlan for {self._request.function.name}: " + "; ".join(self._schedule.lines())
+        route = self._route
+        steps = route.lines() if isinstance(route, Schedule) else [f"a sum of inverses on {route}"]
+        return f"PinnedPlan for {self._request.function.name}: " + "; ".join(steps)
 
 
 def _run_pinned(A: Tensor, text: str) -> list[Tensor]:
@@ -162,6 +186,8 @@ def _run_pinned(A: Tensor, text: str) -> list[Tensor]:
         plan = PinnedPlan.__new__(PinnedPlan)
         plan.__setstate__(json.loads(text))
         _orphans.append(plan)
+        # An earlier release wrote its text differently.
+        _by_text[text] = plan
     with lazy_conjugation():
         return as_outputs(plan._run(A))
 

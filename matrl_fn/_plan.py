@@ -53,6 +53,7 @@ class Plan:
             "damping": stored.damping,
             "pseudo": stored.pseudo,
             "clamp": stored.clamp,
+            "lift": stored.lift,
             "rtol": stored.rtol,
             "plan": format.dump_entry(stored.entry),
         }
@@ -64,7 +65,7 @@ class Plan:
     def __repr__(self) -> str:
         stored = self._stored
         options = [f"damping {stored.damping:g}"] if stored.damping else []
-        options += [name for name in ("clamp", "pseudo") if getattr(stored, name)]
+        options += [name for name in ("clamp", "lift", "pseudo") if getattr(stored, name)]
         options += [] if stored.rtol is None else [f"rtol {stored.rtol:g}"]
         return describe(self._stored.entry, *options)
 
@@ -108,6 +109,7 @@ def plan(
     tol: float | None = None,
     damping: float = 0.0,
     clamp: bool = False,
+    lift: bool = False,
     pseudo: bool = False,
     rtol: float | None = None,
     schedule: str | None = None,
@@ -117,8 +119,8 @@ def plan(
     Args:
         fn: the name of any of the functions but `orthogonalize`.
         sample: matrices like the real ones. If it requires a gradient, the backward pass is timed.
-        p, exponent, tol, damping, clamp, pseudo, rtol: as for that function, where it takes them.
-            A plan's damping is one number.
+        p, exponent, tol, damping, clamp, lift, pseudo, rtol: as for that function, where it takes
+            them. A plan's damping is one number.
         schedule: by default, the cached route, after a full search if there is none. "best"
             searches and keeps the best schedule, even if the direct route is faster. Any other
             name is one of the paper's baselines, such as "newton_schulz".
@@ -135,17 +137,18 @@ def plan(
     """
     if functions.lookup(fn).approximate:
         raise ValueError(f"{fn} has no plans, since its route depends on the shape alone")
-    request = request_for_sample(
-        fn, sample, p, exponent, tol=tol, damping=damping, clamp=clamp, pseudo=pseudo, rtol=rtol
-    )
+    rules = {"clamp": clamp, "lift": lift, "pseudo": pseudo, "rtol": rtol}
+    request = request_for_sample(fn, sample, p, exponent, tol=tol, damping=damping, **rules)
     with torch.no_grad(), without_autocast(sample):
         prepared = prepare_sample(sample, request)
         entry = _choose(prepared, request, schedule)
-        is_pinnable = request.function.schedulable and entry.envelope is None
+        is_pinnable = request.function.pinnable and entry.envelope is None
         if is_pinnable and (spectrum := _spectrum(prepared, request)):
             entry = replace(entry, envelope=spectrum.envelope)
     rtol = request.rtol if request.has_rtol else None
-    stored = format.StoredPlan(entry, request.damping, request.pseudo, request.clamp, rtol)
+    stored = format.StoredPlan(
+        entry, request.damping, request.pseudo, request.clamp, rtol, request.lift
+    )
     return Plan(format.dumps("plan", stored))
 
 
@@ -167,8 +170,9 @@ def request_for_sample(
     function = request.function
     if damping and (function.odd or fn == "exp"):
         raise ValueError(f"{fn} takes no damping; leave it out")
-    if request.clamp and not (function.semidefinite or fn == "power"):
-        raise ValueError(f"clamp goes with the roots, but {fn} keeps negative eigenvalues")
+    if (request.clamp or request.lift) and not (function.semidefinite or fn == "power"):
+        option = "clamp" if request.clamp else "lift"
+        raise ValueError(f"{option} goes with the roots, but {fn} keeps negative eigenvalues")
     if request.has_rtol and not (min(function.powers) < 0 or fn == "power"):
         raise ValueError(f"rtol goes with the inverse functions, not with {fn}; leave it out")
     if request.pseudo and fn in ("log", "exp"):
@@ -202,6 +206,8 @@ def _choose(prepared: Prepared, request: Request, schedule: str | None) -> Entry
             slot = lookup.choose(prepared, request).slot
         return replace(slot.entry, key=untuned.key) if slot else untuned
     if not function.schedulable:
+        if function.pinnable and schedule == "best":
+            return untuned
         raise ValueError(f"this {function.name} has no schedules; leave schedule out")
     spectrum = _spectrum(prepared, request)
     if spectrum is None:

@@ -10,6 +10,7 @@ from tests import truth
 
 SHAPES = ["flat", "spiked", "power law", "clustered", "gapped", "near singular"]
 NAMES = [*truth.CALLS, "polar"]
+DRAWS = 12
 
 
 def spectrum(shape, n, batch):
@@ -53,35 +54,48 @@ def in_mpmath(power):
 
 def excess(name, A, X, damping=0.0):
     """The worst member's error over what the promise allows it: at most 1 when it holds."""
+    A, X = (M.reshape(-1, *A.shape[-2:]) for M in (A, X.U if name == "polar" else X))
+    power = "polar" if name == "polar" else truth.CALLS[name][2]
     work = A.to(torch.promote_types(A.dtype, torch.float32))
-    if name == "polar":
-        left, _, right = torch.linalg.svd(work, full_matrices=False)
-        X, reference, direct = X.U, truth.exact_polar(A)[0], left @ right
-    else:
-        power = truth.CALLS[name][2]
-        reference = truth.exact(A, power, damping)
-        direct = torch.linalg.inv(work) if name == "inv" else truth.by_eigh(work, power, damping)
-    ratios = _ratios(X, direct.to(A.dtype), reference)
-    if A.dtype == reference.dtype and name != "polar" and ratios.max() > 1:
-        # Near float64's limit its eigh is no reference, so a doubt is settled in more digits.
-        # Two sound solvers differ by luck there, so the batch's worst errors are compared.
-        finer = by_mpmath if A.shape[-1] <= 8 else _refined
-        reference = torch.stack([finer(member, power) for member in A])
-        allowed = max(4 * truth.error(direct, reference), truth.TOL[A.dtype])
-        return truth.error(X, reference) / allowed
-    if name != "polar" and power not in ("log", "exp") and 0 < power < 1 and not damping:
-        # A high root of float64's own rounding at a zero eigenvalue is beyond tol.
-        for member in (ratios > 1).nonzero()[:, 0]:
-            reference = by_mpmath(A[member].to(truth.wide(A.dtype)), power)
-            ratios[member] = _ratios(X[member], direct[member].to(A.dtype), reference)
+    reference = truth.exact_polar(A)[0] if name == "polar" else truth.exact(A, power, damping)
+    ratios = _ratios(X, _by_torch(work, power, damping)[None], reference)
+    for member in (ratios > 1).nonzero()[:, 0]:
+        # A doubt is settled in more digits, and against torch's worst over several draws.
+        finer = _finer(A[member], power, damping, reference[member])
+        draws = torch.stack([_redrawn(work[member], power, damping) for _ in range(DRAWS)])
+        ratios[member] = _ratios(X[member], draws, finer)
     return float(ratios.max())
 
 
-def _ratios(X, direct, reference):
-    allowed = 4 * truth.errors(direct, reference).nan_to_num(torch.inf)
-    return (truth.errors(X, reference) / allowed.clamp(min=truth.TOL[X.dtype])).nan_to_num(
-        torch.inf
-    )
+def _by_torch(A, power, damping):
+    if power == "polar":
+        left, _, right = torch.linalg.svd(A, full_matrices=False)
+        return left @ right
+    return torch.linalg.inv(A) if power == -1 else truth.by_eigh(A, power, damping)
+
+
+def _redrawn(A, power, damping):
+    """Torch's answer with other rounding: the features are shuffled, and each entry rescaled."""
+    order, factor = torch.randperm(A.shape[-1]), 1 + float(torch.rand(())) / 2
+    rows = torch.arange(len(A)) if power == "polar" else order
+    shuffled = A[rows][:, order] / factor * factor
+    return _by_torch(shuffled, power, damping)[rows.argsort()][:, order.argsort()]
+
+
+def _finer(A, power, damping, reference):
+    """Float64 is no reference near its own limit, nor for a high root of a zero eigenvalue."""
+    if power == "polar" or damping:
+        return reference
+    if A.dtype == reference.dtype:
+        return (by_mpmath if len(A) <= 8 else _refined)(A, power)
+    is_root = power not in ("log", "exp") and 0 < power < 1
+    return by_mpmath(A.to(reference.dtype), power) if is_root and len(A) <= 70 else reference
+
+
+def _ratios(X, draws, reference):
+    theirs = truth.errors(draws.to(X.dtype), reference).nan_to_num(torch.inf).amax(0)
+    allowed = (4 * theirs).clamp(min=truth.TOL[X.dtype])
+    return (truth.errors(X, reference) / allowed).nan_to_num(torch.inf)
 
 
 def by_mpmath(A, power):

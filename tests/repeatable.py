@@ -52,7 +52,7 @@ def forced(job):
 def quoting(direct_seconds):
     """For quick searches: a product takes a second."""
 
-    def quote(stored, key, sample, *_):
+    def quote(stored, key, sample, *_, **options):
         model, kernels = _nominal(sample, sample.dtype)
         return price_list.Quote(model, kernels, direct_seconds)
 

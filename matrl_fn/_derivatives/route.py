@@ -1,4 +1,4 @@
-"""First derivatives. Each is self-adjoint, so one routine serves forward and reverse mode."""
+"""First derivatives. Most are self-adjoint, so one routine serves forward and reverse mode."""
 
 import torch
 from torch import Tensor
@@ -6,6 +6,7 @@ from torch import Tensor
 from matrl_fn._answer import Saved
 from matrl_fn._derivatives.iterative import by_iteration
 from matrl_fn._derivatives.spectral import from_spectrum
+from matrl_fn._direct.band import route as band
 from matrl_fn._direct.route import direct
 from matrl_fn._inputs.damping import Damping, with_added
 from matrl_fn._inputs.memory import surviving_exhaustion
@@ -29,21 +30,27 @@ def derivative(
 
     All are stacks in the working dtype, and `result` is always the first result.
     """
-    if request.dampings is not None and saved.spectral is not True:
-        # Only members that passed a check are read, and rounding their sum does them no harm.
-        A = with_added(A, request.dampings.reshape(-1, 1).to(A.real))
     if not request.function.returns_positive_factor or index == 0:
-        return _either_route(A, result, saved, direction, request, index)
+        return _either_route(A, result, saved, direction, request, index, adjoint=adjoint)
     # H is the Hermitian part of U^H A.
     if adjoint:
         weight = hermitian_part(direction)
-        return times(result, weight) + _either_route(A, result, saved, times(A, weight), request, 0)
-    turn = _either_route(A, result, saved, direction, request, 0)
+        return times(result, weight) + _either_route(
+            A, result, saved, times(A, weight), request, 0, adjoint=adjoint
+        )
+    turn = _either_route(A, result, saved, direction, request, 0, adjoint=adjoint)
     return hermitian_part(times(turn.mH, A) + times(result.mH, direction))
 
 
 def _either_route(
-    A: Tensor, result: Tensor, saved: Saved, G: Tensor, request: Request, index: int
+    A: Tensor,
+    result: Tensor,
+    saved: Saved,
+    G: Tensor,
+    request: Request,
+    index: int,
+    *,
+    adjoint: bool,
 ) -> Tensor:
     spectral = saved.spectral
     if not isinstance(spectral, bool):
@@ -53,28 +60,42 @@ def _either_route(
             for members in (spectral, ~spectral):
                 part = Saved.unpacked(*(X[members] for X in saved.packed()))
                 tensors = A[members], result[members], part, G[members]
-                out[members] = _either_route(*tensors, request, index)
+                own = _for_members(request, members)
+                out[members] = _either_route(*tensors, own, index, adjoint=adjoint)
             return out
         spectral = count > 0
     if spectral:
-        return from_spectrum(result, saved, G, request, index)
+        return from_spectrum(result, saved, G, request, index, adjoint=adjoint)
     out = _solved(A, result, saved, G, request, index)
     unsettled = out[:, 0, 0].isnan()
     # A NaN in the incoming gradient is passed on as it is.
     if unsettled.any() and (again := unsettled & G.isfinite().flatten(1).all(1)).any():
         B = A[again] if request.function.family == "polar" else hermitian_part(A[again])
-        source = Source(B, A.dtype, Damping(request.damping, request.damping), quiet=True)
-        exact = direct(source, request._replace(keep=True))
-        assert exact.saved is not None
-        out[again] = from_spectrum(exact.results[0], exact.saved, G[again], request, index)
+        dampings = _for_members(request, again).dampings
+        damping = Damping(request.damping, request.damping)
+        if dampings is not None:
+            damping = Damping.from_values(dampings.cpu().double())
+        source = Source(B, A.dtype, damping, quiet=True)
+        (exact, *_), kept = direct(source, request._replace(keep=True), spectral=True)
+        assert kept is not None
+        out[again] = from_spectrum(exact, kept, G[again], request, index, adjoint=adjoint)
     return out
+
+
+def _for_members(request: Request, members: Tensor) -> Request:
+    if request.dampings is None:
+        return request
+    return request._replace(dampings=request.dampings.to(members.device).flatten()[members])
 
 
 def _solved(
     A: Tensor, result: Tensor, saved: Saved, G: Tensor, request: Request, index: int
 ) -> Tensor:
-    """NaN for the members that need the direct route."""
-    if not request.function.by_series:
+    """NaN for the members that need a decomposition, as do all that the band may have answered."""
+    if request.function.schedulable and not band.serves(A, request):
+        if request.dampings is not None:
+            # These members passed a check, so rounding their sum does them no harm.
+            A = with_added(A, request.dampings.reshape(-1, 1).to(A.real))
         with surviving_exhaustion():
             return by_iteration(A, result, saved.basis, G, request, index)
     return torch.full_like(G, torch.nan)

@@ -11,12 +11,13 @@ import torch
 from torch import Tensor
 
 from matrl_fn._answer import Saved
+from matrl_fn._derivatives.lifting import Lifting
 from matrl_fn._derivatives.route import derivative
 from matrl_fn._derivatives.spectral import moved_by, share_followed
 from matrl_fn._direct.route import direct
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.source import Source
-from matrl_schedules.backends.hermitian import hermitian_part
+from matrl_schedules.backends.hermitian import diagonal, hermitian_part
 from matrl_schedules.precision import doubled
 from matrl_schedules.scalars import Scalar
 
@@ -36,7 +37,7 @@ def second_derivative(
     adjoint: bool,
     of_damping: tuple[bool, bool],
 ) -> Tensor:
-    """`of_damping` says which directions are added after `clamp` has acted, as damping is."""
+    """`of_damping` says which directions are added after `clamp` or `lift`, as damping is."""
     source, first, second = source.doubled(), doubled(first), doubled(second)
     request = request._replace(keep=True)
     results, saved = direct(source._replace(quiet=True), request, spectral=True)
@@ -57,7 +58,21 @@ def second_derivative(
             E = E * followed
         elif not of_damping[0]:
             G, last = (G, followed) if adjoint else (G * followed, last)
-    return V @ (_Differences(f, values, slopes, bends).applied(G, E) * last) @ V.mH
+    differences, lifting = _Differences(f, values, slopes, bends), Lifting.of(request, saved)
+    if lifting is None:
+        return V @ (differences.applied(G, E) * last) @ V.mH
+    if not any(of_damping):
+        differences = differences._replace(slopes=lifting.held(slopes))
+    own = G if adjoint or of_damping[0] else lifting.pushed(G)
+    out = differences.applied(own, E if of_damping[1] else lifting.pushed(E)) * last
+    if adjoint and not of_damping[0]:
+        out = lifting.pulled(out)
+    if not any(of_damping):
+        # The lift itself bends, and that moves every eigenvalue but the lowest.
+        rates, bend = torch.diag_embed(diagonal(differences.slopes)), lifting.bend(values, E)
+        left, right = (rates, bend) if adjoint else (bend, rates)
+        out = out + (left.conj() * G).real.sum((1, 2), keepdim=True) * right
+    return V @ out @ V.mH
 
 
 class _Differences(NamedTuple):

@@ -4,18 +4,22 @@ import torch
 from torch import Tensor
 
 from matrl_fn._answer import Saved
+from matrl_fn._derivatives.lifting import Lifting
 from matrl_fn._inputs.request import Request
 from matrl_schedules.backends import native
 from matrl_schedules.backends.hermitian import hermitian_part
 from matrl_schedules.precision import times
 
 
-def from_spectrum(result: Tensor, saved: Saved, G: Tensor, request: Request, index: int) -> Tensor:
+def from_spectrum(
+    result: Tensor, saved: Saved, G: Tensor, request: Request, index: int, *, adjoint: bool
+) -> Tensor:
     is_polar, f = request.function.family == "polar", request.function.scalars[index]
-    moved = moved_by(request, saved)
+    moved, lifting = moved_by(request, saved), Lifting.of(request, saved)
     if (
         not is_polar
         and moved is None
+        and lifting is None
         and native.multiplies_faster(G.shape[-1])
         and native.serves(G)
     ):
@@ -25,9 +29,16 @@ def from_spectrum(result: Tensor, saved: Saved, G: Tensor, request: Request, ind
         slopes = f.slope(column, column.mT)
         if moved is not None:
             slopes *= share_followed(column, moved[..., None].to(column.dtype))
-        return times(V, times(V.mH, hermitian_part(G), V).mul_(slopes), V.mH)
+        inside = times(V.mH, hermitian_part(G), V)
+        if lifting is None:
+            inside.mul_(slopes)
+        elif adjoint:
+            inside = lifting.pulled(inside * slopes)
+        else:
+            inside = lifting.pushed(inside) * lifting.held(slopes)
+        return times(V, inside, V.mH)
     if G.shape[-2] < G.shape[-1]:
-        return from_spectrum(result.mH, saved, G.mH, request, index).mH
+        return from_spectrum(result.mH, saved, G.mH, request, index, adjoint=adjoint).mH
     inside = times(result.mH, G)
     sums = column + column.mT
     turn = times(

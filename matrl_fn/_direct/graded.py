@@ -31,11 +31,10 @@ _INDEPENDENCE, _INDEPENDENCE_WITH_DEAD = 1e-6, 2e-2
 def eigensystem(source: Source, request: Request, *, inverted: bool) -> Eigen:
     """One decomposition. If small eigenvalues will be `inverted`, it is chosen to keep them."""
     A, hard_below = source.matrices, hard_members.threshold(request, source.dtype)
-    spread = source.spread if inverted else 1.0
     is_native = decompose.is_native(A) and not hard_members.might_be_all(A, request, hard_below)
-    in_double = spread > _double_from(request, is_native=is_native)
-    in_double = in_double and (A.real.dtype == torch.float64 or _any_independent(A))
-    if in_double and spread > _FACTOR_FROM and (found := _by_factor(doubled(A), source.damping)):
+    in_double = inverted and needs_care(source, request, is_native=is_native)
+    by_factor = in_double and source.spread > _FACTOR_FROM
+    if by_factor and (found := _by_factor(doubled(A), source.damping)):
         return found
     if not is_native:
         return _largest_first(doubled(A)) if in_double else decompose.on_torch(A)
@@ -44,6 +43,14 @@ def eigensystem(source: Source, request: Request, *, inverted: bool) -> Eigen:
         A = A.double()
     eigen = decompose.natively(A)
     return hard_members.redone(A, eigen, request, source.damping, hard_below)
+
+
+def needs_care(source: Source, request: Request, *, is_native: bool = False) -> bool:
+    """Whether the features' units differ so much that inverting needs float64, largest first."""
+    A = source.matrices
+    if source.spread <= _double_from(request, is_native=is_native):
+        return False
+    return A.real.dtype == torch.float64 or _any_independent(A)
 
 
 def _double_from(request: Request, *, is_native: bool) -> float:
@@ -64,7 +71,7 @@ def _any_independent(A: Tensor) -> bool:
 
     A Cholesky factor does not depend on the features' units, so none need be divided out.
     """
-    if native.serves(A) and native.multiplies_faster(A.shape[-1]):
+    if native.serves(A) and (native.multiplies_faster(n := A.shape[-1]) or native.tiles_size(n)):
         return native.any_definite(A.contiguous(), _INDEPENDENCE, _INDEPENDENCE_WITH_DEAD)
     sizes = diagonal(A).real
     dead = sizes == 0

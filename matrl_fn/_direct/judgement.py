@@ -39,11 +39,13 @@ _DOUBT_EPSILONS = 64
 class Settled(NamedTuple):
     """The eigenvalues that the function is applied to: damped, and with exact zeros to leave out.
 
-    `moved` is how far `clamp` or `rtol` took each from its true place, which the derivative needs.
+    `moved` is how far `clamp` or `rtol` took each from its true place, and `lowest` marks those
+    that `lift` raised to zero. The derivative needs both.
     """
 
     values: Tensor
     moved: Tensor | None = None
+    lowest: Tensor | None = None
 
 
 @functools.cache
@@ -63,10 +65,35 @@ def doubt_level(request: Request, dtype: torch.dtype) -> float:
     return epsilons * work + (half / 2 if request.function.inverts else 0.0)
 
 
+def nonzero_level(request: Request, dtype: torch.dtype, n: int, reach: float) -> float:
+    """No eigenvalue above this share of the largest counts as zero, whatever its eigenvector.
+
+    `reach` is the rms eigenvalue over the largest, times the spread of the diagonal.
+    """
+    arithmetic = _ARITHMETIC_EPSILONS * _epsilons(dtype)[0]
+    return min(doubt_level(request, dtype), arithmetic + _zero_share(request, dtype, n) * reach)
+
+
+def _zero_share(request: Request, dtype: torch.dtype, n: int) -> float:
+    work, half = _epsilons(dtype)
+    share = _ZERO_EPSILONS * work + (half / 2 if request.function.inverts else 0.0)
+    return share + _ARITHMETIC_EPSILONS * n * torch.finfo(torch.float64).eps
+
+
 def pivot_level(dtype: torch.dtype, n: int) -> float:
     """Up to this share of its feature's variance, a pivot found in float64 may be rounding."""
     arithmetic = _ARITHMETIC_EPSILONS * n * torch.finfo(torch.float64).eps
     return max(_LONG_SUM_EPSILONS * _epsilons(dtype)[0], arithmetic)
+
+
+def lifted(eigen: Eigen) -> tuple[Eigen, Tensor | None]:
+    """With no negative eigenvalue left, and `Settled.lowest`. That is None if there was none."""
+    depth = eigen.values.amin(-1, keepdim=True).clamp(max=0)
+    if not depth.any():  # a host synchronisation
+        return eigen, None
+    is_lowest = ((eigen.values == depth) & (depth < 0)).to(depth.dtype)
+    shares = is_lowest / is_lowest.sum(-1, keepdim=True).clamp(min=1)
+    return Eigen(eigen.values - depth, eigen.rows, least_ratio=0.0), shares
 
 
 def settle(eigen: Eigen, request: Request, source: Source) -> Settled:
@@ -116,8 +143,8 @@ def _for_root(
         raise torch.linalg.LinAlgError(
             f"{request.function.name}: {source.name(member)} has a negative eigenvalue, "
             f"{float(values[member].min()):.6g}, so the result is not real. Check how it was "
-            "built. To count negative eigenvalues as zero, pass clamp=True; to lift them, pass "
-            f"damping above {-2 * float(values.min()):.3g}."
+            "built. To count negative eigenvalues as zero, pass clamp=True; to raise them all, "
+            f"pass lift=True, or damping above {-2 * float(values.min()):.3g}."
         )
     if any(tolerated) and not source.quiet:
         # With no figures in it, Python shows this once and not on every step of a training run.
@@ -150,7 +177,7 @@ def _within_range(values: Tensor, request: Request, source: Source) -> Tensor:
 
 
 def _cut(settled: Settled, rtol: float) -> Settled:
-    values, moved = settled
+    values, moved, _ = settled
     dropped = values.abs() <= rtol * values.abs().amax(-1, keepdim=True)
     taken = values * dropped
     return Settled(values.masked_fill(dropped, 0.0), taken if moved is None else moved + taken)
@@ -166,15 +193,14 @@ def live_units(units: Tensor, request: Request, dtype: torch.dtype) -> Tensor:
 def zeros(eigen: Eigen, units: Tensor, request: Request, dtype: torch.dtype) -> Tensor:
     """Which eigenvalues are zero to the input's precision, whatever its features' units."""
     values, is_root = eigen.values, request.semidefinite
-    work, half = _epsilons(dtype)
+    work = _epsilons(dtype)[0]
     least = torch.where(units > 0, units, torch.inf).amin(-1, keepdim=True)
     # Each eigenvalue is measured against the features that its eigenvector lies in.
     own = (eigen.rows.abs().square_() * units[:, None].to(eigen.rows.real.dtype)).sum(-1)
     relative = values / torch.maximum(own.to(values.dtype), least)
     sizes = relative if is_root else relative.abs()
 
-    share = _ZERO_EPSILONS * work + (half / 2 if request.function.inverts else 0.0)
-    share += _ARITHMETIC_EPSILONS * values.shape[-1] * torch.finfo(torch.float64).eps
+    share = _zero_share(request, dtype, values.shape[-1])
     level = share * relative.square().mean(-1, keepdim=True).sqrt()
     if is_root and not request.clamp:
         noise = -relative.amin(-1, keepdim=True).clamp(min=-FORMING_ERROR)

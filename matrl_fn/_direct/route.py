@@ -1,4 +1,4 @@
-"""The direct route: eigh, LU for the inverse, and SVD for the polar factor."""
+"""The direct route: the band or eigh, LU for the inverse, and SVD for the polar factor."""
 
 import functools
 from collections.abc import Callable
@@ -10,6 +10,7 @@ from torch import Tensor
 from matrl_fn._answer import Answer, Saved
 from matrl_fn._direct import decompose, graded, judgement
 from matrl_fn._direct.assemble import functions_of, weighted_product
+from matrl_fn._direct.band import route as band
 from matrl_fn._direct.decompose import Eigen
 from matrl_fn._direct.judgement import Settled
 from matrl_fn._inputs import features
@@ -38,11 +39,44 @@ def direct(source: Source, request: Request, *, spectral: bool = False) -> Answe
             lambda part: own(part, request),
             source,
         )
-    if family == "polar":
-        return _by_svd(A, request)
-    by_lu = family == "inverse" and not spectral
-    answer = _by_lu(source, request) if by_lu else _by_eigh(source, request)
+    if not spectral and takes_band(source, request):
+        answer = _by_band(source, request)
+    elif family == "polar":
+        answer = _by_svd(A, request)
+    elif family == "inverse" and not spectral:
+        answer = _by_lu(source, request)
+    else:
+        answer = _by_eigh(source, request)
     return answer if answer.results[0].dtype == A.dtype else answer.to(A)
+
+
+def takes_band(source: Source, request: Request) -> bool:
+    if not (source.by_band and band.serves(source.matrices, request)):
+        return False
+    inverted = request.function.inverts and source.damping.least > 0
+    return not (inverted and graded.needs_care(source, request))
+
+
+def _by_band(source: Source, request: Request) -> Answer:
+    """The members that it declines are decomposed."""
+    A, function = source.matrices, request.function
+    results, declined = band.attempt(source, request)
+
+    def decomposed(part: Source) -> Answer:
+        if function.family == "polar":
+            return _by_svd(part.matrices, request)
+        # Those have an eigenvalue near zero, which only float64 can judge.
+        is_doubtful = function.odd or (function.inverts and not source.damping.least)
+        return _by_eigh(part.doubled() if is_doubtful else part, request)
+
+    if len(declined) == len(A):
+        del results
+        return decomposed(source)
+    n = min(A.shape[-2:])
+    answer = Answer(
+        results, Saved.of_iteration(A.new_zeros(len(A), n, n)) if request.keep else None
+    )
+    return answer.overwritten(declined, decomposed(source.of(declined))) if declined else answer
 
 
 def _by_eigh(source: Source, request: Request) -> Answer:
@@ -56,12 +90,13 @@ def _by_eigh(source: Source, request: Request) -> Answer:
     for_derivative = unknown and not for_result and request.keep and function.family == "root"
     inverted = (function.inverts and not for_result) or for_derivative
     eigen = graded.eigensystem(source, request, inverted=inverted)
+    eigen, lowest = judgement.lifted(eigen) if request.lift else (eigen, None)
     takes_any = not (request.semidefinite or request.leaves_out or function.inverts or function.odd)
     if takes_any or eigen.least_ratio > judgement.doubt_level(request, source.dtype):
         values = eigen.values + damping.beside(eigen.values) if damping.most else eigen.values
         return _assembled(Settled(values), eigen.rows, request)
 
-    settled = judgement.settle(eigen, request, source)
+    settled = judgement.settle(eigen, request, source)._replace(lowest=lowest)
     if for_result:
         return _without_zeros(eigen, settled, source, request)
     if unknown and function.order > 2 and eigen.values.dtype == torch.float64 != source.dtype:
@@ -84,7 +119,8 @@ def _assembled(settled: Settled, rows: Tensor, request: Request) -> Answer:
     results = functions_of(settled.values, rows, request.function.scalars, spare=not request.keep)
     if not request.keep:
         return Answer(results)
-    return Answer(results, Saved(rows, settled.values, spectral=True, moved=settled.moved))
+    saved = Saved(rows, settled.values, spectral=True, moved=settled.moved, lowest=settled.lowest)
+    return Answer(results, saved)
 
 
 def _zeros(eigen: Eigen, source: Source, request: Request) -> Tensor:
@@ -100,8 +136,8 @@ def _without_zeros(eigen: Eigen, settled: Settled, source: Source, request: Requ
     doubtful = np.flatnonzero(to_host(sizes.amin(-1) <= level * sizes.amax(-1))).tolist()
     if not doubtful:
         return _assembled(settled, eigen.rows, request)
-    # Rebuilding would not keep to `clamp`, which acts on the matrix's own eigenvalues.
-    rebuild = settled.moved is None and source.spread > graded.MIXES_FROM
+    # Rebuilding would not keep to `clamp` or `lift`, which act on the matrix's own eigenvalues.
+    rebuild = settled.moved is None and settled.lowest is None and source.spread > graded.MIXES_FROM
     if eigen.values.dtype == torch.float64 and not rebuild:
         values = judgement.without(settled.values, _zeros(eigen, source, request), request, source)
         return _assembled(settled._replace(values=values), eigen.rows, request)
@@ -154,8 +190,13 @@ def _by_lu(source: Source, request: Request) -> Answer:
 
 
 def _by_svd(A: Tensor, request: Request) -> Answer:
-    left, values, right = decompose.svd(A)
-    right = right.mH
+    if A.shape[-2] < A.shape[-1]:
+        # LAPACK takes twice as long over a wide matrix as over its adjoint.
+        right, values, left = decompose.svd(A.mH)
+        left = left.mH
+    else:
+        left, values, right = decompose.svd(A)
+        right = right.mH
     if request.function.approximate:
         # Like a schedule, fade out below the reach instead of blowing rounding up to 1.
         relative = values / values[:, :1].clamp(min=torch.finfo(values.dtype).tiny)

@@ -24,6 +24,7 @@ class Request(NamedTuple):
     `keep` asks for what a derivative needs, and `grad` says that one will be taken. `plan` is an
     entry in JSON, which replaces the cache. An approximate function has `quality` and no `tol`.
     `noisy` says that every negative eigenvalue is rounding, and so deserves no error or warning.
+    `of_damping` asks for a derivative along the damping, which `clamp` and `lift` come before.
     """
 
     name: str
@@ -40,6 +41,8 @@ class Request(NamedTuple):
     exponent: float = 0.0
     noisy: bool = False
     dampings: Tensor | None = None
+    lift: bool = False
+    of_damping: bool = False
 
     @property
     def has_rtol(self) -> bool:
@@ -52,11 +55,11 @@ class Request(NamedTuple):
     @property
     def semidefinite(self) -> bool:
         """Whether no negative eigenvalue is kept."""
-        return self.clamp or self.function.semidefinite
+        return self.clamp or self.lift or self.function.semidefinite
 
     @property
     def may_move_eigenvalues(self) -> bool:
-        return self.clamp or self.has_rtol
+        return (self.clamp and not self.of_damping) or self.has_rtol
 
     @property
     def function(self) -> functions.Function:
@@ -85,6 +88,7 @@ def request_for(
     damping: float | Tensor = 0.0,
     pseudo: bool = False,
     clamp: bool = False,
+    lift: bool = False,
     rtol: float | None = None,
     quality: float = 1.0,
     plan: str = "",
@@ -93,8 +97,12 @@ def request_for(
     arguments.check_matrix(name, A, square=name not in functions.RECTANGULAR_NAMES)
     if name in functions.APPROXIMATE_NAMES:
         return Request(name, quality=arguments.quality(quality))
+    if clamp and lift:
+        raise ValueError(
+            "clamp and lift are two ways to treat negative eigenvalues; pass only one of them"
+        )
     if name == "power":
-        name, p = _as_root(exponent, clamp=bool(clamp))
+        name, p = _as_root(exponent, semidefinite=bool(clamp or lift))
         exponent = 0.0 if p else exponent
     damping, dampings = arguments.damping(damping, A)
     return Request(
@@ -108,12 +116,13 @@ def request_for(
         rtol=_NO_RTOL if rtol is None else arguments.rtol(rtol),
         exponent=exponent,
         dampings=dampings,
+        lift=bool(lift),
     )
 
 
-def _as_root(exponent: float, *, clamp: bool) -> tuple[str, int]:
+def _as_root(exponent: float, *, semidefinite: bool) -> tuple[str, int]:
     """The name and `p` of a function with schedules that this power equals, if there is one."""
-    if exponent == -1 and not clamp:
+    if exponent == -1 and not semidefinite:
         return "inv", 1
     for p in functions.SCHEDULED_ORDERS:
         if abs(exponent) == 1 / p:

@@ -16,6 +16,7 @@ class Source(NamedTuple):
 
     `dtype` is the caller's, whose rounding the matrices carry. `name` puts a member into words.
     `quiet` suppresses warnings, for a matrix that the caller has been or will be warned about.
+    `by_band` is cleared where large matrices should go to torch's eigh or SVD, and not to the band.
     """
 
     matrices: Tensor
@@ -24,6 +25,7 @@ class Source(NamedTuple):
     name: Callable[[int], str] = str
     quiet: bool = False
     known_spread: float | None = None
+    by_band: bool = True
 
     @property
     def spread(self) -> float:
@@ -33,8 +35,12 @@ class Source(NamedTuple):
 
     def of(self, members: Sequence[int]) -> "Source":
         matrices = self.matrices[torch.tensor(members, device=self.matrices.device)]
-        damping = self.damping.of(members)
-        return Source(matrices, self.dtype, damping, lambda i: self.name(members[i]), self.quiet)
+        return self._replace(
+            matrices=matrices,
+            damping=self.damping.of(members),
+            name=lambda i: self.name(members[i]),
+            known_spread=None,
+        )
 
     def doubled(self) -> "Source":
         return self._replace(matrices=doubled(self.matrices))

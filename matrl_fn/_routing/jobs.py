@@ -1,5 +1,7 @@
 """Describes a call to the tuner, which knows neither the direct route nor the derivatives."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -7,9 +9,10 @@ from matrl_fn import _config
 from matrl_fn._answer import Answer
 from matrl_fn._derivatives.route import derivative
 from matrl_fn._direct import judgement
-from matrl_fn._direct.route import direct
+from matrl_fn._direct.route import direct, takes_band
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
+from matrl_fn._routing.banding import direct_source
 from matrl_fn._scheduled.to_tolerance import allowed_error, scheduled
 from matrl_schedules.backends.constants import Stream, gaussian_rows
 from matrl_schedules.schedule import Schedule
@@ -29,6 +32,7 @@ def job_for(prepared: Prepared, request: Request, untuned: Entry) -> Job:
     A, batch = prepared.matrices, prepared.batch()
     tol = allowed_error(request, prepared.dtype, A)
     request = request._replace(keep=request.grad)
+    by_band = takes_band(direct_source(prepared, request), request)
 
     def backward(B: Tensor, answer: Answer, own: Request) -> None:
         if request.grad and answer.saved is not None:
@@ -38,7 +42,9 @@ def job_for(prepared: Prepared, request: Request, untuned: Entry) -> Job:
         # The input tests count, since the native executor's time includes its own.
         own = request if B is A else request._replace(damping=prepared.damping.most, dampings=None)
         tested = Prepared(B, own) if prepared.is_native or B is not A else prepared
-        source = tested.source()._replace(dtype=prepared.dtype, name=prepared.name, quiet=True)
+        source = tested.source()._replace(
+            dtype=prepared.dtype, name=prepared.name, quiet=True, by_band=by_band
+        )
         backward(B, direct(source, request), own)
 
     def run_schedule(schedule: Schedule) -> Tensor:
@@ -50,7 +56,8 @@ def job_for(prepared: Prepared, request: Request, untuned: Entry) -> Job:
 
     limit = max_condition(request, prepared.dtype)
     prices = _config.store().prices
-    return Job(untuned, request.function, A, batch, tol, limit, run_direct, run_schedule, prices)
+    job = Job(untuned, request.function, A, batch, tol, limit, run_direct, run_schedule, prices)
+    return replace(job, by_band=by_band)
 
 
 def _direction(A: Tensor) -> Tensor:

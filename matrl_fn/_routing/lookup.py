@@ -21,8 +21,6 @@ from matrl_schedules.storage.store import Slot, nearest
 from matrl_tuner import untimed
 
 _SETTLED_FROM, _CALLS_A_LOOK = 32, 7
-# Below this size one polynomial on torch's executor gains too little over the native eigh.
-SERIES_FROM = 384
 
 log = logging.getLogger("matrl_fn")
 
@@ -34,7 +32,7 @@ def choose(prepared: Prepared, request: Request) -> Route:
     if request.plan:
         schedule = request.planned_entry.route
         return Route((schedule,)) if schedule else DIRECT
-    if not may_gain(request, prepared.stack.shape[-1]):
+    if not function.schedulable:
         return DIRECT
     method, key = METHODS[function.method], key_of(prepared, request)
     if not _config.is_reproducible():
@@ -50,15 +48,6 @@ def choose(prepared: Prepared, request: Request) -> Route:
     # Fresh slots, so that earlier calls have no say.
     found = method.find(built_in(key, prepared.stack.device), method.fingerprint(prepared, request))
     return Route.of([Slot(slot.entry, is_built_in=True) for slot in found])
-
-
-def may_gain(request: Request, n: int) -> bool:
-    """Whether a schedule could beat the direct route on such a call, so that the cache is asked.
-
-    The derivative of a logarithm or a real power needs the eigenvectors anyway.
-    """
-    function = request.function
-    return (n >= SERIES_FROM and not request.grad) if function.by_series else function.schedulable
 
 
 def _from_cache(method: Method, key: Key, prepared: Prepared, request: Request) -> list[Slot]:

@@ -34,6 +34,7 @@ class Options:
     clamp: bool
     pseudo: bool
     rtol: float | None
+    lift: bool = False
 
     def __post_init__(self) -> None:
         if self.damping < 0 or not 0 <= (self.rtol or 0) < 1:
@@ -68,7 +69,7 @@ class Miss:
         if options is None:
             return request
         request = request._replace(
-            damping=options.damping, clamp=options.clamp, pseudo=options.pseudo
+            damping=options.damping, clamp=options.clamp, pseudo=options.pseudo, lift=options.lift
         )
         return request if options.rtol is None else request._replace(rtol=options.rtol)
 
@@ -127,7 +128,8 @@ def _describe(untuned: Entry, prepared: Prepared, request: Request) -> Miss:
     values = spectrum.estimated(request.function, batch)
     shares = 0 * batch.size if batch.damping is None else batch.damping[:, 0] / batch.size
     rtol = request.rtol if request.has_rtol else None
-    options = Options(float(shares.nan_to_num(0.0).min()), request.clamp, request.pseudo, rtol)
+    damping = float(shares.nan_to_num(0.0).min())
+    options = Options(damping, request.clamp, request.pseudo, rtol, request.lift)
     near = np.geomspace(1, (n + 1) // 2, _RANKS_FROM_EACH_END).round().astype(int) - 1
     profiles = spectrum.extreme_members(values)
     # The eigenvalues on either side of zero decide an indefinite matrix's schedule.

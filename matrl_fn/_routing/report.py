@@ -2,13 +2,22 @@
 
 import torch
 
+from matrl_fn._direct.band import route as band
 from matrl_fn._inputs.dtypes import TRAITS
+from matrl_fn._inputs.request import Request
 from matrl_schedules.backends import native
 from matrl_schedules.storage.entry import Entry
 
 
 def direct_name(entry: Entry) -> str:
-    return entry.key.row.decomposition
+    return "band" if _suits_band(entry) else entry.key.row.decomposition
+
+
+def _suits_band(entry: Entry) -> bool:
+    key = entry.key
+    A = torch.empty(1, dtype=TRAITS[getattr(torch, key.dtype)].work, device="cpu")
+    request = Request(key.function, key.p, key.tol, grad=key.grad, exponent=key.exponent)
+    return key.device.startswith("cpu") and band.serves(A.expand(entry.shape), request)
 
 
 def title(entry: Entry) -> str:
@@ -45,6 +54,8 @@ def kernels(entry: Entry) -> str:
             return f"native executor ({name})"
         is_tiled = route.kernels.tiled and native.tiles_size(max(rows, columns))
         return f"native tiled products ({name})" if is_tiled else "torch"
+    if _suits_band(entry):
+        return f"native band ({name}), or else torch's {entry.key.row.decomposition}"
     if direct_name(entry) != "eigh":
         return "torch"
     if native.decomposes_faster(rows):

@@ -1,4 +1,4 @@
-"""What `clamp`, `pseudo` and `rtol` ask of a scheduled result, beyond its check.
+"""What `clamp`, `lift`, `pseudo` and `rtol` ask of a scheduled result, beyond its check.
 
 A schedule computes the function of the matrix as it stands. So it may answer only where none of
 those options would change an eigenvalue.
@@ -23,7 +23,7 @@ def apply_to(request: Request, damping: Damping) -> bool:
 
 def _clamps(request: Request, damping: Damping) -> bool:
     """Without damping, a result that passed its check has shown that no eigenvalue is negative."""
-    return request.clamp and damping.most > 0
+    return (request.clamp or request.lift) and damping.most > 0
 
 
 def _leaves_out(request: Request, damping: Damping) -> bool:
@@ -50,7 +50,7 @@ def are_met(
     if _leaves_out(request, damping):
         floor = judgement.doubt_level(request, dtype) * (norms + added)
         is_above = _is_above(A, floor - added)
-        if function.inverts and not function.by_series:
+        if function.inverts and function.schedulable:
             # The inverse's norm bounds the least eigenvalue too, and needs no definite matrix.
             is_above |= frobenius(results[-1]).pow(-function.p) > floor[:, 0]
         met &= is_above

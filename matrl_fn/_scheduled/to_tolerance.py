@@ -16,7 +16,7 @@ from matrl_fn._inputs.stacks import to_host
 from matrl_fn._scheduled import limits
 from matrl_fn._scheduled.attempt import Attempt
 from matrl_schedules.backends import native, routines
-from matrl_schedules.backends.hermitian import diagonal, hermitian_part
+from matrl_schedules.backends.hermitian import hermitian_part
 from matrl_schedules.precision import widest
 from matrl_schedules.runners.on_native import run_native
 from matrl_schedules.runners.on_torch import Batch, Outcome, run
@@ -120,16 +120,17 @@ def on_torch(
         for X, power in zip(results, powers, strict=False):
             # The exponent's own rounding would show in so large a power.
             X.mul_(unit.to(widest(unit)).pow(-power).to(unit)[:, None, None])
-        if request.function.family == "log":
-            diagonal(results[0]).sub_(unit.log()[:, None])
     return _answer(schedule, results, dtype, request), outcome
 
 
 def _widened(U: Tensor, tall: Tensor, schedule: Schedule) -> list[Tensor]:
     """A wide matrix's polar factors, from the first of its adjoint's."""
     dtype = torch.promote_types(U.dtype, tall.dtype)
-    H = schedule.kernels.product(U.to(dtype), tall.mH.to(dtype))
-    return [U.mH.resolve_conj().contiguous(), hermitian_part(H)]
+    H = schedule.kernels.hermitian_product(U.to(dtype), tall.to(dtype))
+    return [
+        U.mH.resolve_conj().contiguous(),
+        H if schedule.kernels.mirrors(H) else hermitian_part(H),
+    ]
 
 
 def _answer(
@@ -142,7 +143,7 @@ def _answer(
 
 def _partner(schedule: Schedule, results: list[Tensor]) -> Tensor:
     function, X = schedule.function, results[0]
-    if function.family != "root" or function.powers[0] < 0 or function.by_series:
+    if function.family != "root" or function.powers[0] < 0:
         n = min(X.shape[-2:])
         return X.new_zeros(len(X), n, n)
     if len(results) > 1:

@@ -42,16 +42,16 @@ class _EvaluateEagerly(torch.autograd.Function):
         answer = _engine.evaluate(A.detach(), request)
         results = operators.as_outputs(answer.results)
         assert answer.saved is not None
-        basis, values, ctx.spectral, moved = answer.saved
+        basis, values, ctx.spectral, *others = answer.saved
         ctx.request = request if dampings is None else request._replace(dampings=None)
-        ctx.save_for_backward(A, dampings, results[0], basis, values, moved)
+        ctx.save_for_backward(A, dampings, results[0], basis, values, *others)
         ctx.set_materialize_grads(False)
         return tuple(results)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
-        A, dampings, result, basis, values, moved = ctx.saved_tensors
-        saved = Saved(basis, values, ctx.spectral, moved)
+        A, dampings, result, basis, values, *others = ctx.saved_tensors
+        saved = Saved(basis, values, ctx.spectral, *others)
 
         def along(gradient: Tensor, options: Options) -> Tensor:
             # A transform, or a graph of this backward pass, must see the derivative as an operator.
@@ -163,5 +163,5 @@ def _pull(
     of_matrix = pulled(of_damping=False)
     if dampings is None:
         return of_matrix, None
-    unclamped = pulled(of_damping=True) if request.clamp else of_matrix
-    return of_matrix, None if unclamped is None else derivatives.as_damping(unclamped, dampings)
+    of_shift = pulled(of_damping=True) if request.clamp or request.lift else of_matrix
+    return of_matrix, None if of_shift is None else derivatives.as_damping(of_shift, dampings)

@@ -1,6 +1,7 @@
 """The derivatives as steps that autograd and torch.func's transforms can differentiate again.
 
-The damping's derivative is the matrix's along the identity, except that `clamp` has no say in it.
+The damping's derivative is the matrix's along the identity, except that `clamp` and `lift` have
+no say in it.
 """
 
 from collections.abc import Iterable, Sequence
@@ -31,8 +32,7 @@ class Options:
 
     def first_request(self, dampings: Tensor | None) -> Request:
         """For the first derivative."""
-        clamp = self.request.clamp and not self.of_damping[0]
-        return self.request._replace(dampings=dampings, clamp=clamp)
+        return self.request._replace(dampings=dampings, of_damping=self.of_damping[0])
 
 
 class Point(NamedTuple):

@@ -64,10 +64,10 @@ def saved_tensors(A: Tensor, saved: Saved | None, request: Request) -> list[Tens
     if saved is None:
         return []
     basis, values, spectral = saved.packed()
-    # Compiled graphs outlive an upgrade in torch's caches, so a call that release 0.1 could make
-    # must keep the shapes that it had there.
-    if not request.may_move_eigenvalues:
-        values = values[..., : basis.shape[-1]]
+    # Compiled graphs outlive an upgrade in torch's caches, so a call that an earlier release could
+    # make must keep the shapes that it had there.
+    parts = 3 if request.lift else 2 if request.may_move_eigenvalues else 1
+    values = values[..., : parts * basis.shape[-1]]
     return as_outputs(shaped(X, A) for X in (basis, values, spectral))
 
 

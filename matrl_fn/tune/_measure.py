@@ -100,6 +100,8 @@ def _by_torch(prepared: Prepared, request: Request) -> list[Tensor]:
     if _torchs_name(request) == "LU":
         return [lu.inverse(with_added(A, damping))[0]]
     values, V = torch.linalg.eigh(A)
+    if request.lift:
+        values = values - values[:, :1].clamp(max=0)
     values = (values.clamp(min=0) if function.semidefinite else values) + damping
     if request.leaves_out and not function.odd:
         # pinv's own default

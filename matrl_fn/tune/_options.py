@@ -164,6 +164,7 @@ def _call(add: _Adder) -> None:
     add("--tol", type=float, help="the relative error allowed; default: the dtype's")
     add("--damping", type=float, metavar="X", help=f"added to every eigenvalue; {WHITENING}'s eps")
     add("--clamp", action="store_true", help="count negative eigenvalues as zero")
+    add("--lift", action="store_true", help="raise all eigenvalues until none is negative")
     add("--pseudo", action="store_true", help="leave out zero eigenvalues")
     add("--rtol", type=float, help="leave out eigenvalues up to this share of the largest")
     add("--quality", type=float, metavar="X", help="for orthogonalize; default: 1")
@@ -265,13 +266,13 @@ def _idle_options(options: argparse.Namespace) -> dict[str, str]:
     ignored("name data_rows flatten", "it goes with --samples", when=not options.samples)
     ignored("pseudo", f"{fn} has no such option", when=fn in ("sign", "polar"))
     ignored(
-        "tol clamp pseudo rtol grad",
+        "tol clamp lift pseudo rtol grad",
         "orthogonalize has --quality alone",
         when=fn == "orthogonalize",
     )
-    ignored("tol clamp pseudo rtol", f"{WHITENING} has no such option", when=fn == WHITENING)
+    ignored("tol clamp lift pseudo rtol", f"{WHITENING} has no such option", when=fn == WHITENING)
     ignored(
-        "dtype matmul_precision tol damping clamp pseudo rtol quality grad",
+        "dtype matmul_precision tol damping clamp lift pseudo rtol quality grad",
         "a recorded call brings its own",
         when=not (options.samples or options.distribution),
     )

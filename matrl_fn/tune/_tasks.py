@@ -16,7 +16,7 @@ from matrl_fn import _config
 from matrl_fn._inputs.parameters import ELEMENTS_A_ROUND, matrix_shape
 from matrl_fn._inputs.request import Request
 from matrl_fn._plan import request_for_sample
-from matrl_fn._routing import lookup, misses, recording
+from matrl_fn._routing import misses, recording
 from matrl_fn.nn import ZCAWhitening
 from matrl_fn.tune import _manage, _memory, _samples
 from matrl_fn.tune._errors import Unsuitable, UserError, blaming, counted
@@ -25,7 +25,7 @@ from matrl_schedules import functions
 from matrl_schedules.storage.entry import Entry, Key
 from matrl_tuner.paper import distributions
 
-_CALL_OPTIONS = ("tol", "damping", "clamp", "pseudo", "rtol", "quality")
+_CALL_OPTIONS = ("tol", "damping", "clamp", "lift", "pseudo", "rtol", "quality")
 
 
 @dataclass(frozen=True)
@@ -164,13 +164,9 @@ def _task(name: str, sample: Tensor, options: Namespace) -> Task:
     with blaming(name, ValueError), blaming(name, TypeError, fault=Unsuitable):
         request = request_for_sample(options.fn, sample, options.p, options.exponent, **given)
     request = request._replace(grad=options.grad and not request.function.approximate)
-    if not request.function.schedulable:
+    # A logarithm or a real power has none either, but tuning it times the band.
+    if not (request.function.schedulable or request.function.semidefinite):
         raise UserError(f"this {options.fn} has no schedules, so it needs no tuning")
-    if not lookup.may_gain(request, sample.shape[-1]):
-        raise Unsuitable(
-            f"{name}: it needs no tuning, since this {options.fn} has schedules only from size "
-            f"{lookup.SERIES_FROM}, and without a gradient"
-        )
     return Task(name, sample.to(options.device), request)
 
 

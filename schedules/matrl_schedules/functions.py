@@ -66,13 +66,13 @@ class Function:
         return tuple(Scalar("sign" if self.odd else "power", power) for power in self.powers)
 
     @functools.cached_property
-    def by_series(self) -> bool:
-        """Whether its schedules are one polynomial each, since it has no iteration to refine it."""
-        return self.semidefinite and self.p not in (1, *SCHEDULED_ORDERS)
-
-    @functools.cached_property
     def schedulable(self) -> bool:
-        return self.p in SCHEDULED_ORDERS or self.family == "inverse" or self.by_series
+        return self.p in SCHEDULED_ORDERS or self.family == "inverse"
+
+    @property
+    def pinnable(self) -> bool:
+        """Whether it can run with no decomposition. Without schedules, a sum of inverses does."""
+        return self.schedulable or self.semidefinite
 
     @property
     def exponent(self) -> float:

@@ -54,7 +54,7 @@ class Schedule:
 
     def prefers_native(self, rows: int, columns: int) -> bool:
         """Whether it runs on the native executor at this shape, where that is at hand."""
-        if self.deflation is not None or self.function.approximate or self.function.by_series:
+        if self.deflation is not None or self.function.approximate:
             return False
         if self.kernels.executor == "auto" and not native.multiplies_faster(min(rows, columns)):
             return False

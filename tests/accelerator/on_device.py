@@ -183,6 +183,14 @@ def test_a_plan_from_a_cpu(made_with, torch_kernels):
         assert error(plan(there(A)), exact(A, -0.5)) <= 1e-5
 
 
+def test_a_pinned_logarithm_never_waits():
+    A = there(truth.sample("log", 20))
+    pinned = matrl_fn.plan("log", A).pin()
+    with at_most_waits(0):
+        X, ok = pinned(A)
+    assert ok.cpu().all() and error(X, exact(A.cpu(), "log")) <= 1e-5
+
+
 def test_a_pinned_plan_never_waits_and_owns_its_constants():
     A = there(truth.sample("sqrt", 80))
     pinned = planned("inv_sqrt", "scheduled", A).pin()

@@ -130,6 +130,24 @@ def test_their_plans_are_saved(name, tmp_path):
         assert torch.equal(copy(A), truth.plain(name)(A)) and "direct" in str(copy)
 
 
+@pytest.mark.parametrize("dtype", list(truth.TOL))
+@pytest.mark.parametrize("name", ["log", "power1.7", "root2.5", "inv_root8/3"])
+def test_pinned_logarithms_and_powers_know_their_range(name, dtype):
+    A, (fn, own) = truth.sample(name, dtype=dtype), truth.named(name)
+    pinned = matrl_fn.plan(fn, A, **own).pin()
+    for scale in (1.0, 4.0) if dtype == torch.half else (1.0, 1e-15, 1e15):
+        X, ok = pinned(scale * A)
+        assert ok.all() and error(X, exact(scale * A, CALLS[name][2])) <= truth.TOL[dtype]
+    A[0], A[1] = truth.sample(name, batch=(), dtype=dtype, condition=1e4), -A[1]
+    assert pinned(A).ok.tolist() == [False, False, True]
+
+
+def test_a_pinned_logarithm_reaches_a_tight_tolerance():
+    A = truth.sample("log", dtype=torch.float64, condition=3)
+    X, ok = matrl_fn.plan("log", A, tol=1e-13, schedule="best").pin()(A)
+    assert ok.all() and error(X, exact(A, "log")) <= 1e-13
+
+
 def test_exp_cannot_be_pinned():
     with pytest.raises(ValueError, match="no schedule to pin"):
         matrl_fn.plan("exp", torch.eye(2)).pin()

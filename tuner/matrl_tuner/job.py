@@ -41,7 +41,7 @@ class Job:
 
     `direct_on` and `scheduled` run what a call would, backward pass included. The first takes any
     stack. The second runs on the sample, and returns each member's error bound. Members with a
-    condition beyond `max_condition` are not served.
+    condition beyond `max_condition` are not served. With `by_band`, the direct route is the band.
     """
 
     untuned: Entry
@@ -54,6 +54,7 @@ class Job:
     scheduled: Callable[[Schedule], Tensor]
     prices: StoredPrices
     effort: Effort = field(default_factory=Effort)
+    by_band: bool = False
 
     def direct(self) -> object:
         return self.direct_on(self.sample)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 
 import torch
 
@@ -24,7 +23,6 @@ from matrl_tuner.search.actions import (
 from matrl_tuner.search.environment import Action, Environment
 from matrl_tuner.search.mcts import CENTRE, Move
 from matrl_tuner.search.rollouts import interval_rollouts
-from matrl_tuner.search.series import one_polynomial
 from matrl_tuner.search.spectrum import Spectrum
 
 # The factor on the estimate of rounding where no real run will catch a fragile schedule.
@@ -37,8 +35,6 @@ _MAX_RESIDUAL_NORM = 0.04
 
 def search_target(function: Function, tol: float, n: int) -> float:
     """The error to aim for, so that the check passes with room to spare."""
-    if function.by_series:
-        return tol / (_CHECK_SLACK * PROBE_MARGIN)
     margin = 1.0 if n <= EXACT_UP_TO else PROBE_MARGIN
     return min(tol / (_CHECK_SLACK * margin), _MAX_RESIDUAL_NORM / (function.p * math.sqrt(n)))
 
@@ -51,11 +47,6 @@ def full(
     epsilon: float,
 ) -> Environment:
     """Every action, on a widened envelope, with a forward error and a rounding estimate."""
-    if function.by_series:
-        # The native executor has no check for those.
-        on_torch = replace(model, native=None)
-        forms = [partial(one_polynomial, lean=lean) for lean in (False, True)]
-        return Environment(function, spectrum, target, on_torch, [], forms, epsilon)
     ranks = [] if function.odd or not model.price("qr") else outliers.ranks(spectrum)
     moves: list[Action] = [DeflateAction(*choice) for choice in ranks]
     moves += [*interval_actions(), *paper_actions(function)]

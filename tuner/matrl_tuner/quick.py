@@ -67,7 +67,7 @@ def _afresh(job: Job, seconds: float) -> tuple[Entry, Paused | None]:
     members = spectrum.servable(job.function, values, job.max_condition)
     if members.mean() < spectrum.LEAST_SERVABLE_SHARE:
         return entry, None
-    quote = price_list.quote(job.prices, before.key, A, job.function.decomposition, job.direct_on)
+    quote = price_list.quote(job.prices, before.key, A, job.direct_on, by_band=job.by_band)
     if not proven:
         entry = replace(
             entry, schedule_seconds=0.0, direct_seconds=quote.direct_seconds, timed=False

@@ -34,6 +34,8 @@ def tune(job: Job) -> Tuned:
     entry = replace(job.untuned, direct=True, schedule=None, schedule_seconds=0.0)
     entry = replace(entry, direct_seconds=direct, timed=True, search_seconds=FULL_SEARCH_SECONDS)
 
+    if not job.function.schedulable:
+        return Tuned([entry])
     values = eigenvalues(job.function, job.batch)
     members = servable(job.function, values, job.max_condition)
     if members.mean() < LEAST_SERVABLE_SHARE:

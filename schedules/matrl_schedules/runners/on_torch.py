@@ -11,11 +11,9 @@ from torch import Tensor
 from matrl_schedules.backends import deflation, native
 from matrl_schedules.backends.executor import Executor
 from matrl_schedules.backends.hermitian import diagonal, frobenius, hermitian_part, plus_adjoint
-from matrl_schedules.checks import series
 from matrl_schedules.checks.bounds import Bounds, Checker, settle
 from matrl_schedules.precision import doubled
 from matrl_schedules.schedule import Schedule
-from matrl_schedules.steps import Series
 
 # A chunk's handful of live buffers should stay in the processor's cache.
 CHUNK_BYTES = 3 << 19
@@ -136,8 +134,6 @@ def compute(schedule: Schedule, batch: Batch) -> list[Tensor]:
         if not (mirrored or (rectangular and power == 0)):
             scale, X = scale / 2, plus_adjoint(X)
         results.append(X.mul_(size.pow(power).mul_(scale).view(-1, 1, 1)))
-    if schedule.function.family == "log":
-        diagonal(results[0]).add_(size.log()[:, None])
     return results
 
 
@@ -151,12 +147,6 @@ def _positive_factor(schedule: Schedule, U: Tensor, A: Tensor) -> Tensor:
 def checks_of(schedule: Schedule, batch: Batch, results: list[Tensor]) -> Iterator[Bounds]:
     """For sign and polar, this adds H to `results` where the steps did not."""
     function = schedule.function
-    if function.by_series:
-        (step,), (f,) = schedule.steps, function.scalars
-        assert isinstance(step, Series)
-        inputs = batch.matrices, batch.damping, batch.size
-        yield series.bounds(*inputs, results[0], f, step, schedule.kernels)
-        return
     if function.odd and len(results) == 1:
         results.append(_positive_factor(schedule, results[0], batch.matrices))
     checker = Checker(batch.matrices, batch.damping, schedule.kernels)

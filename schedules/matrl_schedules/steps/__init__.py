@@ -5,7 +5,6 @@ Importing this package registers every step.
 
 from matrl_schedules.steps import paper
 from matrl_schedules.steps.interval import (
-    FunctionPolynomial,
     Polynomial,
     Rational,
     Restart,
@@ -17,7 +16,6 @@ from matrl_schedules.steps.step import STEPS, Step
 
 __all__ = [
     "STEPS",
-    "FunctionPolynomial",
     "Polynomial",
     "Rational",
     "Restart",

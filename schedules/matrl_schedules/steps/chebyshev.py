@@ -104,21 +104,18 @@ def evaluate(
     high: float,
     coefficients: Sequence[float],
     coarse: int,
-    *,
-    lean: bool = False,
 ) -> V:
     """The series on [low, high] at m.
 
     `coarse` 1 allows bfloat16 in the products that form the terms above the block size, and 2
-    in all products. 3 and 4 allow the same, in the form of `_about_one`. `lean` keeps as few
-    matrices as can be, for a product every second degree.
+    in all products. 3 and 4 allow the same, in the form of `_about_one`.
     """
     if coarse >= ABOUT_ONE and len(coefficients) > 2:
         powers = powers_about_one(low, high, coefficients)
         return _about_one(algebra, m, powers, all_coarse=coarse > ABOUT_ONE)
     if len(coefficients) == 1:
         return algebra.combine([], coefficients[0])
-    size = min(block_size(len(coefficients) - 1), 2 if lean else len(coefficients))
+    size = min(block_size(len(coefficients) - 1), len(coefficients))
     basis = {1: algebra.combine([(2 / (high - low), m)], -(high + low) / (high - low))}
     if (
         len(coefficients) == 9

@@ -15,10 +15,6 @@ from matrl_schedules.steps.step import Step
 
 MAX_DEGREE = 64
 MAX_POLES = 12
-# No polynomial of the highest degree is of any use on a wider interval.
-MAX_SERIES_CONDITION = 1000
-# On a narrower one, the check could not tell its ends apart.
-_NARROWEST = 1 + 1e-9
 
 
 @dataclass(frozen=True)
@@ -82,36 +78,6 @@ class RootPolynomial(Series):
     def advance(self, algebra: Algebra[V], function: Function, state: State[V]) -> State[V]:
         root = self.value(algebra, state)
         return State(state.a, root if state.fresh else algebra.symmetric(state.x, root), None, None)
-
-
-@dataclass(frozen=True)
-class FunctionPolynomial(Series):
-    """A whole schedule: a polynomial that approximates the function itself.
-
-    A `lean` one takes more products and less memory.
-    """
-
-    name = "function_polynomial"
-    lean: bool = False
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if not 0 < self.high / MAX_SERIES_CONDITION <= self.low <= self.high / _NARROWEST:
-            raise ValueError(
-                f"its interval must be positive, and within {MAX_SERIES_CONDITION}-fold"
-            )
-
-    @classmethod
-    def fits(cls, function: Function, state: State[Any]) -> bool:
-        return function.by_series and state.fresh
-
-    def advance(self, algebra: Algebra[V], function: Function, state: State[V]) -> State[V]:
-        series = self.low, self.high, self.coefficients, self.coarse
-        value = chebyshev.evaluate(algebra, state.a, *series, lean=self.lean)
-        return State(state.a, value, value if function.powers[0] < 0 else None, None)
-
-    def structure(self) -> Hashable:
-        return super().structure(), self.lean
 
 
 @dataclass(frozen=True)

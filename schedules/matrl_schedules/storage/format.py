@@ -1,6 +1,5 @@
 """The versioned JSON format. docs/format.md describes it; nothing here evaluates a file."""
 
-import contextlib
 import dataclasses
 import functools
 import json
@@ -14,11 +13,12 @@ from matrl_schedules import functions
 from matrl_schedules.backends.kernels import EXECUTORS
 from matrl_schedules.functions import Function
 from matrl_schedules.schedule import MAX_STEPS, PRECISIONS, Schedule
-from matrl_schedules.steps import STEPS, FunctionPolynomial, Step
-from matrl_schedules.storage.entry import DTYPES, FULL_SEARCH_SECONDS, Entry, Key
+from matrl_schedules.steps import STEPS, Step
+from matrl_schedules.storage import migrations
+from matrl_schedules.storage.entry import DTYPES, Entry, Key
 from matrl_schedules.storage.files import digest
 
-FORMAT = 2
+FORMAT = 3
 MAX_ENTRY_BYTES = 1 << 18
 MAX_EXPORT_BYTES = 1 << 25
 MAX_MAGNITUDE = 1e18
@@ -51,6 +51,7 @@ class StoredPlan:
     pseudo: bool
     clamp: bool
     rtol: float | None
+    lift: bool = False
 
 
 def encode(value: Any) -> Any:
@@ -152,9 +153,7 @@ def _validate_schedule(schedule: Schedule) -> None:
     allowed = PRECISIONS if function.approximate else PRECISIONS[:2]
     if schedule.precision not in allowed:
         raise ValueError(f"the precision must be one of {', '.join(allowed)}")
-    is_series = [type(step) for step in schedule.steps] == [FunctionPolynomial]
-    deflates_in_vain = (function.odd or is_series) and schedule.deflation is not None
-    if not function.schedulable or function.by_series != is_series or deflates_in_vain:
+    if not function.schedulable or (function.odd and schedule.deflation is not None):
         raise ValueError(f"{function.name} takes no such schedule")
     if 0 < schedule.kernels.block < _MIN_BLOCK:
         raise ValueError(f"a block must be 0 or at least {_MIN_BLOCK}")
@@ -192,25 +191,10 @@ def loads(raw: bytes, field: str, limit: int) -> Any:
         raise NewerFormatError(f"it has format {version}; upgrade matrl_fn to read it")
     if version is not None and field not in data and (found := data.keys() & _KINDS.keys()):
         raise FormatError(f"it is {_KINDS[min(found)]}")
-    if version not in (1, FORMAT) or field not in data:
+    if version not in range(1, FORMAT + 1) or field not in data:
         raise FormatError(f'it lacks "format": {FORMAT} or "{field}"')
-    if version == 1:
-        _upgrade_format_1(data[field])
+    migrations.upgrade(data[field], version)
     return data[field]
-
-
-def _upgrade_format_1(data: Any) -> None:
-    """Add the fields that it lacks. What is malformed is left for `decode` to report."""
-    if isinstance(data, dict) and "pseudo" in data:
-        data.update(clamp=False, rtol=None)
-    if isinstance(data, dict) and "profiles" in data:
-        data.update(options=None)
-    for entry in data if isinstance(data, list) else [data]:
-        with contextlib.suppress(AttributeError, KeyError, TypeError):
-            entry = entry.get("entry", entry)
-            schedule = entry["schedule"]
-            entry.update(timed=bool(entry["direct_seconds"]), search_seconds=FULL_SEARCH_SECONDS)
-            schedule["kernels"] = {"executor": "auto", "tiled": True} | schedule["kernels"]
 
 
 def dump_entry(entry: Entry) -> str:

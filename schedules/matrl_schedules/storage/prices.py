@@ -40,19 +40,28 @@ class StoredPrices:
 
     def __init__(self, cache: Path | None) -> None:
         self._folder = cache and cache / "prices"
-        self._known: dict[Name, Measured] = {}
+        self._known: dict[Name, Measured | None] = {}
+
+    def find(self, name: Name) -> Measured | None:
+        """The folder is read on the first call only."""
+        if name not in self._known:
+            path = self._path(name)
+            self._known[name] = _read(path) if path else None
+        return self._known[name]
 
     def get(self, name: Name, measure: Callable[[], Measured]) -> Measured:
-        if name not in self._known:
-            path = self._folder and self._folder / f"{digest([format.FORMAT, *name])}.json"
-            found = path and _read(path)
-            self._known[name] = found or measure()
-            if path and not found:
-                # The store warns about a cache that cannot be written.
-                with contextlib.suppress(OSError):
-                    path.parent.mkdir(parents=True, exist_ok=True)
-                    write_atomically(path, format.dumps("prices", self._known[name]).encode())
-        return self._known[name]
+        if found := self.find(name):
+            return found
+        self._known[name] = found = measure()
+        if path := self._path(name):
+            # The store warns about a cache that cannot be written.
+            with contextlib.suppress(OSError):
+                path.parent.mkdir(parents=True, exist_ok=True)
+                write_atomically(path, format.dumps("prices", found).encode())
+        return found
+
+    def _path(self, name: Name) -> Path | None:
+        return self._folder and self._folder / f"{digest([format.FORMAT, *name])}.json"
 
     def files(self) -> list[Path]:
         if self._folder is None or not self._folder.is_dir():

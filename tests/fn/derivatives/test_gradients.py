@@ -99,7 +99,9 @@ def test_a_solver_that_falls_short_is_replaced(monkeypatch):
     monkeypatch.setattr(routines, "MAX_ITERATIONS", 1)
     monkeypatch.setattr(routines, "root_derivative", routines.root_derivative.__wrapped__)
     direct, replaced = derivatives.direct, []
-    monkeypatch.setattr(derivatives, "direct", lambda *a: replaced.append(1) or direct(*a))
+    monkeypatch.setattr(
+        derivatives, "direct", lambda *a, **k: replaced.append(1) or direct(*a, **k)
+    )
     A, upstream = truth.sample("sqrt"), torch.randn(3, 12, 12)
     found = gradient(planned("inv_sqrt", "scheduled", A), A, upstream)
     assert replaced and error(found, exact_gradient(A, -0.5, upstream)) <= 1e-5

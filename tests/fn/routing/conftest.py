@@ -50,4 +50,5 @@ def quick(monkeypatch):
     """Misses get the shipped quick search, with no deadline, at prices that favour schedules."""
     monkeypatch.setattr(searching, "first_effort", repeatable.AS_SHIPPED)
     monkeypatch.setattr(price_list, "quote", repeatable.quoting(100.0))
+    monkeypatch.setattr(price_list, "band_wins", lambda *_: True)
     monkeypatch.setattr(quick_tuning.time, "monotonic", lambda: 0.0)

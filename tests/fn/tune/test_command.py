@@ -251,9 +251,13 @@ def test_the_matmul_precision_is_part_of_the_call(command):
     assert torch.get_float32_matmul_precision() == "highest"
 
 
-@pytest.mark.parametrize(
-    "call", [["exp"], ["log"], ["root", "--p", "8/3"], ["power", "--exponent", 1.5]]
-)
+@pytest.mark.parametrize("call", [["log"], ["root", "--p", "8/3"], ["power", "--exponent", 1.5]])
+def test_a_logarithm_or_real_power_is_stored_as_direct(call, command):
+    (row,) = command(*TUNE[2:], 8, "--fn", *call, "--lift", "--json")
+    assert row["route"] == "direct"
+
+
+@pytest.mark.parametrize("call", [["exp"], ["power", "--exponent", 3]])
 def test_a_function_without_schedules_says_so(call, command):
     assert "needs no tuning" in command(*TUNE[2:], 8, "--fn", *call, status=1)
 

@@ -15,17 +15,14 @@ from matrl_schedules.steps import paper
 from matrl_tuner.search import minimax
 from tests import truth
 
-SQRT, INV_SQRT, SIGN, LOG = map(functions.lookup, ["sqrt", "inv_sqrt", "sign", "log"])
+SQRT, INV_SQRT, SIGN = map(functions.lookup, ["sqrt", "inv_sqrt", "sign"])
 INV, POLAR, CUBE = functions.lookup("inv"), functions.lookup("polar"), functions.lookup("root", 3)
 SERIES = (0.1, 1.0, (1.5, -0.7, 0.2))
-LONG = tuple(0.5**k for k in range(14))
 
 # Each beside its formula, written out for a scalar a.
 FORMULAS = [
     (INV_SQRT, [steps.Polynomial(*SERIES)], lambda a: Chebyshev(SERIES[2], SERIES[:2])(a)),
     (CUBE, [steps.RootPolynomial(*SERIES)], lambda a: Chebyshev(SERIES[2], SERIES[:2])(a)),
-    (LOG, [steps.FunctionPolynomial(*SERIES)], lambda a: Chebyshev(SERIES[2], SERIES[:2])(a)),
-    (LOG, [steps.FunctionPolynomial(0.1, 1, LONG, lean=True)], Chebyshev(LONG, (0.1, 1))),
     (SQRT, [steps.Rational(1, (2, 3), (4, 5))], lambda a: a * (1 + 2 / (a + 4) + 3 / (a + 5))),
     (POLAR, [steps.Rational(1, (2,), (3,)), steps.Restart()], lambda a: a + 2 * a / (a * a + 3)),
     (INV, [steps.Square(), paper.InverseSchulz(2, 3)], lambda a: 2 * a - 3 * a**3),

@@ -20,7 +20,7 @@ def quote(folder, shape, timed):
     sample = torch.empty(1).expand(shape)
     key = Key("sqrt", 2, "float32", 1e-5, 0, 0, 0, False, False, "cpu", 1, "2")
     direct = lambda S: timed.append(S.shape) or torch.linalg.eigh(S)  # noqa: E731
-    return price_list.quote(StoredPrices(folder), key, sample, "eigh", direct)
+    return price_list.quote(StoredPrices(folder), key, sample, direct)
 
 
 @pytest.mark.real_timings

@@ -9,12 +9,10 @@ from matrl_schedules.backends.deflation import Deflation
 from matrl_schedules.checks.bounds import EXACT_UP_TO
 from matrl_schedules.functions import Function
 from matrl_schedules.schedule import computed_powers, record
-from matrl_schedules.steps import Polynomial, Rational, Series, Step
+from matrl_schedules.steps import Polynomial, Rational, Step
 
 # The fewest and the most products with probes that a check takes: an inverse's, and polar's.
 _FEWEST_PROBES, _POLAR_PROBES = 3, 10
-# The check of one polynomial sums about this many terms of the function's series, on probes.
-_TERMS_A_DEGREE, _MORE_TERMS = 1.4, 6
 # Fitted to timings: an n x k QR costs 1.7 (k/n)^1.7 times a square one, and a k x k eigh costs
 # 5 (k/n)^2.5 times that square QR.
 _THIN_QR, _THIN_QR_EXPONENT = 1.7, 1.7
@@ -135,10 +133,6 @@ class CostModel:
         total = sum(count * self.price(kind) for kind, count in counts.items())
         if not done:
             return total
-        if function.by_series:
-            degree = sum(step.degree for step in steps if isinstance(step, Series))
-            terms = _TERMS_A_DEGREE * degree + _MORE_TERMS
-            return total + self.price("call") + terms * self.price("probe")
         check = self._check(function, keeps_sign=keeps_sign, has_partner=len(powers) > 1)
         return total + self.price("call") + check
 

@@ -1,5 +1,6 @@
 """Prices for any shape, from a few small ones that are measured once for a device and stored."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -10,8 +11,9 @@ from torch import Tensor
 
 from matrl_schedules.backends import native
 from matrl_schedules.backends.kernels import Kernels
+from matrl_schedules.functions import Function
 from matrl_schedules.storage.entry import Key
-from matrl_schedules.storage.prices import Measured, StoredPrices
+from matrl_schedules.storage.prices import Measured, Name, StoredPrices
 from matrl_tuner.costs import native_prices, prices, timing
 from matrl_tuner.costs.cost_model import CostModel
 
@@ -33,6 +35,9 @@ _IN_PRODUCTS = {
     "LU": 1.8,
     "eigh": 6.5,
     "SVD": 16,
+    "band": 2.3,
+    "band for two results": 3.7,
+    "band of the Gram matrix": 7,
 }
 _OVERHEAD_GROWTH = 1.5
 # A pass is timed in cache. Out of it, it takes this share of a product with the check's probes.
@@ -40,7 +45,13 @@ _PASS_OVER_PROBE = 0.4
 # Smaller matrices are padded to this size.
 _LEAST_SIZE = 8
 # The SVD of a tall matrix adds a QR and a product, in proportion to its length.
-_PRODUCTS_A_SQUARE = 8
+_PRODUCTS_A_SQUARE = 8.0
+# On the band that is a symmetric product in float64, and a full and a symmetric one in float32.
+_PRODUCTS_A_SQUARE_BY_BAND = 2.5
+# The band is timed at this size, and is given up if torch takes at most this share of its time.
+_BAND_SIZE, _CLEAR_GAIN = 512, 0.9
+# A loss is timed again for this long, since one stall would otherwise be stored for good.
+_SECOND_LOOK_SECONDS = 0.15
 
 
 class Quote(NamedTuple):
@@ -55,15 +66,16 @@ def quote(
     stored: StoredPrices,
     key: Key,
     sample: Tensor,
-    decomposition: str,
     direct_on: Callable[[Tensor], object],
+    *,
+    by_band: bool = False,
 ) -> Quote:
     """`direct_on` runs the direct route on a stack, with a backward pass if the key has one."""
     n, probe = min(sample.shape[-2:]), _probe_for(sample)
     place = key.device, key.threads, key.torch, str(sample.dtype), key.reduced_matmul
 
-    def listed(name: str, measure: Callable[[], Measured]) -> Measured:
-        return stored.get((name, *place, len(probe), probe.shape[-1]), measure)
+    def listed(name: str, measure: Callable[[], Measured], on: Tensor = probe) -> Measured:
+        return stored.get((name, *place, len(on), on.shape[-1]), measure)
 
     def on_torch() -> Measured:
         model, kernels = prices.measure(probe, probe.dtype, brief=True)
@@ -72,10 +84,6 @@ def quote(
     def on_native() -> Measured:
         model = native_prices.measure(probe, probe.dtype, brief=True)
         return Measured.of(model.prices if model else {})
-
-    def directly() -> Measured:
-        S = prices.near_identity(probe, *probe.shape[:2])
-        return Measured.of(timing.least({decomposition: lambda: direct_on(S)}, S.device, 0.0))
 
     models, kernels = [], Kernels.usual(n)
     fits = native.serves(sample) and sample[0].numel() <= native.MAX_ENTRIES
@@ -90,12 +98,48 @@ def quote(
         models.append(replace(own, max_buffers=math.inf, has_shifted_check=True))
     model = replace(models[0], native=models[1]) if len(models) > 1 else models[0]
 
-    direct = listed(f"{decomposition}{' and backward' * key.grad}", directly).prices
-    seconds = _grown({**direct, "product": found.prices["product"]}, probe, sample)
+    kind, each_square = key.row.decomposition, _PRODUCTS_A_SQUARE
+    if by_band:
+        kind, each_square = _band_kind(key.row), _PRODUCTS_A_SQUARE_BY_BAND
+    direct_probe = sample.new_empty(1).expand(1, _BAND_SIZE, _BAND_SIZE) if by_band else probe
+
+    def directly() -> Measured:
+        S = prices.near_identity(sample, *direct_probe.shape[:2])
+        return Measured.of(timing.least({kind: lambda: direct_on(S)}, S.device, 0.0))
+
+    direct = listed(f"{kind}{' and backward' * key.grad}", directly, direct_probe).prices
+    product = _grown({"product": found.prices["product"]}, probe, direct_probe)
+    seconds = _grown({**direct, **product}, direct_probe, sample)
     squares = max(sample.shape[-2:]) / n - 1
-    return Quote(
-        model, kernels, seconds[decomposition] + squares * _PRODUCTS_A_SQUARE * seconds["product"]
-    )
+    return Quote(model, kernels, seconds[kind] + squares * each_square * seconds["product"])
+
+
+def _band_kind(function: Function) -> str:
+    if function.family == "polar":
+        return "band of the Gram matrix"
+    return "band" if len(function.powers) == 1 else "band for two results"
+
+
+def band_wins(
+    stored: StoredPrices, place: Name, like: Tensor, run: Callable[[Tensor, bool], object] | None
+) -> bool:
+    """Whether the band is not known to lose to torch's eigh.
+
+    `run` takes a stack to the band, or else to eigh. Without it, nothing new is timed.
+    """
+
+    def measure() -> Measured:
+        assert run is not None
+        S = prices.near_identity(like, 1, _BAND_SIZE)
+        work = {kind: functools.partial(run, S, kind == "band") for kind in ("band", "eigh")}
+        seconds = timing.least(work, S.device, 0.0, min_rounds=1)
+        if seconds["eigh"] < seconds["band"]:
+            seconds = timing.least(work, S.device, _SECOND_LOOK_SECONDS, min_rounds=3)
+        return Measured.of(seconds)
+
+    name = ("band or eigh", *place)
+    found = stored.get(name, measure) if run else stored.find(name)
+    return found is None or found.prices["eigh"] > _CLEAR_GAIN * found.prices["band"]
 
 
 def _probe_for(sample: Tensor) -> Tensor:

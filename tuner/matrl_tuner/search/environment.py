@@ -160,7 +160,7 @@ class Environment:
     def _passes_first_bound(self, position: Position) -> bool:
         """The check of a small inverse root stops one product early if the error is this low."""
         n = self.model.size
-        has_one = n <= EXACT_UP_TO and self.function.inverts and not self.function.by_series
+        has_one = n <= EXACT_UP_TO and self.function.inverts
         return has_one and (position.loss + position.noise) * math.sqrt(n) <= self.target
 
     def schedule(self, position: Position) -> Schedule:

@@ -101,14 +101,14 @@ def _unit_rational(
     # Zolotarev's poles are the best for power -1/2, and nearly so for its neighbours.
     low = _unit_low(width_class)
     places = (2 * np.arange(1, count + 1) - 0.5 + power + skew) / (2 * count + 1)
-    poles = low * _jacobi_sc(places, math.sqrt(low)) ** 2
+    poles = low * jacobi_sc(places, math.sqrt(low)) ** 2
     m = low ** ((1 - _GRID) / 2)
     basis = np.column_stack([np.ones_like(m), 1 / (m[:, None] + poles)])
     weights, error = _remez(basis / (m**power)[:, None])
     return weights, poles, error
 
 
-def _jacobi_sc(fractions: Array, complement: float) -> Array:
+def jacobi_sc(fractions: Array, complement: float) -> Array:
     """sc at fractions of the quarter period, by the arithmetic-geometric mean."""
     a, b, ratios = 1.0, complement, []
     while a - b > 1e-15 * a:
