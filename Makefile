@@ -31,8 +31,8 @@ lint: $(STRICT)
 
 # Rewrites every measured table and figure in the docs. It takes about half an hour.
 bench: $(READY)
-	$(BIN)/python -m pip install --quiet mlxtend
-	for name in gain programs speed_map frechet overheads muon promise paper; do \
+	$(BIN)/python -m pip install --quiet mlxtend transformers
+	for name in gain programs speed_map pretrained frechet overheads muon promise paper; do \
 		$(BIN)/python -m benchmarks.$$name || exit 1; \
 	done
 

@@ -28,6 +28,9 @@ class ShowingScratch:
         self._module = module
 
     def __getattr__(self, name):
+        if not callable(getattr(self._module, name)):
+            return getattr(self._module, name)
+
         def kernel(*arguments):
             result = getattr(self._module, name)(*arguments)
             torch.empty(self._module.take_peak_scratch_bytes(), dtype=torch.uint8)

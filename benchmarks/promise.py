@@ -16,9 +16,9 @@ import torch
 
 import matrl_fn
 from benchmarks import common
-from matrl_fn._routing import budget, lookup
+from matrl_fn._routing import budget
 from matrl_tuner.costs import price_list
-from tests import covariances, promise, truth
+from tests import band, covariances, promise, truth
 
 # (size, batch, calls in a row). Most calls thus find a cache that was warmed on another spectrum.
 SHAPES = [
@@ -28,7 +28,8 @@ SHAPES = [
     (24, 8, 300),
     (70, 2, 120),
     (130, 1, 50),
-    (300, 1, 15),
+    (range(257, 421), 1, 15),
+    (range(257, 321), 2, 15),
 ]
 DTYPES = [torch.float32] * 4 + [torch.float64, torch.complex64, torch.bfloat16]
 FORMED_SHARE, DIRECT_SHARE, ON_TORCH_SHARE = 0.3, 0.25, 0.25
@@ -53,6 +54,7 @@ def formed(rng, name, arithmetic, n, batch):
 
 def calls_of_one_kind(rng):
     n, batch, count = rng.choice(SHAPES)
+    n = rng.choice(n) if isinstance(n, range) else n
     os.environ["MATRL_FN_NATIVE"] = "0" if rng.random() < ON_TORCH_SHARE else "1"
     os.environ["MATRL_FN_MODE"] = "direct" if rng.random() < DIRECT_SHARE else "tune"
     if rng.random() < FORMED_SHARE:
@@ -73,8 +75,7 @@ def calls_of_one_kind(rng):
 
 def favour_schedules():
     quote = price_list.quote
-    price_list.quote = lambda *arguments: quote(*arguments)._replace(direct_seconds=1e3)
-    lookup.SERIES_FROM = 0
+    price_list.quote = lambda *given, **named: quote(*given, **named)._replace(direct_seconds=1e3)
     budget.balance = budget.Balance(upkeep=1e9)
     budget.balance.first_search = budget.usual_search = lambda prepared: 0.02
 
@@ -86,10 +87,10 @@ def run(seed, calls):
     torch.manual_seed(seed)
     favour_schedules()
     rng, excesses = random.Random(seed), []
-    with common.empty_cache():
+    with common.empty_cache(), band.watching() as served:
         while len(excesses) < calls:
             excesses += calls_of_one_kind(rng)
-    return excesses, collections.Counter(matrl_fn.stats())
+    return excesses, collections.Counter(matrl_fn.stats(), band=sum(served))
 
 
 def main(calls=CALLS):
@@ -100,8 +101,8 @@ def main(calls=CALLS):
     broken = sum(excess > 1 for excess in excesses)
     shares = (f"{counts[name] / len(excesses):.0%}" for name in ("scheduled", "fallbacks"))
     columns = "calls", "broken", "worst error / allowed", "on a schedule", "fell back", "searches"
-    with common.table(calls >= CALLS and "promise", *columns) as row:
-        row(len(excesses), broken, f"{max(excesses):.2f}", *shares, counts["tuned"])
+    with common.table(calls >= CALLS and "promise", *columns, "members on the band") as row:
+        row(len(excesses), broken, f"{max(excesses):.2f}", *shares, counts["tuned"], counts["band"])
     return broken
 
 

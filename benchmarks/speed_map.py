@@ -10,6 +10,7 @@ import matrl_fn
 from benchmarks import common
 from benchmarks.workloads import LARGEST, WORKLOADS, label
 from matrl_fn._routing import budget
+from tests import band
 
 
 def measure(workload):
@@ -26,7 +27,9 @@ def measure(workload):
     grown = {name: count - before[name] for name, count in matrl_fn.stats().items()}
     route = "schedule" if grown["scheduled"] > grown["direct"] else "direct"
     exact = workload.exact(A)
-    errors = (common.error(route(A), exact) for route in (workload.ours, workload.direct))
+    with band.watching() as served:
+        errors = [common.error(each(A), exact) for each in (workload.ours, workload.direct)]
+    route = "band" if route == "direct" and any(served) else route
     return (
         workload.name,
         label(workload),
@@ -38,13 +41,17 @@ def measure(workload):
     )
 
 
-def main(word=""):
+def tabulate(name, workloads):
     columns = "input", "call", "route", "speed-up", "torch ms", "first call ms"
-    with common.table(not word and "single calls", *columns, "error", "torch's error") as row:
-        for workload in [LARGEST] if word == "largest" else WORKLOADS:
-            if word == "largest" or word in workload.name:
-                with common.empty_cache():
-                    row(*measure(workload))
+    with common.table(name, *columns, "error", "torch's error") as row:
+        for workload in workloads:
+            with common.empty_cache():
+                row(*measure(workload))
+
+
+def main(word=""):
+    chosen = [LARGEST] if word == "largest" else [w for w in WORKLOADS if word in w.name]
+    tabulate(not word and "single calls", chosen)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,9 @@ def shampoo_direction(gradient, left, right, damping=1e-4):
     """Adds the gradient to the statistics `left` and `right`, in place."""
     left.addmm_(gradient, gradient.mT)
     right.addmm_(gradient.mT, gradient)
-    before, after = (matrl_fn.inv_root(S, 4, damping=damping, tol=1e-3) for S in (left, right))
+    # Rounding leaves negative eigenvalues in the statistics, which `lift` raises above zero.
+    options = {"damping": damping, "lift": True, "tol": 1e-3}
+    before, after = (matrl_fn.inv_root(S, 4, **options) for S in (left, right))
     return before @ gradient @ after
 
 

@@ -3,14 +3,32 @@ import pytest
 import scipy.linalg
 import torch
 
-from examples import covariance_pooling, frechet, riemannian, shampoo, whiten_photographs
-from tests import truth
+import matrl_fn
+from examples import (
+    covariance_pooling,
+    frechet,
+    riemannian,
+    shampoo,
+    whiten_activations,
+    whiten_photographs,
+)
+from tests import band, truth
 
 
 def test_whitening_photographs(tmp_path, schedules_win):
     with truth.on_route("scheduled"):
         assert whiten_photographs.main(side=12, picture=tmp_path / "out.png") <= 1e-5
     assert (tmp_path / "out.png").stat().st_size > 5000
+
+
+def test_whitening_activations_whose_variances_fall_off():
+    band.skip_without_band()
+    activations = torch.randn(900, 300) @ truth.with_spectrum(truth.spread(300, 100))
+    with matrl_fn.config(mode="direct"), band.on_band():
+        errors, whitened = whiten_activations.compare(activations)
+    assert errors["matrl_fn"] <= 4 * errors["torch"] < 1e-2
+    variances = torch.linalg.eigvalsh(whitened.mT.cov())
+    assert variances[0] > 0.2 and variances[-1] == pytest.approx(1, abs=1e-3)
 
 
 def test_shampoo_agrees_with_scipy_and_descends():
