@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 
 import matrl_fn
-from matrl_schedules.hardware import accelerators
+from matrl_schedules.hardware import accelerators, device_model
 from matrl_tuner.costs import timing
 
 DEVICE = (*accelerators(), torch.device("cpu"))[0]
@@ -72,8 +72,13 @@ def _publish(name, lines):
     mark = f"<!-- table: {name} -->\n"
     (page,) = (page for page in PAGES if mark in page.read_text("utf-8"))
     before, _, after = page.read_text("utf-8").partition(mark)
-    after = re.sub(r"\A(\|.*\n)*", "", after)
-    page.write_text(before + mark + "\n".join(lines) + "\n" + after, "utf-8")
+    after = re.sub(r"\A(\|.*\n)*(\n\*Measured on .*\n)?", "", after)
+    page.write_text(before + mark + "\n".join([*lines, "", caption()]) + "\n" + after, "utf-8")
+
+
+def caption():
+    model, release = device_model(DEVICE).removeprefix("cpu "), torch.__version__.partition("+")[0]
+    return f"*Measured on {model}, with torch {release}.*"
 
 
 def save(figure, name):

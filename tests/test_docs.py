@@ -69,12 +69,13 @@ def test_faults_in_a_page_would_be_noticed(tmp_path):
 
 def test_a_benchmark_replaces_its_own_table_alone(tmp_path, monkeypatch):
     page, old = tmp_path / "a.md", "| a |\n|---|\n| 1 |\n"
-    page.write_text(f"{old}\n<!-- table: speed -->\n{old}\n{old}")
+    page.write_text(f"{old}\n<!-- table: speed -->\n{old}\n*Measured on another.*\n\n{old}")
     monkeypatch.setattr(common, "PAGES", [page])
     monkeypatch.setattr(common, "DEVICE", torch.device("cpu"))
     with common.table("speed", "b") as row:
         row(2)
-    assert page.read_text() == f"{old}\n<!-- table: speed -->\n| b |\n|---|\n| 2 |\n\n{old}"
+    new = f"| b |\n|---|\n| 2 |\n\n{common.caption()}\n"
+    assert page.read_text() == f"{old}\n<!-- table: speed -->\n{new}\n{old}"
 
 
 def test_the_logging_example_prints_what_it_shows():
