@@ -53,6 +53,10 @@ if(SKBUILD)
   # Installing strips it, unless told otherwise for a profiler or a sanitizer.
   nanobind_add_module(_native STABLE_ABI NB_SUPPRESS_WARNINGS NOSTRIP native/module.cpp)
   target_link_libraries(_native PRIVATE kernels)
+  # nanobind 3.1.0 uses this header without including it, and libc++ does not bring it in.
+  get_target_property(linked _native LINK_LIBRARIES)
+  list(FILTER linked INCLUDE REGEX "^nanobind")
+  target_compile_options(${linked} PRIVATE "SHELL:-include cstdio")
   install(TARGETS _native LIBRARY DESTINATION matrl_schedules)
 else()
   # Without Python, for a processor that can only be emulated.

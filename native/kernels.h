@@ -113,10 +113,11 @@ struct Survey {
 
 // How large a skew part may be: see SkewLimits in matrl_schedules/backends/native.py.
 struct SkewLimits {
-  double of_norm, rounding, of_units;
+  double of_norm, rounding, of_units, absolute;
 
   double for_matrix(const Survey& found) const {
-    return std::min(of_norm * found.norm, rounding * found.norm + of_units * found.least_diagonal);
+    const double in_units = rounding * found.norm + of_units * found.least_diagonal + absolute;
+    return std::min(of_norm * found.norm, in_units);
   }
 };
 

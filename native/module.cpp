@@ -15,6 +15,7 @@
 #include <cstdlib>
 
 #include "kernels.h"
+#include "work_plan.h"
 #include "workspace.h"
 
 namespace nb = nanobind;
@@ -24,7 +25,7 @@ namespace {
 
 using Array = nb::ndarray<nb::device::cpu, nb::c_contig>;
 using StridedArray = nb::ndarray<nb::device::cpu>;
-using Limits = std::tuple<double, double, double>;
+using Limits = std::tuple<double, double, double, double>;
 using NamedScalar = std::tuple<std::string, double>;
 using Terms = std::vector<std::pair<double, size_t>>;
 using Weights = std::vector<std::complex<double>>;
@@ -107,7 +108,7 @@ Eigensystem<T> eigensystem(const Array& rows, const Array& values, const NamedSc
 }
 
 SkewLimits limits_of(const Limits& limits) {
-  return {std::get<0>(limits), std::get<1>(limits), std::get<2>(limits)};
+  return {std::get<0>(limits), std::get<1>(limits), std::get<2>(limits), std::get<3>(limits)};
 }
 
 template <class T, class Other>
@@ -177,40 +178,6 @@ double eigh(const Array& A, const Array& values, const Array& rows, bool in_lane
     }
     return least;
   });
-}
-
-// The inverse of the factor by which the function magnifies an error in these eigenvalues.
-double ease(const double* values, size_t n, Scalar function) {
-  // An error in the largest eigenvalue counts about as much as this condition does.
-  constexpr double kLeastCondition = 3;
-  const auto [least, most] = std::minmax_element(
-      values, values + n, [](double a, double b) { return std::abs(a) < std::abs(b); });
-  if (function.kind == Scalar::kExp) return 1 / std::abs(*most);
-  const double ratio = std::abs(*least / *most);
-  if (function.kind != Scalar::kLog || ratio == 0) return ratio;
-  // A logarithm's error counts against its own norm, which is small near the identity.
-  double squares = 0;
-  for (size_t k = 0; k < n; ++k) {
-    const double logarithm = std::log(std::abs(values[k]));
-    squares += logarithm * logarithm;
-  }
-  return std::sqrt(squares) / (1 / ratio + kLeastCondition);
-}
-
-std::vector<std::pair<double, size_t>> hardest(const Array& values, const NamedScalar& function,
-                                               size_t wanted) {
-  require(values.ndim() == 2 && values.size() > 0, "expected a row of eigenvalues for each member");
-  const size_t count = values.shape(0), n = values.shape(1);
-  const double* row = doubles(values, count * n);
-  const Scalar scalar = scalar_of(function);
-  std::vector<std::pair<double, size_t>> ratios;
-  for (size_t member = 0; member < count; ++member, row += n) {
-    const double ratio = ease(row, n, scalar);
-    ratios.emplace_back(std::isnan(ratio) ? 1 : ratio, member);
-  }
-  const auto end = ratios.begin() + static_cast<std::ptrdiff_t>(std::min(wanted, count));
-  std::partial_sort(ratios.begin(), end, ratios.end());
-  return {ratios.begin(), end};
 }
 
 void assemble(const Array& rows, const Array& values, const NamedScalar& function, const Array& out,
@@ -427,6 +394,14 @@ void make_schedule(Schedule* self, const Program& program, const std::string& fa
   new (self) Schedule{program, family, p, powers, checked, keeps_sign, in_double};
 }
 
+// The size of a team, and the first member of each one's run.
+std::pair<size_t, std::vector<size_t>> plan_work(size_t count, size_t size, size_t threads) {
+  const WorkPlan plan = WorkPlan::of(count, size, threads);
+  std::vector<size_t> firsts;
+  for (size_t team = 0; team < plan.teams; ++team) firsts.push_back(plan.first_member(team));
+  return {plan.team_size, firsts};
+}
+
 std::vector<std::string> instruction_set_names() {
   std::vector<std::string> names;
   for (const InstructionSet& set : instruction_sets()) names.push_back(set.name);
@@ -453,6 +428,8 @@ NB_MODULE(_native, module) {
   module.def("instruction_sets", instruction_set_names);
   module.def("use_instruction_set", use_instruction_set);
   module.def("adopt_thread_pool", adopt_thread_pool);
+  module.def("has_thread_pool", has_thread_pool);
+  module.def("plan_work", plan_work);
   // Asked several times in each call, for which os.environ is too slow.
   module.def("read_switch", []() -> const char* {
     const char* value = std::getenv("MATRL_FN_NATIVE");
@@ -467,7 +444,6 @@ NB_MODULE(_native, module) {
   module.def("any_definite", any_definite);
   module.def("are_definite", are_definite);
   module.def("eigh", eigh);
-  module.def("hardest", hardest);
   module.def("assemble", assemble);
   module.def("differentiate", differentiate);
   module.def("has_bfloat16", [] { return instruction_sets()[chosen_set].has_bfloat16; });

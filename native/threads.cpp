@@ -22,11 +22,20 @@ struct OpenMP {
   int (*size)() = nullptr;
 } openmp;
 
+// Finds the function that the library's own calls reach.
 template <class Function>
 bool find(void* library, const char* name, Function& function) {
-  function = reinterpret_cast<Function>(dlsym(library, name));
+  void* found = dlsym(library, name);
+#ifndef __APPLE__
+  // The loader tries the global scope before a library's dependencies, so a preloaded runtime
+  // replaces the one that torch ships. macOS binds each symbol to a named library instead.
+  if (void* global = found ? dlsym(RTLD_DEFAULT, name) : nullptr) found = global;
+#endif
+  function = reinterpret_cast<Function>(found);
   return function != nullptr;
 }
+
+struct Cancelled {};
 
 struct Region {
   const std::function<void(Team)>& work;
@@ -45,7 +54,11 @@ void enter(void* data) {
   try {
     region.work(
         {static_cast<size_t>(openmp.rank()), static_cast<size_t>(openmp.size()), &region.barrier});
+  } catch (const Cancelled&) {
+    // The thread that cancelled has the cause.
+    region.barrier.cancel();
   } catch (...) {
+    region.barrier.cancel();
     std::lock_guard<std::mutex> lock(region.mutex);
     if (!region.error) region.error = std::current_exception();
   }
@@ -65,7 +78,10 @@ void Barrier::wait(size_t size) {
     return;
   }
   for (int spins = 0; spins < kSpinsBeforeYielding && round_ == round;) ++spins;
-  while (round_ == round) std::this_thread::yield();
+  while (round_ == round) {
+    if (cancelled_) throw Cancelled{};
+    std::this_thread::yield();
+  }
 }
 
 bool adopt_thread_pool(const char* library) {
@@ -81,6 +97,8 @@ bool adopt_thread_pool(const char* library) {
   pthread_atfork(nullptr, nullptr, [] { openmp.parallel = nullptr; });
   return true;
 }
+
+bool has_thread_pool() { return openmp.parallel != nullptr; }
 
 bool flush_denormals([[maybe_unused]] bool on) {
 #ifdef __SSE2__

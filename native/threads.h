@@ -10,13 +10,18 @@
 
 namespace matrl {
 
-class Barrier {
+// Each has a cache line of its own, so that teams do not slow each other.
+class alignas(64) Barrier {
  public:
-  // Returns once `size` threads have called it.
+  // Returns once `size` threads have called it. If it is cancelled before that, it throws.
   void wait(size_t size);
+
+  // For a thread that has thrown, and so will never arrive.
+  void cancel() { cancelled_ = true; }
 
  private:
   std::atomic<size_t> arrived_{0}, round_{0};
+  std::atomic<bool> cancelled_{false};
 };
 
 // One thread's place among those that work together.
@@ -31,14 +36,19 @@ struct Team {
   }
 };
 
-// Uses the OpenMP runtime of an already loaded library. Without one, all work takes one thread.
+// Uses the OpenMP runtime that an already loaded library calls. Without one, all work takes one
+// thread.
 bool adopt_thread_pool(const char* library);
+
+// False before one is adopted, and in a forked child.
+bool has_thread_pool();
 
 // Sets whether this thread, and the work that it shares out, treats denormal numbers as zero.
 // Returns the setting before. Only x86 is slowed by them, so elsewhere it does nothing.
 bool flush_denormals(bool on);
 
-// Calls `work` on up to `threads` threads. The first exception is rethrown here.
+// Calls `work` on up to `threads` threads. If one throws, the others stop at the team's barrier,
+// and the first exception is rethrown here.
 void in_parallel(size_t threads, const std::function<void(Team)>& work);
 
 }  // namespace matrl

@@ -8,7 +8,10 @@
 #include <memory>
 #include <mutex>
 #include <new>
+#include <optional>
 #include <utility>
+
+#include "work_plan.h"
 
 namespace matrl {
 namespace {
@@ -29,10 +32,6 @@ constexpr double kLeastClaimCycles = 2e4;
 // It claims this fraction of its fair share of what is left, so that all finish together even if
 // one starts late.
 constexpr size_t kClaimsPerShare = 3;
-// From this size, a product is long enough for threads to meet after each one.
-constexpr size_t kLeastSharedSize = 96;
-// From this size, one matrix's values outgrow a core's own cache.
-constexpr size_t kAlwaysSharedSize = 400;
 
 struct Free {
   void operator()(char* data) const { ::operator delete(data, std::align_val_t{kAlignment}); }
@@ -75,9 +74,6 @@ class Arena {
   void* block(size_t index, size_t bytes) {
     std::lock_guard<std::mutex> lock(mutex_);
     if (index < blocks_.size()) return blocks_[index];
-    // Once one thread has failed here, all must, or the others would wait for it at a barrier.
-    if (failed_) throw std::bad_alloc();
-    failed_ = true;
     // The gap keeps blocks of equal size from falling on the same cache sets.
     const size_t span = (bytes / kAlignment + 3) * kAlignment;
     if (used_ + span <= kept_.bytes) {
@@ -86,7 +82,6 @@ class Arena {
       extra_.push_back(allocate(bytes));
       blocks_.push_back(extra_.back().get());
     }
-    failed_ = false;
     used_ += span;
     const size_t now = bytes_in_use += span;
     if (now > peak_bytes) peak_bytes = now;
@@ -99,7 +94,6 @@ class Arena {
   std::vector<char*> blocks_;
   std::vector<Memory> extra_;
   size_t used_ = 0;
-  bool failed_ = false;
 };
 
 void* Workspace::take(size_t bytes) {
@@ -156,10 +150,35 @@ void together(size_t threads, const std::function<void(Workspace&)>& task) {
 void alone(const std::function<void(Workspace&)>& task) { together(1, task); }
 
 void share_matrices(size_t count, size_t size, double cycles, size_t threads, const Task& task) {
-  if (size < (2 * count <= threads ? kLeastSharedSize : kAlwaysSharedSize)) {
+  if (WorkPlan::of(count, size, threads).team_size == 1) {
     return share_items(count, cycles, threads, task);
   }
-  together(threads, [&](Workspace& workspace) { task(workspace, 0, count); });
+  // These outlive the threads, since a team's other members may still be at work when one throws.
+  struct Shared {
+    Barrier barrier;
+    std::optional<Arena> arena;
+  };
+  std::vector<Shared> teams(threads);
+  in_parallel(threads, [&](Team all) {
+    // OpenMP may start fewer threads than were asked for.
+    const WorkPlan plan = WorkPlan::of(count, size, all.size);
+    const size_t index = all.rank / plan.team_size;
+    if (index >= plan.teams) return;
+    Shared& shared = teams[index];
+    const Team team{all.rank % plan.team_size, plan.team_size, &shared.barrier};
+    try {
+      // The first thread lends the memory that it has kept, and takes it back at the end.
+      if (team.rank == 0) shared.arena.emplace();
+      team.wait();
+      Workspace workspace(*shared.arena, team);
+      task(workspace, plan.first_member(index), plan.first_member(index + 1));
+      team.wait();
+      if (team.rank == 0) shared.arena.reset();
+    } catch (...) {
+      shared.barrier.cancel();
+      throw;
+    }
+  });
 }
 
 void prefer_large_pages([[maybe_unused]] void* data, [[maybe_unused]] size_t bytes) {

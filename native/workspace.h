@@ -68,7 +68,7 @@ void share_items(size_t count, double cycles, size_t threads, const Task& task);
 void share_in_turn(size_t count, size_t threads,
                    const std::function<void(Workspace&, size_t item)>& task);
 
-// The same for matrices of a given size, but all threads work on each one where that is faster.
+// The same for matrices of a given size, but a team works on each one where that is faster.
 void share_matrices(size_t count, size_t size, double cycles, size_t threads, const Task& task);
 
 // All threads run the task as one team.

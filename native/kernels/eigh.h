@@ -105,13 +105,14 @@ class LaneEigh {
       largest = larger_exponent(largest, load_part<T>(stored[at], part));
     }
     const Mask finite = (Doubles)largest < kInfinity;
-    const Doubles unit = 1 / (Doubles)largest;
+    const Doubles most = Doubles{} + kLargestScale;
+    const Doubles scale = (Doubles)largest < most ? (Doubles)largest : most, unit = 1 / scale;
     for (size_t at = 0; at < size; ++at) {
       reduced[at] = finite ? load_part<T>(stored[at], part) * unit : Doubles{};
     }
     tridiagonalise({reduced, n_}, &diagonal_[part], &couplings_[part], P, spare_.data());
     for (size_t at = 0; at < size; ++at) store_part<T>(stored[at], part, reduced[at]);
-    return finite ? (Doubles)largest : Doubles{} + kNaN;
+    return finite ? scale : Doubles{} + kNaN;
   }
 
   // Counts, for each eigenvalue, those that come before it in ascending order.

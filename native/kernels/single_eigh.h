@@ -221,6 +221,7 @@ class SingleEigh {
       scale = std::max(scale, ((Doubles)largest)[lane]);
     }
     const bool finite = scale < kInfinity;
+    scale = std::min(scale, kLargestScale);
     const double unit = 1 / scale;
     for (size_t i = 0; i < n; ++i) {
       for (size_t j = i / kLanes<double> * kLanes<double>; j < width; j += kLanes<double>) {

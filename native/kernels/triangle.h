@@ -28,6 +28,9 @@ MATRL_INLINE Mask larger_exponent(Mask largest, Doubles entry) {
   return exponent > largest ? exponent : largest;
 }
 
+// The inverse of a larger scale would be denormal, which the processor may be set to read as zero.
+constexpr double kLargestScale = 1 / std::numeric_limits<double>::min();
+
 MATRL_INLINE Mask least_exponent() {
   return (Mask)(Doubles{} + std::numeric_limits<double>::min());
 }

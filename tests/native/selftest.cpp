@@ -116,7 +116,7 @@ int failures(const Kernels<T>& kernels, const char* name) {
     }
     kernels.differentiate(system, input, output, 1);
     expect("its derivative along A", error(out, sample.power<double>(-0.5, -0.5)));
-    kernels.run(schedule, {input, 0, limit, {1e-3, 1e-3, 0}, {}, 1, {output}, bounds.data()}, 1);
+    kernels.run(schedule, {input, 0, limit, {1e-3, 1e-3, 0, 0}, {}, 1, {output}, bounds.data()}, 1);
     expect("the scheduled root", error(out, sample.power<double>(0.5)));
     for (double bound : bounds) expect("its bound", bound);
     for (bool symmetric : {true, false}) {

@@ -8,7 +8,7 @@ import matrl_fn
 from matrl_fn._direct import decompose
 from matrl_schedules.backends import native
 from matrl_schedules.scalars import Scalar
-from tests import truth
+from tests import promise, truth
 from tests.native.common import SIZES, both_dtypes, every_instruction_set
 
 pytestmark = every_instruction_set
@@ -168,19 +168,13 @@ def test_graded_float64_keeps_its_small_eigenvalues(order, either_layout):
         assert found.tolist() == pytest.approx(sorted(map(float, expected)), rel=1e-11, abs=0)
 
 
-def test_a_lone_hard_float64_member_is_no_worse_than_in_torch():
-    A = truth.sample("sqrt", 12, (20,), torch.float64)
-    A[7] = truth.sample("sqrt", 12, (), torch.float64, condition=1e9)
+@pytest.mark.parametrize("count", [1, 3, 20])
+def test_hard_float64_members_are_as_good_as_in_torch_over_many_draws(count):
+    A = truth.sample("sqrt", 8, (20,), torch.float64, condition=1e9)
+    exact = torch.stack([promise.by_mpmath(member, -0.5) for member in A])
     with matrl_fn.config(mode="direct"):
-        # Two solvers would differ by 1e-8 on it.
-        assert truth.error(matrl_fn.inv_sqrt(A), truth.by_eigh(A, -0.5)) <= 1e-11
-
-
-def test_a_short_float64_batch_is_decomposed_once(monkeypatch):
-    A = truth.sample("sqrt", 12, (3,), torch.float64, condition=1e9)
-    monkeypatch.setattr(native, "eigh", None)
-    with matrl_fn.config(mode="direct"):
-        assert truth.error(matrl_fn.inv_sqrt(A), truth.by_eigh(A, -0.5)) <= 1e-11
+        found = torch.cat([matrl_fn.inv_sqrt(part) for part in A.split(count)])
+    assert truth.error(found, exact) <= 4 * truth.error(truth.by_eigh(A, -0.5), exact)
 
 
 def test_torch_takes_over_if_a_lane_does_not_converge(monkeypatch):

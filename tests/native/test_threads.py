@@ -1,4 +1,7 @@
+import json
 import os
+import shutil
+import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -113,3 +116,62 @@ def test_forked_data_loader_workers(monkeypatch):
     )
     assert [torch.equal(torch.from_numpy(X), expected) for X in loader] == [True, True]
     assert truth.error(expected, truth.exact(roots.A, 0.5)) <= 1e-5
+
+
+needs_compiler = pytest.mark.skipif(
+    sys.platform != "linux" or not shutil.which("c++"), reason="compiles a program for Linux"
+)
+# It counts the calls from the kernels' module, and passes each on to torch's own runtime.
+COUNTING_RUNTIME = """
+#include <dlfcn.h>
+#include <string.h>
+int calls;
+extern "C" void GOMP_parallel(void (*work)(void*), void* data, unsigned size, unsigned flags) {
+  Dl_info caller;
+  if (dladdr((void*)work, &caller) && strstr(caller.dli_fname, "_native")) ++calls;
+  void* own = dlopen("libgomp.so.1", RTLD_LAZY);
+  ((decltype(&GOMP_parallel))dlsym(own, "GOMP_parallel"))(work, data, size, flags);
+}
+"""
+
+
+def without_sanitizers():
+    return {name: value for name, value in os.environ.items() if name != "LD_PRELOAD"}
+
+
+@needs_compiler
+def test_a_thread_that_throws_releases_its_team(tmp_path):
+    names = "native/threads.cpp", "native/workspace.cpp", "tests/native/failing_team.cpp"
+    flags = "-std=c++17", "-Inative", "-pthread", "-rdynamic", "-ldl", "-o", tmp_path / "program"
+    subprocess.run(["c++", *names, *flags], cwd=truth.ROOT, env=without_sanitizers(), check=True)
+    assert subprocess.run(tmp_path / "program", timeout=60).returncode == 0
+
+
+@needs_compiler
+def test_a_preloaded_openmp_runtime_is_the_one_that_is_used(tmp_path):
+    library = tmp_path / "runtime.so"
+    command = ["c++", "-shared", "-fPIC", "-xc++", "-", "-ldl", "-o", library]
+    subprocess.run(command, input=COUNTING_RUNTIME, text=True, env=without_sanitizers(), check=True)
+    code = f"""
+import ctypes
+torch.set_num_threads(2)
+matrl_fn.exp(truth.sample("exp", 32, (256,)))
+print(ctypes.c_int.in_dll(ctypes.CDLL("{library}"), "calls").value)
+"""
+    assert int(truth.output_of(truth.start_python(code, LD_PRELOAD=str(library)))) > 0
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="forks")
+def test_a_forked_child_files_its_timings_under_one_thread(cache):
+    code = """
+import os
+torch.set_num_threads(4)
+if not os.fork():
+    matrl_fn.plan("sqrt", torch.diag(torch.arange(1.0, 9.0)).expand(64, 8, 8))
+    os._exit(0)
+os.wait()
+"""
+    truth.output_of(truth.start_python(code))
+    assert [json.loads(p.read_text())["entry"]["key"]["threads"] for p in cache.glob("*.json")] == [
+        1
+    ]
