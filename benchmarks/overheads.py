@@ -62,12 +62,10 @@ def checking_share(workload, A):
     options = dict(workload.options)
     request = request_for_sample(workload.fn, A, options.pop("p", None), **options)
     prepared = Prepared(A, request)
-    schedule, batch = (
-        lookup.choose(prepared, request).slot.entry.route,
-        prepared.batch(),
-    )
-    if schedule is None:
+    schedules = lookup.choose(prepared, request).schedules
+    if not schedules:
         return "-"
+    schedule, batch = schedules[0], prepared.batch()
     results = on_torch.compute(schedule, batch)
 
     def checking():

@@ -52,11 +52,16 @@ def formed(rng, name, arithmetic, n, batch):
     return A, options, f"{how} {options}"
 
 
+def choose_setting(rng):
+    os.environ["MATRL_FN_NATIVE"] = native = "0" if rng.random() < ON_TORCH_SHARE else "1"
+    os.environ["MATRL_FN_MODE"] = mode = "direct" if rng.random() < DIRECT_SHARE else "tune"
+    return f"native={native} {mode}"
+
+
 def calls_of_one_kind(rng):
     n, batch, count = rng.choice(SHAPES)
     n = rng.choice(n) if isinstance(n, range) else n
-    os.environ["MATRL_FN_NATIVE"] = "0" if rng.random() < ON_TORCH_SHARE else "1"
-    os.environ["MATRL_FN_MODE"] = "direct" if rng.random() < DIRECT_SHARE else "tune"
+    setting = choose_setting(rng)
     if rng.random() < FORMED_SHARE:
         name, draw, kind = rng.choice(ROOTS), formed, rng.choice(list(covariances.ARITHMETIC))
     else:
@@ -66,7 +71,6 @@ def calls_of_one_kind(rng):
         X = (matrl_fn.polar if name == "polar" else truth.plain(name))(A, **options)
         excess = promise.excess(name, A, X, options.get("damping", 0.0))
         if excess > 1:
-            setting = [os.environ[f"MATRL_FN_{each}"] for each in ("NATIVE", "MODE")]
             print(
                 f"broken by {excess:.2f}x: {name} {A.dtype} {A.shape} {words} {setting}", flush=True
             )
@@ -80,24 +84,32 @@ def favour_schedules():
     budget.balance.first_search = budget.usual_search = lambda prepared: 0.02
 
 
-def run(seed, calls):
+def begin(seed):
     logging.getLogger("matrl_fn").setLevel(logging.ERROR)
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
     torch.manual_seed(seed)
     favour_schedules()
-    rng, excesses = random.Random(seed), []
+    return random.Random(seed)
+
+
+def run(seed, calls):
+    rng, excesses = begin(seed), []
     with common.empty_cache(), band.watching() as served:
         while len(excesses) < calls:
             excesses += calls_of_one_kind(rng)
     return excesses, collections.Counter(matrl_fn.stats(), band=sum(served))
 
 
-def main(calls=CALLS):
+def in_processes(run, calls):
     with multiprocessing.get_context("spawn").Pool(PROCESSES) as pool:
         runs = pool.starmap(run, [(seed, calls // PROCESSES) for seed in range(PROCESSES)])
     excesses = [excess for own, _ in runs for excess in own]
-    counts = sum((own for _, own in runs), collections.Counter())
+    return excesses, sum((own for _, own in runs), collections.Counter())
+
+
+def main(calls=CALLS):
+    excesses, counts = in_processes(run, calls)
     broken = sum(excess > 1 for excess in excesses)
     shares = (f"{counts[name] / len(excesses):.0%}" for name in ("scheduled", "fallbacks"))
     columns = "calls", "broken", "worst error / allowed", "on a schedule", "fell back", "searches"

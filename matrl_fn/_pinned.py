@@ -22,7 +22,7 @@ from matrl_fn._scheduled.to_tolerance import allowed_error, on_native, on_torch,
 from matrl_fn._torch.operators import as_outputs, library
 from matrl_schedules import functions
 from matrl_schedules.backends import constants, native
-from matrl_schedules.backends.hermitian import frobenius, hermitian_part
+from matrl_schedules.backends.hermitian import hermitian_part
 from matrl_schedules.schedule import Schedule
 from matrl_schedules.storage import format, migrations
 from matrl_schedules.storage.entry import Envelope
@@ -67,7 +67,8 @@ class PinnedPlan:
         if schedule is not None and schedule.deflation is None:
             self._route = schedule
         elif entry.envelope is None:
-            raise ValueError("a singular sample has no schedule to pin; plan again with damping")
+            remedy = "plan again with damping" if function.takes_damping else "call the plan itself"
+            raise ValueError(f"a singular sample has no schedule to pin; {remedy}")
         elif function.schedulable:
             work = TRAITS[getattr(torch, entry.key.dtype)].work
             self._route = untimed.covering(entry, entry.envelope, work)
@@ -147,10 +148,11 @@ class PinnedPlan:
         return [*results, ok.reshape(A.shape[:-2])]
 
     def _is_plainly_symmetric(self, stack: Tensor, dtype: torch.dtype) -> bool:
-        """Or need not be. The native executor's test of symmetry is stricter than the full one."""
-        if self._request.function.family == "polar":
+        """Whether the input passes the executor's strict symmetry test, which polar skips."""
+        function = self._request.function
+        if function.family == "polar":
             return True
-        return native.extremes(stack, 0.0, symmetry.limits(dtype))[2] <= 1
+        return native.extremes(stack, 0.0, symmetry.limits(dtype, function))[2] <= 1
 
     def _on_torch(
         self, stack: Tensor, dtype: torch.dtype, damping: Damping
@@ -170,9 +172,8 @@ class PinnedPlan:
             answer = Answer([X])
         if is_polar:
             return answer, errors
-        skew = given - scaled
-        is_symmetric = frobenius(skew) <= symmetry.limits(dtype).of_norm * frobenius(scaled)
-        is_symmetric &= ~symmetry.is_skew_in_own_units(scaled, skew, dtype)
+        parts = symmetry.Parts(scaled, given - scaled, unit)
+        is_symmetric = symmetry.is_rounding(parts, dtype, request.function)
         return answer, errors.masked_fill(~is_symmetric, torch.inf)
 
     def __repr__(self) -> str:

@@ -168,7 +168,7 @@ def request_for_sample(
     damping = arguments.number("damping", options.get("damping", 0.0), allow_zero=True)
     request = request_for(fn, sample, **options)
     function = request.function
-    if damping and (function.odd or fn == "exp"):
+    if damping and not function.takes_damping:
         raise ValueError(f"{fn} takes no damping; leave it out")
     if (request.clamp or request.lift) and not (function.semidefinite or fn == "power"):
         option = "clamp" if request.clamp else "lift"
@@ -210,9 +210,10 @@ def _choose(prepared: Prepared, request: Request, schedule: str | None) -> Entry
             return untuned
         raise ValueError(f"this {function.name} has no schedules; leave schedule out")
     spectrum = _spectrum(prepared, request)
+    remedy = "add damping" if function.takes_damping else "leave schedule out"
     if spectrum is None:
         raise ValueError(
-            "no schedule serves a singular or, for a root, indefinite sample; add damping"
+            f"no schedule serves a singular or, for a root, indefinite sample; {remedy}"
         )
     if schedule != "best":
         found = untimed.baseline(function, schedule, spectrum, request.tol)
@@ -222,8 +223,6 @@ def _choose(prepared: Prepared, request: Request, schedule: str | None) -> Entry
         (entry,) = methods.search(prepared, request, untuned, Effort(force_schedule=True)).entries
         count("tuned")
         if entry.schedule is None:
-            raise ValueError(
-                f"no schedule reaches tol={request.tol:g} here; loosen it or add damping"
-            )
+            raise ValueError(f"no schedule reaches tol={request.tol:g} here; loosen it or {remedy}")
         return entry
     return replace(untuned, direct=False, schedule=found, envelope=spectrum.envelope)

@@ -13,7 +13,7 @@ from matrl_fn._inputs.memory import device_bytes
 from matrl_fn._torch.unsized import Unsized
 from matrl_schedules.backends.hermitian import frobenius
 from matrl_schedules.backends.kernels import Kernels
-from matrl_schedules.precision import widest
+from matrl_schedules.precision import has_double, widest
 
 __all__ = ["ZCAWhitening"]
 
@@ -192,12 +192,16 @@ class ZCAWhitening(torch.nn.Module):
                 destination[prefix + name] = empty.as_subclass(Unsized)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **options: Any) -> Self:
+        """A cast never rounds the running sums, nor the matrices to less than float32."""
+
         def convert(X: Tensor) -> Tensor:
-            # MPS has no float64.
-            lacks_double = (
-                X.dtype == torch.float64 and fn(X.new_empty(0, dtype=torch.float32)).is_mps
-            )
-            return fn(X.float() if lacks_double else X)
+            if X.dtype == torch.float64 and not has_double(fn(X.new_empty(0).float())):
+                return convert(X.float())
+            is_matrix = X is self.whitening or X is self.coloring
+            cast = fn(X.new_empty(0))
+            least = torch.float32 if is_matrix else X.dtype
+            dtype = torch.promote_types(least, cast.dtype) if X.is_floating_point() else X.dtype
+            return fn(X) if dtype == cast.dtype else X.to(cast.device, dtype)
 
         return super()._apply(convert, *args, **options)
 
@@ -222,7 +226,7 @@ def _dtype_to_keep(X: Tensor, name: str, place: Tensor) -> torch.dtype:
         return X.dtype
     # A checkpoint's loader does not say what the dtype was, but the digits do.
     was_single = isinstance(X, Unsized) and name in _ROOTS and torch.equal(X.float().double(), X)
-    return torch.float32 if was_single or place.is_mps else X.dtype
+    return torch.float32 if was_single or not has_double(place) else X.dtype
 
 
 def _needs_double(total_variance: float, eps: float) -> bool:
@@ -250,7 +254,8 @@ def _shaped_like(rows: Tensor, x: Tensor) -> Tensor:
 
 def _check_samples(x: Tensor) -> None:
     if not isinstance(x, Tensor) or x.is_complex():
-        raise TypeError("ZCAWhitening takes a real torch.Tensor; use torch.as_tensor(x)")
+        remedy = "torch.view_as_real(x)" if isinstance(x, Tensor) else "torch.as_tensor(x)"
+        raise TypeError(f"ZCAWhitening takes a real torch.Tensor; use {remedy}")
     if x.ndim < 2:
         raise ValueError(f"ZCAWhitening takes (samples, ...), not {tuple(x.shape)}; use x[:, None]")
 

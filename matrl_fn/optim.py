@@ -103,12 +103,14 @@ class Muon(torch.optim.Optimizer):
     def state_dict(self) -> dict[str, Any]:
         """With the keys of torch's, unless a setting of our own needs one.
 
-        torch.distributed.checkpoint refuses a checkpoint that lacks any of the keys.
+        torch.distributed.checkpoint refuses a checkpoint that lacks any of the keys. So whether
+        `ns_steps` was given, which torch's does not record, is no reason for a key by itself.
         """
         state = super().state_dict()
         for group in state["param_groups"]:
             usual = _OWN_SETTINGS | {"tuned": _is_classic(group)}
-            for name in [name for name in usual if group[name] == usual[name]]:
+            unusual = {name for name in usual if group[name] != usual[name]}
+            for name in usual.keys() - (unusual if unusual != {"tuned"} else set()):
                 del group[name]
         return state
 

@@ -10,7 +10,7 @@ from tests import truth
 
 SHAPES = ["flat", "spiked", "power law", "clustered", "gapped", "near singular"]
 NAMES = [*truth.CALLS, "polar"]
-DRAWS = 12
+DRAWS = 24
 
 
 def spectrum(shape, n, batch):
@@ -75,10 +75,11 @@ def _by_torch(A, power, damping):
 
 
 def _redrawn(A, power, damping):
-    """Torch's answer with other rounding: the features are shuffled, and each entry rescaled."""
-    order, factor = torch.randperm(A.shape[-1]), 1 + float(torch.rand(())) / 2
+    """Torch's answer with other rounding: the features are shuffled, and each entry rounded anew."""
+    order, steps = torch.randperm(A.shape[-1]), torch.randint(-1, 2, A.shape).to(A.real.dtype)
+    steps = steps if power == "polar" else steps.tril() + steps.tril(-1).mT
     rows = torch.arange(len(A)) if power == "polar" else order
-    shuffled = A[rows][:, order] / factor * factor
+    shuffled = (A + A * steps * (torch.finfo(A.dtype).eps / 2))[rows][:, order]
     return _by_torch(shuffled, power, damping)[rows.argsort()][:, order.argsort()]
 
 

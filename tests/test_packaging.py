@@ -1,9 +1,12 @@
 """Each way of installing, run outside the checkout."""
 
 import os
+import re
+import shutil
 import site
 import subprocess
 import sys
+import zipfile
 
 import pytest
 
@@ -24,7 +27,9 @@ print(matrl_fn.__file__, matrl_schedules.__file__, matrl_tuner.__file__, plan, s
 
 def python(*arguments, cwd, **environment):
     command, environment = [sys.executable, *map(str, arguments)], {**os.environ, **environment}
-    return subprocess.check_output(command, cwd=cwd, env=environment, text=True)
+    return subprocess.check_output(
+        command, cwd=cwd, env=environment, stderr=subprocess.STDOUT, text=True
+    )
 
 
 def built(kind, folder):
@@ -39,14 +44,15 @@ def installed_and_run(source, folder, **environment):
     target, project = folder / "site", folder / "project"
     options = "--no-deps", "--no-build-isolation", "--no-cache-dir", "--target", target
     python("-m", "pip", "install", *options, source, cwd=folder, **environment)
-    assert len(list(target.glob("*/py.typed"))) == 3 and list(target.glob("*.dist-info/licenses/*"))
+    assert len(list(target.glob("*/py.typed"))) == 3
+    assert {"LICENSE", "NOTICE"} < {path.name for path in target.glob("*.dist-info/licenses/**/*")}
     project.mkdir()
     for name in ("schedules.py", "tuner.py"):
         (project / name).write_text("mine = True")
     # -S keeps the checkout's editable install out, so the dependencies are named instead.
     path = os.pathsep.join([str(target), *site.getsitepackages()])
     out = python("-S", "-c", MAIN_JOB, cwd=project, PYTHONPATH=path, MATRL_FN_MODE="lookup")
-    assert [line.startswith(str(target)) for line in out.splitlines()[:3]] == [True] * 3
+    assert sum(line.startswith(str(target)) for line in out.splitlines()) == 3
     return out
 
 
@@ -55,6 +61,7 @@ def test_an_install_with_no_compiler_runs_on_torch(tmp_path):
     missing = str(tmp_path / "no-compiler")
     out = installed_and_run(sdist, tmp_path, CXX=missing, MATRL_FN_REQUIRE_NATIVE="0")
     assert "kernels   torch" in out and not list(tmp_path.glob("site/*/_native*"))
+    assert out.count("kernels are missing") == 1 and sdist.as_uri() in out
 
 
 @pytest.mark.compiles
@@ -62,3 +69,37 @@ def test_an_install_with_no_compiler_runs_on_torch(tmp_path):
 def test_an_install_with_a_compiler_runs_natively(kind, tmp_path):
     source = f"git+{truth.ROOT.as_uri()}" if kind == "git" else built(kind, tmp_path / "dist")
     assert "kernels   native executor" in installed_and_run(source, tmp_path)
+
+
+@pytest.mark.compiles
+def test_the_warning_after_an_install_with_no_compiler_has_a_command_that_mends_it(tmp_path):
+    python("-m", "venv", "--without-pip", "env", cwd=tmp_path)
+    (packages,) = tmp_path.glob("env/lib/*/site-packages")
+    (packages / "dependencies.pth").write_text("\n".join(site.getsitepackages()))
+
+    def shell(command):
+        done = subprocess.run(command, shell=True, cwd=tmp_path, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        return done.stderr
+
+    sdist = built("sdist", tmp_path / "dist")
+    install = f"env/bin/python -m pip install --ignore-installed --no-deps {sdist}"
+    shell(f"CXX=no-compiler MATRL_FN_REQUIRE_NATIVE=0 {install}")
+    job = "env/bin/python -c 'import matrl_fn, torch; matrl_fn.exp(torch.eye(2))'"
+    print(warning := shell(job))
+    shell(re.search(r"rebuild with:\n(.*)", warning)[1])
+    assert "kernels are missing" not in shell(f"MATRL_FN_NATIVE=1 {job}")
+
+
+@pytest.mark.compiles
+def test_a_wheel_for_the_stable_abi(tmp_path):
+    found = filter(None, (shutil.which(f"python3.{minor}") for minor in range(12, 20)))
+    working = (x for x in found if subprocess.run([x, "-V"], capture_output=True).returncode == 0)
+    if not (later := next(working, None)):
+        pytest.skip("there is no Python 3.12 or later on the path")
+    command = [later, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", tmp_path, truth.ROOT]
+    subprocess.run(command, env=os.environ | {"MATRL_FN_REQUIRE_NATIVE": "1"}, check=True)
+    (wheel,) = tmp_path.glob("*-cp312-abi3-*.whl")
+    zipfile.ZipFile(wheel).extractall(tmp_path / "files")
+    code = "import _native; assert 'portable' in _native.instruction_sets()"
+    subprocess.run([later, "-c", code], cwd=tmp_path / "files/matrl_schedules", check=True)

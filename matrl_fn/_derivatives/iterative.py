@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from matrl_fn._derivatives.spectral import polar_change
+from matrl_fn._derivatives.polar import change_of_u
 from matrl_fn._inputs.damping import with_added
 from matrl_fn._inputs.dtypes import TRAITS
 from matrl_fn._inputs.request import Request
@@ -40,6 +40,19 @@ def by_iteration(
     return out.mul_(half / weight).mul_(half)
 
 
+def positive_factor_by_iteration(
+    A: Tensor, U: Tensor, G: Tensor, request: Request, *, adjoint: bool
+) -> Tensor:
+    """Polar's H is the Hermitian part of U^H A.
+
+    The two terms cancel more as the condition grows, but A has passed a schedule's check.
+    """
+    if adjoint:
+        W = hermitian_part(G)
+        return times(U, W) + by_iteration(A, U, U, times(A, W), request, 0)
+    return hermitian_part(times(by_iteration(A, U, U, G, request, 0).mH, A) + times(U.mH, G))
+
+
 def _in_range(
     A: Tensor,
     result: Tensor,
@@ -67,4 +80,4 @@ def _in_range(
 def _polar_factor(A: Tensor, U: Tensor, G: Tensor, tol: float) -> Tensor:
     H = hermitian_part(times(U.mH, A))
     inverse, inside = routines.spd_inverse(H), times(U.mH, G)
-    return polar_change(U, G, inside, routines.polar_turn(tol)(H, inverse, inside), inverse)
+    return change_of_u(U, G, inside, routines.polar_turn(tol)(H, inverse, inside), inverse)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from matrl_fn._answer import Saved
-from matrl_fn._derivatives.iterative import by_iteration
+from matrl_fn._derivatives.iterative import by_iteration, positive_factor_by_iteration
 from matrl_fn._derivatives.spectral import from_spectrum
 from matrl_fn._direct.band import route as band
 from matrl_fn._direct.route import direct
@@ -13,36 +13,9 @@ from matrl_fn._inputs.memory import surviving_exhaustion
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.source import Source
 from matrl_schedules.backends.hermitian import hermitian_part
-from matrl_schedules.precision import times
 
 
 def derivative(
-    A: Tensor,
-    result: Tensor,
-    saved: Saved,
-    direction: Tensor,
-    request: Request,
-    index: int,
-    *,
-    adjoint: bool,
-) -> Tensor:
-    """The derivative of result number `index` along `direction`, or its adjoint.
-
-    All are stacks in the working dtype, and `result` is always the first result.
-    """
-    if not request.function.returns_positive_factor or index == 0:
-        return _either_route(A, result, saved, direction, request, index, adjoint=adjoint)
-    # H is the Hermitian part of U^H A.
-    if adjoint:
-        weight = hermitian_part(direction)
-        return times(result, weight) + _either_route(
-            A, result, saved, times(A, weight), request, 0, adjoint=adjoint
-        )
-    turn = _either_route(A, result, saved, direction, request, 0, adjoint=adjoint)
-    return hermitian_part(times(turn.mH, A) + times(result.mH, direction))
-
-
-def _either_route(
     A: Tensor,
     result: Tensor,
     saved: Saved,
@@ -52,21 +25,25 @@ def _either_route(
     *,
     adjoint: bool,
 ) -> Tensor:
+    """The derivative of result number `index` along G, or its adjoint.
+
+    All are stacks in the working dtype, and `result` is always the first result.
+    """
     spectral = saved.spectral
     if not isinstance(spectral, bool):
         count = int(spectral.sum())  # a host synchronisation
         if 0 < count < len(A):
-            out = torch.empty_like(G)
+            out = _like_derivative(A, index, adjoint=adjoint)
             for members in (spectral, ~spectral):
                 part = Saved.unpacked(*(X[members] for X in saved.packed()))
                 tensors = A[members], result[members], part, G[members]
                 own = _for_members(request, members)
-                out[members] = _either_route(*tensors, own, index, adjoint=adjoint)
+                out[members] = derivative(*tensors, own, index, adjoint=adjoint)
             return out
         spectral = count > 0
     if spectral:
         return from_spectrum(result, saved, G, request, index, adjoint=adjoint)
-    out = _solved(A, result, saved, G, request, index)
+    out = _solved(A, result, saved, G, request, index, adjoint=adjoint)
     unsettled = out[:, 0, 0].isnan()
     # A NaN in the incoming gradient is passed on as it is.
     if unsettled.any() and (again := unsettled & G.isfinite().flatten(1).all(1)).any():
@@ -89,7 +66,14 @@ def _for_members(request: Request, members: Tensor) -> Request:
 
 
 def _solved(
-    A: Tensor, result: Tensor, saved: Saved, G: Tensor, request: Request, index: int
+    A: Tensor,
+    result: Tensor,
+    saved: Saved,
+    G: Tensor,
+    request: Request,
+    index: int,
+    *,
+    adjoint: bool,
 ) -> Tensor:
     """NaN for the members that need a decomposition, as do all that the band may have answered."""
     if request.function.schedulable and not band.serves(A, request):
@@ -97,5 +81,12 @@ def _solved(
             # These members passed a check, so rounding their sum does them no harm.
             A = with_added(A, request.dampings.reshape(-1, 1).to(A.real))
         with surviving_exhaustion():
+            if request.function.family == "polar" and index:
+                return positive_factor_by_iteration(A, result, G, request, adjoint=adjoint)
             return by_iteration(A, result, saved.basis, G, request, index)
-    return torch.full_like(G, torch.nan)
+    return _like_derivative(A, index, adjoint=adjoint).fill_(torch.nan)
+
+
+def _like_derivative(A: Tensor, index: int, *, adjoint: bool) -> Tensor:
+    """Uninitialised. A second result is square, even if A is not."""
+    return A.new_empty(len(A), A.shape[2 if index and not adjoint else 1], A.shape[2])

@@ -10,9 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from matrl_fn._answer import Saved
 from matrl_fn._derivatives.lifting import Lifting
-from matrl_fn._derivatives.route import derivative
+from matrl_fn._derivatives.polar import Svd
 from matrl_fn._derivatives.spectral import moved_by, share_followed
 from matrl_fn._direct.route import direct
 from matrl_fn._inputs.request import Request
@@ -43,7 +42,7 @@ def second_derivative(
     results, saved = direct(source._replace(quiet=True), request, spectral=True)
     assert saved is not None
     if request.function.family == "polar":
-        polar = _Polar(source.matrices, results[0], saved, request)
+        polar = _Polar(source.matrices, Svd.of(results[0], saved))
         return polar.of_h(first, second, adjoint=adjoint) if index else polar.of_u(first, second)
 
     f, V, values = request.function.scalars[index], saved.basis.mT, saved.values
@@ -118,30 +117,45 @@ class _Differences(NamedTuple):
 
 
 class _Polar(NamedTuple):
-    """Differentiating A = U H and U^H U = I twice leaves the first derivative's own equation."""
-
     A: Tensor
-    U: Tensor
-    saved: Saved
-    request: Request
+    svd: Svd
 
     def of_u(self, G: Tensor, E: Tensor) -> Tensor:
-        """It is its own adjoint."""
-        A, U = self.A, self.U
-        if A.shape[-2] < A.shape[-1]:
-            return self._replace(A=A.mH, U=U.mH).of_u(G.mH, E.mH).mH
-        turn_g, turn_e = self._first(G), self._first(E)
+        """Differentiating A = U H and U^H U = I twice leaves the first derivative's own equation.
+
+        It is its own adjoint.
+        """
+        A, svd, U = self.A, self.svd, self.svd.U
+        if svd.is_wide:
+            return _Polar(A.mH, svd._replace(U=U.mH)).of_u(G.mH, E.mH).mH
+        turn_g, turn_e = svd.of_u(G), svd.of_u(E)
         inward = U @ hermitian_part(turn_g.mH @ turn_e)
-        rest = inward @ (U.mH @ A) - turn_g @ self._first(E, 1) - turn_e @ self._first(G, 1)
-        return self._first(rest) - inward
+        h_g, h_e = svd.of_h(G, adjoint=False), svd.of_h(E, adjoint=False)
+        return svd.of_u(inward @ (U.mH @ A) - turn_g @ h_e - turn_e @ h_g) - inward
 
     def of_h(self, G: Tensor, E: Tensor, *, adjoint: bool) -> Tensor:
-        """H is the Hermitian part of U^H A."""
+        """Differentiating H H = A^H A twice gives H Y + Y H = G^H E + E^H G - H_G H_E - H_E H_G.
+
+        That leaves out the null space of a wide matrix. There Y follows from H = A^H K A, in which
+        K = (A A^H)^(-1/2).
+        """
+        svd, (L, V) = self.svd, self.svd.vectors()
+        h_e, K = svd.of_h(E, adjoint=False), (L * svd.inverse_values().mT) @ L.mH
+
+        def beyond(rows: Tensor) -> Tensor:
+            return rows - rows @ V @ V.mH
+
+        def solved(R: Tensor) -> Tensor:
+            rows = V.mH @ R
+            Y = V @ (rows @ V * svd.inverse_sums()) @ V.mH
+            if not svd.is_wide:
+                return Y
+            return Y + 2 * hermitian_part(V @ (beyond(rows) * svd.inverse_values()))
+
         if adjoint:
             W = hermitian_part(G)
-            return self.of_u(self.A @ W, E) + self._first(E @ W) + self._first(E) @ W
-        mixed = self._first(G).mH @ E + self._first(E).mH @ G
-        return hermitian_part(self.of_u(G, E).mH @ self.A + mixed)
-
-    def _first(self, G: Tensor, index: int = 0) -> Tensor:
-        return derivative(self.A, self.U, self.saved, G, self.request, index, adjoint=False)
+            Y = solved(W)
+            out = 2 * (E @ Y - svd.of_h(h_e @ Y, adjoint=True))
+            return out + 2 * K @ beyond(beyond(E) @ W) if svd.is_wide else out
+        out = solved(2 * hermitian_part(G.mH @ E - svd.of_h(G, adjoint=False) @ h_e))
+        return out + 2 * hermitian_part(beyond(G).mH @ K @ beyond(E)) if svd.is_wide else out

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from matrl_fn._answer import Saved
 from matrl_fn._derivatives.lifting import Lifting
+from matrl_fn._derivatives.polar import Svd
 from matrl_fn._inputs.request import Request
 from matrl_schedules.backends import native
 from matrl_schedules.backends.hermitian import hermitian_part
@@ -14,38 +15,26 @@ from matrl_schedules.precision import times
 def from_spectrum(
     result: Tensor, saved: Saved, G: Tensor, request: Request, index: int, *, adjoint: bool
 ) -> Tensor:
-    is_polar, f = request.function.family == "polar", request.function.scalars[index]
+    if request.function.family == "polar":
+        svd = Svd.of(result, saved)
+        return svd.of_h(G, adjoint=adjoint) if index else svd.of_u(G)
+    f = request.function.scalars[index]
     moved, lifting = moved_by(request, saved), Lifting.of(request, saved)
-    if (
-        not is_polar
-        and moved is None
-        and lifting is None
-        and native.multiplies_faster(G.shape[-1])
-        and native.serves(G)
-    ):
+    is_plain = moved is None and lifting is None
+    if is_plain and native.multiplies_faster(G.shape[-1]) and native.serves(G):
         return native.differentiate(saved.basis.contiguous(), saved.values, f, G.contiguous())
     V, column = saved.basis.mT, saved.values[..., None].to(saved.basis.real.dtype)
-    if not is_polar:
-        slopes = f.slope(column, column.mT)
-        if moved is not None:
-            slopes *= share_followed(column, moved[..., None].to(column.dtype))
-        inside = times(V.mH, hermitian_part(G), V)
-        if lifting is None:
-            inside.mul_(slopes)
-        elif adjoint:
-            inside = lifting.pulled(inside * slopes)
-        else:
-            inside = lifting.pushed(inside) * lifting.held(slopes)
-        return times(V, inside, V.mH)
-    if G.shape[-2] < G.shape[-1]:
-        return from_spectrum(result.mH, saved, G.mH, request, index, adjoint=adjoint).mH
-    inside = times(result.mH, G)
-    sums = column + column.mT
-    turn = times(
-        V, times(V.mH, inside - inside.mH, V) * torch.where(sums == 0, 0.0, 1 / sums), V.mH
-    )
-    inverse = times(V * torch.where(column == 0, 0.0, 1 / column).mT, V.mH)
-    return polar_change(result, G, inside, turn, inverse)
+    slopes = f.slope(column, column.mT)
+    if moved is not None:
+        slopes *= share_followed(column, moved[..., None].to(column.dtype))
+    inside = times(V.mH, hermitian_part(G), V)
+    if lifting is None:
+        inside.mul_(slopes)
+    elif adjoint:
+        inside = lifting.pulled(inside * slopes)
+    else:
+        inside = lifting.pushed(inside) * lifting.held(slopes)
+    return times(V, inside, V.mH)
 
 
 def moved_by(request: Request, saved: Saved) -> Tensor | None:
@@ -59,10 +48,3 @@ def share_followed(values: Tensor, moved: Tensor) -> Tensor:
     gap = values - values.mT
     share = torch.where(gap == 0, 0.0, gap / (gap + (moved - moved.mT)))
     return torch.where((moved == 0) & (moved.mT == 0), 1.0, share)
-
-
-def polar_change(U: Tensor, G: Tensor, inside: Tensor, turn: Tensor, inverse: Tensor) -> Tensor:
-    """A rotation within the range of U, and for a tall matrix a tilt out of it."""
-    if U.shape[-2] == U.shape[-1]:
-        return times(U, turn)
-    return times(U, turn - times(inside, inverse)) + times(G, inverse)

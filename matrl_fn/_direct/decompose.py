@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from matrl_fn._inputs.stacks import safe_unit
-from matrl_schedules.backends import native
+from matrl_schedules.backends import lapack, native
 from matrl_schedules.precision import doubled
 
 
@@ -37,7 +37,7 @@ def is_native(A: Tensor) -> bool:
 
 
 def on_torch(A: Tensor) -> Eigen:
-    (values, vectors), ends = _persist(torch.linalg.eigh, A, 0)
+    (values, vectors), ends = _persist(lapack.eigh, A, 0)
     ratios = (row[0] and row[0] / max(-row[0], row[-1]) for row in ends)
     return Eigen(values, vectors.mT, min(ratios))
 
@@ -76,5 +76,6 @@ def _persist(
             parts = [values if i == values_at else part.to(A) for i, part in enumerate(parts)]
             return parts, _ends(values)
     raise torch.linalg.LinAlgError(
-        "the decomposition did not converge, even rescaled, in float64 and on the CPU; add damping"
+        "torch's decomposition did not converge, even rescaled, in float64 and on the CPU; "
+        "scipy.linalg has other algorithms"
     )

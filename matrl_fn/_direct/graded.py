@@ -7,14 +7,14 @@ feature's whole variance.
 import torch
 from torch import Tensor
 
-from matrl_fn._direct import decompose, hard_members, judgement
+from matrl_fn._direct import decompose, judgement
 from matrl_fn._direct.decompose import Eigen
 from matrl_fn._inputs import features
 from matrl_fn._inputs.damping import Damping, with_added
 from matrl_fn._inputs.dtypes import TRAITS
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.source import Source
-from matrl_schedules.backends import native
+from matrl_schedules.backends import lapack, native
 from matrl_schedules.backends.hermitian import diagonal
 from matrl_schedules.precision import doubled
 
@@ -30,8 +30,7 @@ _INDEPENDENCE, _INDEPENDENCE_WITH_DEAD = 1e-6, 2e-2
 
 def eigensystem(source: Source, request: Request, *, inverted: bool) -> Eigen:
     """One decomposition. If small eigenvalues will be `inverted`, it is chosen to keep them."""
-    A, hard_below = source.matrices, hard_members.threshold(request, source.dtype)
-    is_native = decompose.is_native(A) and not hard_members.might_be_all(A, request, hard_below)
+    A, is_native = source.matrices, decompose.is_native(source.matrices)
     in_double = inverted and needs_care(source, request, is_native=is_native)
     by_factor = in_double and source.spread > _FACTOR_FROM
     if by_factor and (found := _by_factor(doubled(A), source.damping)):
@@ -41,8 +40,7 @@ def eigensystem(source: Source, request: Request, *, inverted: bool) -> Eigen:
     # The native eigh puts float64 features in order itself.
     if in_double or request.tol < _native_rounding(A.shape[-1]):
         A = A.double()
-    eigen = decompose.natively(A)
-    return hard_members.redone(A, eigen, request, source.damping, hard_below)
+    return decompose.natively(A)
 
 
 def needs_care(source: Source, request: Request, *, is_native: bool = False) -> bool:
@@ -78,7 +76,7 @@ def _any_independent(A: Tensor) -> bool:
     margin = torch.where(dead.any(-1, keepdim=True), _INDEPENDENCE_WITH_DEAD, _INDEPENDENCE)
     lowered = A.clone()
     diagonal(lowered).copy_(torch.where(dead, 1.0, sizes * (1 - margin)))
-    return not torch.linalg.cholesky_ex(lowered.mH).info.all()
+    return bool(lapack.is_definite(lowered).any())
 
 
 def _largest_first(A: Tensor) -> Eigen:

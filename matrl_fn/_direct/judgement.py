@@ -5,7 +5,6 @@ Every route and every derivative takes its answer from this file.
 
 import functools
 import math
-import warnings
 from typing import NamedTuple
 
 import torch
@@ -15,6 +14,7 @@ from matrl_fn._direct.decompose import Eigen
 from matrl_fn._inputs.dtypes import TRAITS
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.source import Source
+from matrl_schedules import caller
 
 # Negative eigenvalues, as shares of the largest. A decomposition's rounding stays within this many
 # epsilons times the root of the size.
@@ -25,6 +25,9 @@ FORMING_ERROR = 0.01
 # Small eigenvalues, in the units of their own features. Up to this many epsilons of the rms
 # eigenvalue, one is the rounding of the entries.
 _ZERO_EPSILONS = 10
+# A `noisy` request inverts nothing, and only wants the nearest result. So it keeps an eigenvalue
+# above this many, unless a negative one shows that rounding reaches further.
+_NOISY_ZERO_EPSILONS = 1
 # Rounding moves a zero up as far as down, so a negative eigenvalue shows how high it may reach.
 _REACH_OF_NOISE = 2
 # A sum of many terms errs by up to this many epsilons. With `pseudo`, eigenvalues that low are left
@@ -76,7 +79,8 @@ def nonzero_level(request: Request, dtype: torch.dtype, n: int, reach: float) ->
 
 def _zero_share(request: Request, dtype: torch.dtype, n: int) -> float:
     work, half = _epsilons(dtype)
-    share = _ZERO_EPSILONS * work + (half / 2 if request.function.inverts else 0.0)
+    epsilons = _NOISY_ZERO_EPSILONS if request.noisy else _ZERO_EPSILONS
+    share = epsilons * work + (half / 2 if request.function.inverts else 0.0)
     return share + _ARITHMETIC_EPSILONS * n * torch.finfo(torch.float64).eps
 
 
@@ -84,6 +88,15 @@ def pivot_level(dtype: torch.dtype, n: int) -> float:
     """Up to this share of its feature's variance, a pivot found in float64 may be rounding."""
     arithmetic = _ARITHMETIC_EPSILONS * n * torch.finfo(torch.float64).eps
     return max(_LONG_SUM_EPSILONS * _epsilons(dtype)[0], arithmetic)
+
+
+def is_scatter(shares: Tensor, dtype: torch.dtype) -> bool:
+    """Whether variances that a factor left over, as shares of their features', are rounding.
+
+    Rounding scatters about zero. Faint noise in the features is positive throughout.
+    """
+    entries = _NOISY_ZERO_EPSILONS * _epsilons(dtype)[0]
+    return bool(shares.mean() <= max(entries, -float(shares.min())))
 
 
 def lifted(eigen: Eigen) -> tuple[Eigen, Tensor | None]:
@@ -96,26 +109,36 @@ def lifted(eigen: Eigen) -> tuple[Eigen, Tensor | None]:
     return Eigen(eigen.values - depth, eigen.rows, least_ratio=0.0), shares
 
 
+def _negative_rounding(dtype: torch.dtype, n: int) -> tuple[float, float]:
+    """How far below zero rounding reaches: that of the arithmetic, and with the input's."""
+    work, half = _epsilons(dtype)
+    arithmetic = _ROUNDING_EPSILONS * math.sqrt(n) * work
+    return arithmetic, arithmetic + 2 * half
+
+
+def is_indefinite(eigen: Eigen, dtype: torch.dtype) -> bool:
+    """Whether any member has an eigenvalue that is negative beyond rounding."""
+    return eigen.least_ratio < -_negative_rounding(dtype, eigen.values.shape[-1])[1]
+
+
 def settle(eigen: Eigen, request: Request, source: Source) -> Settled:
     """Apply the rules for negative eigenvalues, then damping and `rtol`."""
     values, is_root, is_damped = eigen.values, request.semidefinite, source.damping.least > 0
     damping = source.damping.beside(values)
-    work, half = _epsilons(source.dtype)
-    arithmetic = _ROUNDING_EPSILONS * math.sqrt(values.shape[-1]) * work
-    rounding = arithmetic + 2 * half
+    arithmetic, rounding = _negative_rounding(source.dtype, values.shape[-1])
     if not (is_root or is_damped):
         settled = Settled(values)
+    elif request.clamp:
+        settled = Settled(values.clamp(min=0) + damping, values.clamp(max=0))
     elif eigen.least_ratio >= -rounding or request.noisy:
         settled = Settled(values.clamp(min=0).add_(damping) if is_damped else values.clamp(min=0))
     else:
         largest = values.abs().amax(-1, keepdim=True)
         negative = values < -rounding * largest
-        if not is_root:
-            settled = _damped_indefinite(values, negative, largest, request, source)
-        elif request.clamp:
-            settled = Settled(values.clamp(min=0) + damping, values * negative)
-        else:
+        if is_root:
             settled = _for_root(values, negative, largest, (arithmetic, rounding), request, source)
+        else:
+            settled = _damped_indefinite(values, negative, largest, request, source)
     if is_damped and request.function.inverts:
         settled = settled._replace(values=_within_range(settled.values, request, source))
     return _cut(settled, request.rtol) if request.has_rtol else settled
@@ -143,19 +166,25 @@ def _for_root(
         raise torch.linalg.LinAlgError(
             f"{request.function.name}: {source.name(member)} has a negative eigenvalue, "
             f"{float(values[member].min()):.6g}, so the result is not real. Check how it was "
-            "built. To count negative eigenvalues as zero, pass clamp=True; to raise them all, "
-            f"pass lift=True, or damping above {-2 * float(values.min()):.3g}."
+            "built. To count negative eigenvalues as zero, pass "
+            f"{_option('clamp', request, source)}. "
+            f"To raise them all, pass {_option('lift', request, source)}, or "
+            f"damping above {-2 * float(values.min()):.3g}."
         )
     if any(tolerated) and not source.quiet:
         # With no figures in it, Python shows this once and not on every step of a training run.
-        warnings.warn(
+        caller.warn(
             f"{request.function.name}: a matrix has a negative eigenvalue within 1% of its "
             "largest, as rounding leaves in one that was formed in low precision. It counts as "
-            "zero. Pass clamp=True to allow that, and larger ones, without this warning.",
-            RuntimeWarning,
-            stacklevel=2,
+            "zero. Pass clamp=True to allow that, and larger ones, without this warning."
         )
     return Settled(torch.where(exact, damped.clamp(min=0), values.clamp(min=0) + damping))
+
+
+def _option(name: str, request: Request, source: Source) -> str:
+    """It leaves an eigenvalue of zero, which some functions can only take with damping."""
+    needs_damping = request.function.inverts and not (source.damping.least or request.leaves_out)
+    return f"{name}=True with damping > 0" if needs_damping else f"{name}=True"
 
 
 def _damped_indefinite(
@@ -205,7 +234,7 @@ def zeros(eigen: Eigen, units: Tensor, request: Request, dtype: torch.dtype) -> 
     if is_root and not request.clamp:
         noise = -relative.amin(-1, keepdim=True).clamp(min=-FORMING_ERROR)
         level = torch.maximum(level, _REACH_OF_NOISE * noise)
-    if request.pseudo:
+    if request.pseudo and not request.noisy:
         level = torch.maximum(level, _below_gap(sizes, _LONG_SUM_EPSILONS * work))
     found = sizes <= level
     if values.dtype != torch.float64:

@@ -18,16 +18,17 @@ from matrl_fn._inputs.damping import Damping, with_added
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.source import Source
 from matrl_fn._inputs.stacks import to_host
-from matrl_schedules.backends import lu
+from matrl_schedules.backends import lapack
 from matrl_schedules.backends.hermitian import diagonal, frobenius
+from matrl_schedules.precision import has_double
 from matrl_schedules.runners.orthogonalize import REACH
 
 
 def direct(source: Source, request: Request, *, spectral: bool = False) -> Answer:
     """With `spectral`, what is kept for a derivative is always an eigensystem."""
     family, A, damping = request.function.family, source.matrices, source.damping
-    if A.is_mps:
-        # It has neither eigh nor float64, and its memory is the CPU's own.
+    if not has_double(A):
+        # Judging a small eigenvalue needs float64.
         return direct(source._replace(matrices=A.cpu()), request, spectral=spectral).to(A)
     if damping.each is not None and not damping.least:
         # Other rules hold without damping, so those members are answered apart.
@@ -137,7 +138,8 @@ def _without_zeros(eigen: Eigen, settled: Settled, source: Source, request: Requ
     if not doubtful:
         return _assembled(settled, eigen.rows, request)
     # Rebuilding would not keep to `clamp` or `lift`, which act on the matrix's own eigenvalues.
-    rebuild = settled.moved is None and settled.lowest is None and source.spread > graded.MIXES_FROM
+    is_clamped = request.clamp and judgement.is_indefinite(eigen, source.dtype)
+    rebuild = not is_clamped and settled.lowest is None and source.spread > graded.MIXES_FROM
     if eigen.values.dtype == torch.float64 and not rebuild:
         values = judgement.without(settled.values, _zeros(eigen, source, request), request, source)
         return _assembled(settled._replace(values=values), eigen.rows, request)
@@ -167,7 +169,7 @@ def _by_lu(source: Source, request: Request) -> Answer:
     damped, dtype = source.matrices, source.dtype
     if source.damping.most:
         damped = with_added(damped, source.damping.beside(damped))
-    X, failed = lu.inverse(damped)
+    X, failed = lapack.inverse(damped)
     X = X.mH.resolve_conj()  # the same matrix, in row order
     size = frobenius(X).masked_fill_(failed != 0, torch.inf)
     sizes, norms = to_host(torch.stack([size, frobenius(damped)]))

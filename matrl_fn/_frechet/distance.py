@@ -15,7 +15,7 @@ from matrl_fn._inputs.request import Request, request_for
 from matrl_fn._torch.autograd import is_transformed
 from matrl_fn._torch.dispatch import call
 from matrl_schedules.backends.hermitian import diagonal, frobenius, hermitian_part, is_hermitian
-from matrl_schedules.precision import widest
+from matrl_schedules.precision import has_double, widest
 from matrl_schedules.torch_internals import is_plain, is_traced
 
 # Below this size, whole batches of eigh and SVD beat factors taken one matrix at a time.
@@ -41,7 +41,8 @@ def frechet_distance(mean1: Tensor, cov1: Tensor, mean2: Tensor, cov2: Tensor) -
     Args:
         mean1, mean2: of shape (*, n).
         cov1, cov2: symmetric or Hermitian, positive semidefinite matrices of shape (*, n, n). The
-            leading dimensions of all four broadcast, and give the result its shape.
+            leading dimensions of all four broadcast, and give the result its shape. One feature's
+            mean and variance may have no dimensions, as `torch.cov` returns it.
 
     Raises:
         TypeError, ValueError: for a wrong argument, or a matrix that is not symmetric.
@@ -51,12 +52,10 @@ def frechet_distance(mean1: Tensor, cov1: Tensor, mean2: Tensor, cov2: Tensor) -
     >>> frechet_distance(torch.zeros(2), torch.eye(2), torch.ones(2), 9 * torch.eye(2))
     tensor(10.)
     """
-    tensors, pair = (
-        (mean1, cov1, mean2, cov2),
-        (_Gaussian(mean1, cov1, 1), _Gaussian(mean2, cov2, 2)),
-    )
-    _check_arguments(*pair)
-    dtype = functools.reduce(torch.promote_types, [X.dtype for X in tensors])
+    pair = _gaussian(mean1, cov1, 1), _gaussian(mean2, cov2, 2)
+    _check_shapes(*pair)
+    (mean1, cov1, _), (mean2, cov2, _) = pair
+    dtype = functools.reduce(torch.promote_types, [X.dtype for X in (mean1, cov1, mean2, cov2)])
     with without_autocast(cov1):
         if _suits_factors(cov1) and _suits_factors(cov2):
             between = _by_factors(*pair)
@@ -67,13 +66,16 @@ def frechet_distance(mean1: Tensor, cov1: Tensor, mean2: Tensor, cov2: Tensor) -
     return distance.to(torch.empty((), dtype=dtype).real.dtype)
 
 
-def _check_arguments(first: _Gaussian, second: _Gaussian) -> None:
-    for mean, cov, number in (first, second):
-        arguments.check_matrix(f"frechet_distance's cov{number}", cov, square=True)
-        if not isinstance(mean, Tensor):
-            raise TypeError(
-                f"mean{number} must be a torch.Tensor; use torch.as_tensor(mean{number})"
-            )
+def _gaussian(mean: Tensor, cov: Tensor, number: int) -> _Gaussian:
+    if isinstance(cov, Tensor) and cov.ndim == 0:
+        cov = cov.reshape(1, 1)
+    arguments.check_matrix(f"frechet_distance's cov{number}", cov, square=True)
+    if not isinstance(mean, Tensor):
+        raise TypeError(f"mean{number} must be a torch.Tensor; use torch.as_tensor(mean{number})")
+    return _Gaussian(mean if mean.ndim else mean.reshape(1), cov, number)
+
+
+def _check_shapes(first: _Gaussian, second: _Gaussian) -> None:
     shapes = first.mean.shape, first.cov.shape, second.mean.shape, second.cov.shape
     try:
         torch.broadcast_shapes(shapes[0][:-1], shapes[1][:-2], shapes[2][:-1], shapes[3][:-2])
@@ -149,7 +151,7 @@ def _suits_factors(cov: Tensor) -> bool:
     """That route has no derivative, and decides much on the host."""
     if not is_plain(cov) or is_transformed(cov) or (cov.requires_grad and torch.is_grad_enabled()):
         return False
-    return cov.shape[-1] >= _FACTORS_FROM and not cov.is_mps
+    return cov.shape[-1] >= _FACTORS_FROM and has_double(cov)
 
 
 def _by_factors(first: _Gaussian, second: _Gaussian) -> Tensor:

@@ -41,7 +41,7 @@ class Factor(NamedTuple):
 
 def of(S: Tensor) -> Factor | None:
     """Of one Hermitian matrix. None if only its eigenvalues can tell which part is rounding."""
-    level, n = judgement.pivot_level(S.dtype, len(S)), len(S)
+    level, n, dtype = judgement.pivot_level(S.dtype, len(S)), len(S), S.dtype
     S = doubled(S)
     dead = diagonal(S) == 0
     has_dead = bool(dead.any())
@@ -52,15 +52,15 @@ def of(S: Tensor) -> Factor | None:
     if not failed and (diagonal(lower).real.square() > n * level * diagonal(S).real).all():
         # Upper triangular still, without the rows of the features that never vary.
         return Factor(lower.mH[~dead] if has_dead else lower.mH, is_upper=True)
-    return _pivoted(S, level) if S.isfinite().all() else None
+    return _pivoted(S, dtype) if S.isfinite().all() else None
 
 
-def _pivoted(S: Tensor, level: float) -> Factor | None:
+def _pivoted(S: Tensor, dtype: torch.dtype) -> Factor | None:
     """Takes out the largest variances, block by block, until what is left is rounding.
 
-    That is `level` of each feature's own variance.
+    That is a share of each feature's own variance, set by the `dtype` that S came in.
     """
-    n, variances = len(S), diagonal(S).real
+    n, variances, level = len(S), diagonal(S).real, judgement.pivot_level(dtype, len(S))
     rows, rank, left, least = torch.empty_like(S), 0, variances.clone(), math.inf
     for _ in range(n // _LEAST_PROGRESS):
         open_ = left * (left > level * variances)
@@ -82,7 +82,8 @@ def _pivoted(S: Tensor, level: float) -> Factor | None:
     # What is left out must stand well apart from what is kept.
     is_apart = rank == int((variances > 0).sum()) or least >= judgement.GAP * level
     is_sound = is_apart and least > level and _explains(rows[:rank], S, left, level)
-    return Factor(rows[:rank]) if is_sound else None
+    shares = torch.where(variances > 0, left / variances, 0.0)
+    return Factor(rows[:rank]) if is_sound and judgement.is_scatter(shares, dtype) else None
 
 
 def _explains(rows: Tensor, S: Tensor, left: Tensor, level: float) -> bool:
@@ -135,15 +136,27 @@ def _product(first: Factor, second: Factor, scale: float) -> Tensor:
 
 
 def _by_gram(product: Tensor, rank: int | None) -> float | None:
-    """The sum of the singular values, in a third of an SVD's time. None if that loses digits.
-
-    A Cholesky factor's rows shrink from one to the next, and with the largest first LAPACK then
-    keeps the digits of the small eigenvalues. It cannot keep those of a zero.
-    """
+    """The sum of the singular values, in a third of an SVD's time. None if that loses digits."""
     order = torch.linalg.vector_norm(product, dim=-1).argsort(descending=True)
     rows = product[order][None]
-    values = torch.linalg.eigvalsh(Kernels.usual(len(order)).hermitian_product(rows, rows)[0].mH)
-    roots, rounding = values.clamp(min=0).sqrt(), _DOUBLE.epsilon * values[-1]
-    if rank is not None:
-        return float(roots[len(roots) - rank :].sum())
-    return float(roots.sum()) if (rounding / roots).sum() <= _DOUBLE.default_tol else None
+    gram = Kernels.usual(len(order)).hermitian_product(rows, rows)[0].mH
+    values = torch.linalg.eigvalsh(gram)
+    rank = len(values) if rank is None else rank
+    roots = values[len(values) - rank :].clamp(min=0).sqrt()
+    # An eigenvalue errs by a rounding of the largest, and its root by that over the root.
+    is_accurate = (_DOUBLE.epsilon * values[-1] / roots).sum() <= _DOUBLE.default_tol
+    return float(roots.sum()) if is_accurate or _is_graded(gram[:rank, :rank]) else None
+
+
+def _is_graded(gram: Tensor) -> bool:
+    """Whether its small eigenvalues come from short rows, and not from long ones that cancel.
+
+    With the longest rows first, LAPACK then keeps their digits: it errs as if each entry G_ii were
+    rounded. That moves the sum of the roots by G_ii times at most the root of (G^-1)_ii.
+    """
+    lower, failed = torch.linalg.cholesky_ex(gram)
+    if failed:
+        return False
+    eye = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
+    reach = torch.linalg.vector_norm(torch.linalg.solve_triangular(lower, eye, upper=False), dim=0)
+    return bool(_DOUBLE.epsilon * (diagonal(gram).real * reach).sum() <= _DOUBLE.default_tol)

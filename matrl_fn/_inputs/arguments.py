@@ -1,7 +1,6 @@
 """Checks that need no values from the tensor, and so also run under torch.compile."""
 
 import math
-import warnings
 from fractions import Fraction
 from numbers import Real
 from typing import Any
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from matrl_fn._inputs.dtypes import TRAITS
 from matrl_fn._inputs.symmetry import from_lower
+from matrl_schedules import caller
 
 # The file format holds no larger integer.
 _WHOLE_ORDERS_BELOW = 1 << 31
@@ -19,16 +19,20 @@ _WHOLE_ORDERS_BELOW = 1 << 31
 def check_matrix(name: str, A: Tensor, *, square: bool) -> None:
     if not isinstance(A, Tensor):
         kind = f"{type(A).__module__}.{type(A).__name__}".removeprefix("builtins.")
-        raise TypeError(f"{name} takes a torch.Tensor, not a {kind}; use torch.as_tensor(A)")
-    if A.layout != torch.strided or A.is_nested:
-        kind = "nested" if A.is_nested else str(A.layout)
-        raise TypeError(f"{name} takes a dense tensor, not a {kind} one; use A.to_dense()")
+        holds_tensors = isinstance(A, list | tuple) and any(isinstance(X, Tensor) for X in A)
+        remedy = "torch.stack(A)" if holds_tensors else "torch.as_tensor(A)"
+        raise TypeError(f"{name} takes a torch.Tensor, not a {kind}; use {remedy}")
+    if A.is_nested:
+        raise TypeError(f"{name} takes a dense tensor, not a nested one; pass each of A.unbind()")
+    if A.layout != torch.strided:
+        raise TypeError(f"{name} takes a dense tensor, not a {A.layout} one; use A.to_dense()")
     if A.dtype not in TRAITS:
         raise TypeError(f"{name} takes a floating or complex tensor, not {A.dtype}; use A.float()")
     if A.ndim < 2:
+        remedy = "torch.diag(A) for a vector of eigenvalues" if A.ndim else "A.reshape(1, 1)"
         raise ValueError(
             f"{name} takes matrices, with at least 2 dimensions, but got shape {tuple(A.shape)}; "
-            "use torch.diag(A) for a vector of eigenvalues"
+            f"use {remedy}"
         )
     if square and A.shape[-1] != A.shape[-2]:
         raise ValueError(
@@ -73,11 +77,10 @@ def rtol(value: float) -> float:
 
 def pseudo(value: object) -> bool:
     if type(value) is not bool and not torch.compiler.is_compiling() and value not in (0, 1, None):
-        warnings.warn(
+        caller.warn(
             f"pseudo is True or False, so {value!r} is read as True. To leave out eigenvalues up "
             f"to that share of the largest, pass rtol={value!r}.",
             UserWarning,
-            stacklevel=4,
         )
     return bool(value)
 

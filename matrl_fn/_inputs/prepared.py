@@ -1,7 +1,6 @@
 """From the caller's tensor to a finite, exactly Hermitian stack."""
 
-import warnings
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,11 +10,18 @@ from matrl_fn._inputs import symmetry
 from matrl_fn._inputs.damping import Damping
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.source import Source
-from matrl_fn._inputs.stacks import as_stack, in_safe_range, safe_unit, to_host
+from matrl_fn._inputs.stacks import as_stack, in_safe_range, safe_unit
+from matrl_schedules import caller
 from matrl_schedules.backends import native
 from matrl_schedules.backends.constants import Stream, gaussian_rows
 from matrl_schedules.backends.executor import short_side
-from matrl_schedules.backends.hermitian import diagonal, frobenius, hermitian_part, is_hermitian
+from matrl_schedules.backends.hermitian import (
+    diagonal,
+    frobenius,
+    hermitian_part,
+    is_hermitian,
+    plus_adjoint,
+)
 from matrl_schedules.backends.kernels import Kernels
 from matrl_schedules.runners.on_torch import Batch
 
@@ -94,6 +100,10 @@ class Prepared:
         tested = self.tested
         return frobenius(tested.scaled()) if tested.norms is None else tested.norms
 
+    @property
+    def skew_limits(self) -> native.SkewLimits:
+        return symmetry.limits(self.dtype, self._request.function)
+
     def name(self, member: int) -> str:
         if not self.batch_shape:
             return "the matrix"
@@ -131,7 +141,7 @@ class Prepared:
         """In one pass. Whatever is awkward is left to `_test`."""
         if self._request.function.family == "polar" or not self.is_native:
             return None
-        damping, limits = self.damping, symmetry.limits(self.dtype)
+        damping, limits = self.damping, self.skew_limits
         least, greatest, skew, spread = native.extremes(self.stack, damping.least, limits)
         if skew > 1 or not in_safe_range([least, greatest], damping.most):
             return None
@@ -158,7 +168,7 @@ class Prepared:
         sizes, seconds, shares = torch.stack([norms, second, skews / norms]).tolist()
         if not in_safe_range(sizes, self.damping.most):
             return None
-        if max(shares) > symmetry.limits(self.dtype).rounding:
+        if max(shares) > self.skew_limits.rounding:
             return None
         return Tested(symmetry.from_lower(A) if max(shares) else A, norms, seen=(sizes, seconds))
 
@@ -173,37 +183,26 @@ class Prepared:
             names = ", ".join(map(self.name, members[:_MEMBERS_NAMED]))
             more = f" and {len(members) - _MEMBERS_NAMED} more" if members[_MEMBERS_NAMED:] else ""
             message = f"NaN or inf in {names}{more}; that result is all NaN"
-            warnings.warn(f"{self._request.function.name}: {message}", RuntimeWarning, stacklevel=2)
+            caller.warn(f"{self._request.function.name}: {message}")
         tested = tested._replace(unit=safe_unit(tested.matrices, self.damping.beside(self.stack)))
         return tested._replace(norms=frobenius(tested.scaled()))
 
     def _symmetrise(self, tested: Tested) -> Tested:
-        assert tested.norms is not None
-        symmetric = tested._replace(matrices=hermitian_part(tested.matrices))
-        skew = tested._replace(matrices=tested.matrices - symmetric.matrices).scaled()
-        if self._request.function.family == "exp":
-            # The result is near the identity, whose rounding hides a skew part this small. An
-            # iteration that has converged passes nothing but such rounding.
-            largest = (tested.matrices - symmetric.matrices).abs().amax((1, 2), keepdim=True)
-            skew *= largest > symmetry.limits(self.dtype).rounding
-        shares = to_host((frobenius(skew) / tested.norms).nan_to_num_(0.0))
-        overall = shares > symmetry.limits(self.dtype).of_norm
-        if overall.any():
-            member = int(overall.argmax())
-            self._refuse(member, f"its skew part is {shares[member]:.2g} of its norm")
-        if shares.max() <= symmetry.limits(self.dtype).rounding:
+        A, unit, function = tested.scaled(), tested.unit, self._request.function
+        hermitian, damping = hermitian_part(A), self.damping.beside(A)
+        damping = damping if unit is None else damping * unit[:, None]
+        parts = symmetry.Parts(hermitian, A - hermitian, unit, damping)
+        if parts.shares.max() <= self.skew_limits.rounding:  # a host synchronisation
             return tested._replace(matrices=symmetry.from_lower(tested.matrices))
-        hidden = to_host(symmetry.is_skew_in_own_units(symmetric.scaled(), skew, self.dtype))
-        if hidden.any():
-            self._refuse(int(hidden.argmax()), "its triangles differ in its smaller features")
-        return symmetric
-
-    def _refuse(self, member: int, evidence: str) -> NoReturn:
-        raise ValueError(
-            f"{self._request.function.name}: {self.name(member)} is not symmetric (or Hermitian): "
-            f"{evidence}. Pass UPLO='L' or 'U' to read one triangle. For a product of covariances, "
-            "as in the Fréchet (FID) distance, call frechet_distance(mean1, cov1, mean2, cov2)."
-        )
+        if found := symmetry.objection(parts, self.dtype, self._request):
+            member, evidence = found
+            raise ValueError(
+                f"{function.name}: {self.name(member)} is not symmetric (or Hermitian): "
+                f"{evidence}. {symmetry.advice(A[member], function)}"
+            )
+        # Halved first where the sum could overflow.
+        whole = hermitian if unit is None else plus_adjoint(tested.matrices / 2)
+        return tested._replace(matrices=whole)
 
 
 def probed_sizes(A: Tensor, norms: Tensor) -> Tensor:

@@ -41,7 +41,10 @@ def in_safe_range(norms: list[float], damping: float) -> bool:
 
 
 def safe_unit(stack: Tensor, damping: float | Tensor) -> Tensor:
-    """The power of two that brings each member's largest entry near 1."""
+    """The power of two that brings each member's largest entry near 1.
+
+    Neither it nor its inverse is a denormal number, which the processor may be set to read as zero.
+    """
     largest = stack.abs().amax((-2, -1))[:, None].clamp(min=damping)[:, 0]
     limit = -math.log2(torch.finfo(largest.dtype).tiny)
     exponent = torch.where(largest > 0, largest.log2().round(), 0.0)

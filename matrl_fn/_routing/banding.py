@@ -11,6 +11,7 @@ from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.source import Source
 from matrl_fn._routing.key import TORCH_VERSION, with_native_kernels
 from matrl_schedules import hardware
+from matrl_schedules.backends import native
 from matrl_tuner.costs import price_list
 
 
@@ -22,7 +23,7 @@ def direct_source(prepared: Prepared, request: Request) -> Source:
     if request.plan or _config.mode() == "direct" or _config.is_reproducible():
         return source
     device = with_native_kernels(hardware.device_model(A.device))
-    place = device, torch.get_num_threads(), TORCH_VERSION, str(A.dtype)
+    place = device, native.thread_count(A.dtype), TORCH_VERSION, str(A.dtype)
     may_measure = _config.mode() == "tune"
     wins = price_list.band_wins(_config.store().prices, place, A, _root if may_measure else None)
     return source._replace(by_band=wins)

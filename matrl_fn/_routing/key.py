@@ -37,7 +37,7 @@ def key_of(prepared: Prepared, request: Request) -> Key:
         request.grad,
         has_reduced_matmul(A),
         device,
-        torch.get_num_threads() if A.is_cpu else 0,
+        native.thread_count(A.dtype) if A.is_cpu else 0,
         TORCH_VERSION,
         request.quality,
         function.exponent,

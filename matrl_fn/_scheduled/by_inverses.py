@@ -37,7 +37,7 @@ def run(
     damping = None if batch.damping is None else batch.damping.to(widest(unit))
     wide = Batch(A.to(dtype), damping, batch.size.to(widest(unit)))
     M, epsilon = wide.normalised(), torch.finfo(dtype).eps
-    terms, error = fractions.smooth(part, 0.0, low, high, max(_SHARE_OF_TOL * tol, epsilon))
+    terms, error, _ = fractions.smooth(part, 0.0, low, high, max(_SHARE_OF_TOL * tol, epsilon))
 
     largest = 1.0 if f.kind == "log" else max(low**part.power, high**part.power)
     X, error = with_added(torch.zeros_like(M), terms.constant), error * largest

@@ -10,6 +10,7 @@ from torch import Tensor
 from matrl_fn._direct import judgement
 from matrl_fn._inputs.damping import Damping, with_added
 from matrl_fn._inputs.request import Request
+from matrl_schedules.backends import lapack
 from matrl_schedules.backends.hermitian import frobenius
 from matrl_schedules.precision import widest
 
@@ -42,11 +43,17 @@ def are_met(
     norms, function = frobenius(A)[:, None], request.function
     added, met = damping.beside(norms), torch.ones_like(norms[:, 0], dtype=torch.bool)
     if _clamps(request, damping):
-        # A negative eigenvalue may stay if the result is then still within the tolerance, or if no
-        # arithmetic here could tell it from zero. The input's own precision would miss some.
-        harmless = _harmless(results, spare[:, None].to(norms), added, request)
+        # The input's own precision would miss some negative eigenvalues.
         wide = A.to(widest(A))
-        met &= _is_above(wide, -harmless - torch.finfo(wide.dtype).eps * norms)
+        if request.keep:
+            # The derivative jumps at zero, so no negative eigenvalue is harmless to it.
+            depth = torch.zeros_like(norms)
+        else:
+            # One may stay if the result is then still within the tolerance, or if no arithmetic
+            # here could tell it from zero.
+            depth = _harmless(results, spare[:, None].to(norms), added, request)
+            depth = depth + torch.finfo(wide.dtype).eps * norms
+        met &= _is_above(wide, -depth)
     if _leaves_out(request, damping):
         floor = judgement.doubt_level(request, dtype) * (norms + added)
         is_above = _is_above(A, floor - added)
@@ -70,5 +77,4 @@ def _harmless(
 
 
 def _is_above(A: Tensor, floor: Tensor) -> Tensor:
-    factorised = torch.linalg.cholesky_ex(with_added(A, -floor).mH)
-    return (factorised.info == 0) & floor[:, 0].isfinite()
+    return lapack.is_definite(with_added(A, -floor)) & floor[:, 0].isfinite()

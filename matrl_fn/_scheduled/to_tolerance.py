@@ -90,7 +90,8 @@ def on_native(
     if request.keep and function.family == "root":
         wanted = len(schedule.powers)
     tall = A.mT.contiguous() if wide else A
-    outcome = run_native(schedule, tall, damping.on_host, tol, symmetry.limits(dtype), wanted)
+    skew = symmetry.limits(dtype, function)
+    outcome = run_native(schedule, tall, damping.on_host, tol, skew, wanted)
     results = outcome.results
     if wide:
         results = _widened(results[0], tall, schedule)

@@ -18,7 +18,7 @@ from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
 from matrl_fn._scheduled import classic
 from matrl_fn._scheduled.to_tolerance import scheduled
-from matrl_schedules.backends import lu
+from matrl_schedules.backends import lapack
 from matrl_schedules.backends.hermitian import frobenius
 from matrl_schedules.schedule import Schedule
 from matrl_schedules.storage import format
@@ -98,7 +98,7 @@ def _by_torch(prepared: Prepared, request: Request) -> list[Tensor]:
         return [left @ right]
     damping = prepared.damping.beside(A)
     if _torchs_name(request) == "LU":
-        return [lu.inverse(with_added(A, damping))[0]]
+        return [lapack.inverse(with_added(A, damping))[0]]
     values, V = torch.linalg.eigh(A)
     if request.lift:
         values = values - values[:, :1].clamp(max=0)

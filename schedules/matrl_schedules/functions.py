@@ -70,6 +70,10 @@ class Function:
         return self.p in SCHEDULED_ORDERS or self.family == "inverse"
 
     @property
+    def takes_damping(self) -> bool:
+        return not (self.odd or self.family == "exp")
+
+    @property
     def pinnable(self) -> bool:
         """Whether it can run with no decomposition. Without schedules, a sum of inverses does."""
         return self.schedulable or self.semidefinite

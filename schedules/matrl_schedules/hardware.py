@@ -48,6 +48,11 @@ def has_fast_bfloat16(device: torch.device) -> bool:
 
 
 @functools.cache
+def xpu_has_double(device: torch.device) -> bool:
+    return torch.xpu.get_device_properties(device).has_fp64
+
+
+@functools.cache
 def device_model(device: torch.device) -> str:
     if device.type == "cuda":
         return f"cuda {torch.cuda.get_device_name(device)}"

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from matrl_schedules.hardware import has_matrix_units
+from matrl_schedules.hardware import has_matrix_units, xpu_has_double
 
 # TF32 lacks the last 13 bits of a float32. Adding half of their range first rounds to nearest.
 _HALF_OF_LOST_BITS, _KEPT_BITS = 1 << 12, -(1 << 13)
@@ -17,14 +17,19 @@ def double_of(dtype: torch.dtype) -> torch.dtype:
     return torch.promote_types(dtype, torch.float64)
 
 
+def has_double(A: Tensor) -> bool:
+    """Whether its device has float64. MPS has none, and neither have many of Intel's GPUs."""
+    return A.is_cpu or not (A.is_mps or (A.is_xpu and not xpu_has_double(A.device)))
+
+
 def doubled(A: Tensor) -> Tensor:
     """In double precision, on the CPU if the device has none."""
-    return (A.cpu() if A.is_mps else A).to(double_of(A.dtype))
+    return (A if has_double(A) else A.cpu()).to(double_of(A.dtype))
 
 
 def widest(A: Tensor) -> torch.dtype:
-    """The most precise dtype of A's kind that its device has. MPS has no double precision."""
-    return torch.promote_types(A.dtype, torch.float32 if A.is_mps else torch.float64)
+    """The most precise dtype of A's kind that its device has."""
+    return torch.promote_types(A.dtype, torch.float64 if has_double(A) else torch.float32)
 
 
 def has_reduced_matmul(A: Tensor) -> bool:

@@ -32,7 +32,7 @@ if IS_REAL:
 else:
     from tests.accelerator import pretend
 
-    DEVICE, KINDS = pretend.DEVICE, ["cuda", "mps"]
+    DEVICE, KINDS = pretend.DEVICE, ["cuda", "mps", "xpu"]
 pretending = pytest.mark.skipif(IS_REAL, reason="only the pretend device counts and rounds")
 both_routes = pytest.mark.parametrize("route", truth.ROUTES)
 
@@ -158,6 +158,22 @@ def test_a_member_that_fails_falls_back_and_a_singular_one_gets_a_second_look():
     assert torch.autograd.grad(X.sum(), B)[0].cpu().isfinite().all()
 
 
+@pytest.mark.parametrize("name", ["inv", "inv_sqrt", "sign"])
+@both_routes
+def test_complex_input_with_a_gradient(name, route):
+    A = truth.sample(name, 70, dtype=torch.complex64)
+    with on_route(route):
+        B = there(A.requires_grad_())
+        X = planned(name, route, B)(B)
+    assert error(X, exact(A, CALLS[name][2])) <= 1e-5
+    assert torch.autograd.grad(X.abs().sum(), B)[0].cpu().isfinite().all()
+
+
+def test_more_members_than_cudas_eigh_takes():
+    A = truth.sample("sqrt", 2, (33_000,))
+    assert error(matrl_fn.log(there(A)), exact(A, "log")) <= 1e-5
+
+
 def test_awkward_members(schedules_win):
     A = truth.sample("sqrt") * torch.tensor([1e-30, 1.0, 1e30])[:, None, None]
     assert error(matrl_fn.sqrt(there(A)), exact(A, 0.5)) <= 1e-5
@@ -227,8 +243,8 @@ def test_autocast_is_switched_off(monkeypatch):
 @both_routes
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
 def test_tf32_is_met_with_split_products(route, dtype, kind, monkeypatch, request):
-    if kind == "mps":
-        pretend.state.kind = "xpu"
+    if kind != "cuda":
+        pretend.state.kind, pretend.state.xpu_has_double = "xpu", kind == "mps"
         monkeypatch.setattr(type(torch.backends.mkldnn), "allow_tf32", True, raising=False)
     else:
         torch.backends.cuda.matmul.allow_tf32 = True

@@ -1,7 +1,8 @@
 """A pretend accelerator, whose tensors keep their values in CPU tensors.
 
-It refuses what a GPU would: mixed devices, NumPy, and as MPS also float64 and eigh. It counts the
+It refuses what a GPU would: mixed devices, NumPy, and whatever its kind lacks. It counts the
 operations for which the host would wait, and really rounds products while TF32 is switched on.
+Its uninitialised memory holds NaN.
 Importing this registers the device for the rest of the process.
 """
 
@@ -12,6 +13,7 @@ import torch
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
+from matrl_schedules import precision
 from matrl_schedules.torch_internals import lazy_conjugation
 
 _setup_privateuseone_for_python_backend("pretend")
@@ -25,17 +27,21 @@ CHECKS_CONVERGENCE = {"_linalg_eigh", "_linalg_svd", "_linalg_check_errors"}
 INDEXES = {"index", "index_put", "index_put_", "_index_put_impl_"}
 PRODUCTS = {"mm": 0, "bmm": 0, "addmm": 1, "addmm_": 1, "baddbmm": 1, "baddbmm_": 1}
 DOUBLE = (torch.float64, torch.complex128)
+SOLVES_BY_LU = {"linalg_lu_solve", "linalg_inv_ex", "_linalg_solve_ex"}
+MOST_IN_CUDAS_EIGH = 32_000
 
 
 @dataclass
 class State:
     kind: str = "cuda"
     rounds_products: bool = False
+    xpu_has_double: bool = False
     waits: list = field(default_factory=list)
     products: list = field(default_factory=list)
 
 
 state = State()
+precision.xpu_has_double = lambda device: state.xpu_has_double
 
 
 def in_tf32(X):
@@ -53,8 +59,9 @@ class Remote(torch.Tensor):
 
     @staticmethod
     def __new__(cls, values):
-        if state.kind == "mps" and values.dtype in DOUBLE:
-            raise TypeError("MPS has no float64")
+        has_double = {"mps": False, "xpu": state.xpu_has_double}.get(state.kind, True)
+        if values.dtype in DOUBLE and not has_double:
+            raise TypeError(f"this {state.kind} device has no float64")
         layout = values.shape, values.stride(), values.storage_offset()
         remote = cls._make_wrapper_subclass(cls, *layout, dtype=values.dtype, device=DEVICE)
         remote.held = values
@@ -90,7 +97,14 @@ class Remote(torch.Tensor):
         if kwargs.get("device") is not None:
             kwargs["device"] = "cpu"
         with lazy_conjugation():
+            # MPS multiplies by a beta of zero, and so keeps a NaN that was there.
+            is_ignored = state.kind == "mps" and PRODUCTS.get(name) and kwargs.get("beta") == 0
+            kept = 0 * args[0] if is_ignored else None
             results = operator(*args, **kwargs)
+            if kept is not None:
+                results += kept
+        if "empty" in name and not to_host:
+            uninitialised(results)
 
         def remote(X):
             if to_host or not isinstance(X, torch.Tensor):
@@ -100,9 +114,20 @@ class Remote(torch.Tensor):
         return tree_map(remote, results)
 
 
+def uninitialised(X):
+    return X.fill_(torch.nan) if X.is_floating_point() or X.is_complex() else X
+
+
+def _is_lacking(name, A):
+    if state.kind == "mps":
+        is_complex_factor = "cholesky" in name and A.is_complex()
+        return name == "_linalg_eigh" or name in SOLVES_BY_LU or is_complex_factor
+    return name == "_linalg_eigh" and A.shape[:-2].numel() > MOST_IN_CUDAS_EIGH
+
+
 def _refuse_or_count(name, args, kwargs, to_host):
-    if name == "_linalg_eigh" and state.kind == "mps":
-        raise NotImplementedError("MPS has no eigh")
+    if _is_lacking(name, args[0]):
+        raise NotImplementedError(f"{state.kind} has no {name} for this input")
     indices = [X for X in args[1] if X is not None] if name in INDEXES else []
     tensors = [X for X in tree_leaves((args, kwargs)) if isinstance(X, torch.Tensor)]
     on_host = [X for X in tensors if X.ndim and not isinstance(X, Remote)]
@@ -122,10 +147,13 @@ def _upload(source, target, non_blocking=False):
     return target
 
 
+def _made(make, *args, **kwargs):
+    X = make(*args, **kwargs | {"device": "cpu"})
+    return Remote(uninitialised(X) if "empty" in make.__name__ else X)
+
+
 _library = torch.library.Library("aten", "IMPL")
 _library.impl("_copy_from", _upload, "PrivateUse1")
 for _name in ("empty.memory_format", "empty_strided.default", "eye.default", "eye.m"):
     _make = functools.reduce(getattr, _name.split("."), torch.ops.aten)
-    _library.impl(
-        _make, lambda *a, make=_make, **k: Remote(make(*a, **k | {"device": "cpu"})), "PrivateUse1"
-    )
+    _library.impl(_make, functools.partial(_made, _make), "PrivateUse1")

@@ -176,3 +176,30 @@ def test_what_is_no_covariance_is_refused(n):
         frechet_distance(mean[:3], S, mean, S)
     with pytest.raises(TypeError, match=r"as_tensor\(mean1\)"):
         frechet_distance(mean.numpy(), S, mean, S)
+
+
+def test_a_faint_positive_eigenvalue_counts():
+    c, zero = 1 - 2.0**-15, torch.zeros(2)
+    found = frechet_distance(zero, torch.tensor([[1, c], [c, 1]]), zero, torch.eye(2))
+    assert found == pytest.approx(4 - 2 * ((1 + c) ** 0.5 + (1 - c) ** 0.5), rel=1e-6)
+
+
+@both_sizes
+@pytest.mark.parametrize("noise", [0, 2e-3, 5e-3])
+def test_low_rank_features_with_faint_noise(n, noise):
+    signal = torch.randn(4 * n, 8) @ torch.randn(8, n) / 8**0.5
+    assert_right(signal + noise * torch.randn(4 * n, n), torch.randn(4 * n, n), 2e-5)
+
+
+@pytest.mark.parametrize("n", [64, 128])
+@pytest.mark.parametrize("order", [torch.arange, lambda n: torch.arange(n).flip(0), torch.randperm])
+@pytest.mark.parametrize("digits", [2, 3])
+def test_the_order_of_graded_features_does_not_matter(digits, n, order):
+    first, second = torch.randn(2, 2000, n).double() * torch.logspace(-digits, digits, n)[order(n)]
+    assert_right(first, second, 1e-11)
+
+
+def test_one_feature_whose_covariance_has_no_dimensions():
+    x, y = torch.randn(2, 50).double()
+    expected = (x.mean() - y.mean()) ** 2 + (x.std() - y.std()) ** 2
+    assert torch.allclose(frechet_distance(x.mean(), x.cov(), y.mean(), y.cov()), expected)

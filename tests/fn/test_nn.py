@@ -186,3 +186,16 @@ def test_a_fitted_module_can_be_traced():
     x = images()
     zca = ZCAWhitening().fit(x)
     assert torch.allclose(torch.jit.trace(zca, x[:5])(x), zca(x))
+
+
+@pytest.mark.parametrize("cast", ["half", "bfloat16", "float", "double"])
+def test_a_cast_never_rounds_the_running_sums(cast):
+    x = 10 * torch.randn(2000, 2) @ torch.tensor([[1.0, 1.0], [0.0, 1e-2]])
+    zca = getattr(ZCAWhitening().partial_fit(x[:1000]), cast)()
+    assert torch.allclose(zca(x[:1000]).mT.cov(), torch.eye(2), atol=1e-3)
+    zca = getattr(zca.partial_fit(x[1000:]), cast)()
+    assert torch.equal(
+        zca.scatter, ZCAWhitening().partial_fit(x[:1000]).partial_fit(x[1000:]).scatter
+    )
+    assert torch.allclose(getattr(zca, cast)()(x).mT.cov(), torch.eye(2), atol=1e-3)
+    assert zca(getattr(x, cast)()).dtype == getattr(x, cast)().dtype

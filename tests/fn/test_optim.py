@@ -153,9 +153,11 @@ def test_a_step_compiles_once_under_a_scheduler():
 
 @needs_torchs_muon
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
-def test_it_resumes_torchs_muon_from_a_distributed_checkpoint(tmp_path):
+@pytest.mark.parametrize("options", [{}, {"ns_steps": 5}, {"ns_steps": 3}])
+def test_it_resumes_torchs_muon_from_a_distributed_checkpoint(options, tmp_path):
     model = torch.nn.Linear(8, 24, bias=False)
-    theirs, ours = torch.optim.Muon(model.parameters(), lr=0.3), Muon(model.parameters())
+    theirs = torch.optim.Muon(model.parameters(), lr=0.3, **options)
+    ours = Muon(model.parameters(), **options)
     step(theirs, 0)
     checkpoint.save(get_optimizer_state_dict(model, theirs), checkpoint_id=tmp_path)
     model.zero_grad()
@@ -163,9 +165,9 @@ def test_it_resumes_torchs_muon_from_a_distributed_checkpoint(tmp_path):
     checkpoint.load(state, checkpoint_id=tmp_path)
     set_optimizer_state_dict(model, ours, state)
     assert torch.equal(*(o.state[model.weight]["momentum_buffer"] for o in (ours, theirs)))
-    with on_route("scheduled"):
+    with counting() as grown:
         step(ours, 1)
-    assert ours.param_groups[0]["lr"] == 0.3
+    assert ours.param_groups[0]["lr"] == 0.3 and grown["scheduled"] == (not options)
 
 
 def test_settings_of_its_own_are_saved():

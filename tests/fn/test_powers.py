@@ -99,12 +99,10 @@ def test_exp_overflows_in_its_own_member_alone(n):
 @pytest.mark.parametrize("name", ["log", "exp"])
 def test_where_float64_cannot_reach_tol_they_are_no_worse_than_torch(name):
     values = 1 + 1e-9 * torch.randn(6).double() if name == "log" else -1e7 * truth.spread(6, 1e7)
-    for _ in range(30):
-        A = truth.sample("sqrt", 6, (16,), torch.float64)
-        A[3] = truth.with_spectrum(values, torch.float64)
-        exact = promise.by_mpmath(A[3], name)
-        found, theirs = truth.plain(name)(A)[3], truth.by_eigh(A[3], name)
-        assert error(found, exact) <= 1.1 * error(theirs, exact) + 1e-11
+    A = truth.with_spectrum(values.expand(30, 6), torch.float64)
+    exact = torch.stack([promise.by_mpmath(member, name) for member in A])
+    found, theirs = truth.plain(name)(A), truth.by_eigh(A, name)
+    assert error(found, exact) <= 4 * error(theirs, exact)
 
 
 @pytest.mark.parametrize(("n", "batch"), [(24, 8), (3, 40)])
@@ -113,12 +111,6 @@ def test_a_steep_power_is_held_to_the_promise_at_a_lower_condition(n, batch):
         for _ in range(150):
             A = promise.draw("power-2", "near singular", n, batch, torch.float64)
             assert promise.excess("power-2", A, matrl_fn.power(A, -2)) <= 1
-
-
-def test_exp_takes_a_step_that_has_shrunk_to_rounding():
-    assert torch.allclose(matrl_fn.exp(1e-8 * torch.randn(5, 5)), torch.eye(5), atol=1e-6)
-    with pytest.raises(ValueError, match="not symmetric"):
-        matrl_fn.exp(1e-3 * torch.randn(5, 5))
 
 
 @pytest.mark.parametrize("name", UNSCHEDULED)

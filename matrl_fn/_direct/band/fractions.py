@@ -25,7 +25,7 @@ Array = NDArray[np.float64]
 _LEAST_SHARE = 1 / 64
 # Poles are added until the error meets its target, or has not fallen in this many tries.
 _PATIENCE = 3
-# NumPy would solve a larger system on its threads.
+# More would take longer than eigh does.
 _MOST_POLES = 96
 # The error is measured at this many points for each weight.
 _POINTS_A_WEIGHT = 8
@@ -41,10 +41,14 @@ _BLUR = 1 / 32
 
 
 class Fit(NamedTuple):
-    """`error` is absolute for the logarithm, and otherwise relative."""
+    """`error` is absolute for the logarithm, and otherwise relative.
+
+    Rounding in the sum itself explains up to `floor` of it, and more poles cannot lower that.
+    """
 
     terms: PartialFractions
     error: float
+    floor: float = 0.0
 
 
 def halved(f: Scalar) -> tuple[Scalar, int]:
@@ -53,10 +57,13 @@ def halved(f: Scalar) -> tuple[Scalar, int]:
     return f._replace(power=f.power / 2**squarings), squarings
 
 
-def smooth(f: Scalar, shift: float, low: float, high: float, target: float) -> Fit:
-    """f(x + shift), where x + shift is in [low, high], and f is log or a power within 1/2."""
+def smooth(f: Scalar, shift: float, low: float, high: float, target: float, squarings: int = 0) -> Fit:
+    """f(x + shift), where x + shift is in [low, high], and f is log or a power within 1/2.
+
+    If the result will be squared, its small values count for less.
+    """
     doublings = max(math.ceil(math.log2(high / low)), 1)
-    terms, error = _smooth(f, doublings, math.floor(math.log2(target)))
+    terms, error, _ = _smooth(f, doublings, math.floor(math.log2(target)), squarings)
     terms = rescaled(f, terms, high, of_argument=high)
     return Fit(terms._replace(shifts=[own + shift for own in terms.shifts]), error)
 
@@ -67,7 +74,7 @@ def clamped(f: Scalar, damping: float, depth: float, high: float, target: float)
     base = damping or 1.0
     unit = base * 2.0 ** math.ceil(math.log2(depth / base))
     doublings = 2 * max(math.ceil(math.log(high / unit, 4)), 1)
-    terms, error = _clamped(f, damping / unit, doublings, math.floor(math.log2(target)))
+    terms, error, _ = _clamped(f, damping / unit, doublings, math.floor(math.log2(target)))
     return Fit(rescaled(f, terms, unit, of_argument=unit), error)
 
 
@@ -96,7 +103,7 @@ def rescaled(
 
 
 @functools.lru_cache(maxsize=256)
-def _smooth(f: Scalar, doublings: int, log2_target: int) -> Fit:
+def _smooth(f: Scalar, doublings: int, log2_target: int, squarings: int) -> Fit:
     """From 2^-doublings to 1."""
     low = 2.0**-doublings
 
@@ -105,15 +112,14 @@ def _smooth(f: Scalar, doublings: int, log2_target: int) -> Fit:
         # These crowd towards the ends as Zolotarev's nodes do, and every few is one of those.
         squares = jacobi_sc(np.arange(1, steps) / steps, math.sqrt(low)) ** 2
         x = np.concatenate([[1.0], (1 + low * squares) / (1 + squares), [low]])
-        sizes = _sizes(f, _values(f, x))
+        sizes = _sizes(f, _values(f, x), squarings)
         basis, wanted = _real_basis(x, shifts) / sizes[:, None], _values(f, x) / sizes
         nodes = slice(_POINTS_A_WEIGHT // 2, None, _POINTS_A_WEIGHT)
-        solution, residual = np.zeros(count + 1), wanted
-        for _ in range(2):  # the second round refines the first
-            solution += np.linalg.solve(basis[nodes], residual[nodes])
-            residual = wanted - np.einsum("ij,j->i", basis, solution)
+        solution = _least_squares(basis[nodes], wanted[nodes])
+        residual = wanted - np.einsum("ij,j->i", basis, solution)
         terms = PartialFractions(solution[0], shifts.tolist(), (solution[1:] * shifts).tolist())
-        return Fit(terms, float(np.abs(residual).max()))
+        floor = np.finfo(float).eps * np.abs(basis * solution).sum(1).max()
+        return Fit(terms, float(np.abs(residual).max()), float(floor))
 
     return _with_enough_poles(interpolated, low, 2.0**log2_target, step=1)
 
@@ -164,7 +170,9 @@ def _with_enough_poles(fit: Callable[[int], Fit], low: float, target: float, ste
     # Zolotarev's error is about 4 exp(-pi^2 (2 count + 1) / log(16 / low)).
     wanted = math.log(4 / target) * math.log(16 / low) / (2 * math.pi**2) - 1
     best, count, tries = None, 0, 0
-    while best is None or (best.error > target and tries < _PATIENCE and count < _MOST_POLES):
+    while best is None or (
+        best.error > max(target, best.floor) and tries < _PATIENCE and count < _MOST_POLES
+    ):
         count = min(step * math.ceil(max(wanted, count + 1) / step), _MOST_POLES)
         found = fit(count)
         best, tries = (found, 0) if best is None or found.error < best.error else (best, tries + 1)
@@ -187,15 +195,15 @@ def _values(f: Scalar, x: Array) -> Array:
     return np.log(x) if f.kind == "log" else x**f.power
 
 
-def _sizes(f: Scalar, values: Array) -> Array:
+def _sizes(f: Scalar, values: Array, squarings: int = 0) -> Array:
     """What an error counts against."""
     if f.kind == "log":
         return np.ones_like(values)
-    return np.maximum(values, _LEAST_SHARE * values.max())
+    return np.maximum(values, _LEAST_SHARE ** (0.5**squarings) * values.max())
 
 
 def _least_squares(basis: Array, wanted: Array) -> Array:
-    """By modified Gram-Schmidt, which gives the same bits whatever NumPy's threads."""
+    """By modified Gram-Schmidt, whose bits depend on neither NumPy's threads nor its LAPACK."""
     rows = np.vstack([basis.T, wanted])
     count = len(rows) - 1
     triangle, solution = np.zeros((count, count + 1)), np.zeros(count)

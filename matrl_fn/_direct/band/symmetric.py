@@ -159,7 +159,7 @@ def write(
         log2_size = f.power * math.log2(end * unit)
     if not math.log2(limits.tiny) < log2_size < math.log2(limits.max) - 1:
         return False
-    if (terms := _fitted(part, interval, allowed, dtype)) is None:
+    if (terms := _fitted(part, squarings, interval, allowed, dtype)) is None:
         return False
 
     held_back = round(log2_size) if abs(log2_size) > _MOST_DOUBLINGS else 0
@@ -176,7 +176,7 @@ def write(
 
 
 def _fitted(
-    f: Scalar, interval: Interval, allowed: float, dtype: torch.dtype
+    f: Scalar, squarings: int, interval: Interval, allowed: float, dtype: torch.dtype
 ) -> PartialFractions | None:
     low, high, shift = interval.low, interval.high, interval.shift
     if allowed < _DOUBLE_EPSILON:
@@ -184,11 +184,10 @@ def _fitted(
     if interval.clamps:
         # The rounding that is clamped costs more than this, so there is no need to aim lower.
         target = min(allowed, _SHARE_OF_TOL * TRAITS[TRAITS[dtype].work].default_tol)
-        terms, error = fractions.clamped(f, shift, -low, high, target)
+        terms, error, _ = fractions.clamped(f, shift, -low, high, target)
     elif high + shift <= _MOST_CONDITION * (low + shift):
-        terms, error = fractions.smooth(
-            f, shift, low + shift, high + shift, _target(allowed, dtype)
-        )
+        target = _target(allowed, dtype)
+        terms, error, _ = fractions.smooth(f, shift, low + shift, high + shift, target, squarings)
     else:
         return None
     return terms if error <= max(allowed, _target(allowed, dtype)) else None

@@ -6,7 +6,7 @@ Whatever is computed from a member that is not positive definite holds NaN.
 import torch
 from torch import Tensor
 
-from matrl_schedules.backends import native
+from matrl_schedules.backends import lapack, native
 from matrl_schedules.backends.hermitian import diagonal
 
 # Only blocks on the diagonal are inverted on the way. Inverting larger ones would lose digits.
@@ -18,20 +18,27 @@ class Factor:
 
     def __init__(self, A: Tensor) -> None:
         # The adjoint is the same matrix in LAPACK's layout, which saves a transposing copy.
-        self.lower, failed = torch.linalg.cholesky_ex(A.mH)
+        self.lower, failed = torch.linalg.cholesky_ex(lapack.factorable(A).mH)
+        self._device = A.device
         diagonal(self.lower).masked_fill_(failed[:, None] != 0, torch.nan)
 
     def nan_unless_definite(self) -> Tensor:
         """For each member, 0 or NaN."""
-        return self.lower[:, -1, -1].real * 0
+        return self.lower[:, -1, -1].real.to(self._device) * 0
 
     def over(self, rows: Tensor) -> Tensor:
         """rows L^-1"""
-        return torch.linalg.solve_triangular(self.lower, rows, upper=False, left=False)
+        return self._solved(self.lower, rows, upper=False)
 
     def over_adjoint(self, rows: Tensor) -> Tensor:
         """rows L^-H"""
-        return torch.linalg.solve_triangular(self.lower.mH, rows, upper=True, left=False)
+        return self._solved(self.lower.mH, rows, upper=True)
+
+    def _solved(self, triangle: Tensor, rows: Tensor, *, upper: bool) -> Tensor:
+        X = torch.linalg.solve_triangular(
+            triangle, rows.to(triangle.device), upper=upper, left=False
+        )
+        return X.to(self._device)
 
 
 class TiledFactor(Factor):
@@ -39,6 +46,7 @@ class TiledFactor(Factor):
 
     def __init__(self, A: Tensor) -> None:
         count, n, _ = A.shape
+        self._device = A.device
         self.lower = L = native.new_empty(A, A.shape).zero_()
         self._blocks = [(start, min(n, start + _BLOCK)) for start in range(0, n, _BLOCK)]
         panel = A.new_empty(count, n, _BLOCK)

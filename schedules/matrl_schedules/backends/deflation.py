@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from matrl_schedules.backends import lapack
 from matrl_schedules.backends.constants import Stream, gaussian_rows
 from matrl_schedules.backends.hermitian import diagonal
 from matrl_schedules.backends.kernels import Kernels
@@ -80,8 +81,7 @@ def split(A: Tensor, deflation: Deflation, kernels: Kernels) -> Outliers:
         mean = (trace - captured) / (n - rank)
 
     projected = kernels.product(image, rows.mH).to(exact).nan_to_num_(0.0, 0.0, 0.0)
-    found = torch.linalg.eigh(projected.cpu() if A.is_mps else projected)  # MPS has no eigh
-    values, rotation = (part.to(A.device) for part in found)
+    values, rotation = lapack.eigh(projected)
     # Ascending order adds the largest terms last, which keeps the rounding of the sums small.
     rows = kernels.product(rotation.mH.to(A.dtype), rows)
     values = values / mean[:, None]

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from matrl_schedules.backends import lu, native, sylvester
+from matrl_schedules.backends import lapack, native, sylvester
 from matrl_schedules.backends.constants import identity_like
 from matrl_schedules.backends.hermitian import SMALL, plus_adjoint, shift_
 from matrl_schedules.backends.kernels import Kernels, by_rows
@@ -58,7 +58,7 @@ class Executor:
         kind, kernels = instruction.kind, self._kernels
         operands = [registers[register] for register in instruction.operands]
         if kind == "inverse":
-            return lu.inverse(operands[0].mT)[0].mT
+            return lapack.inverse(operands[0].mT)[0].mT
         if kind == "spd_inverse":
             self._spare.clear()  # to make room for the factor
             return kernels.spd_inverse(operands[0], operands[0] if instruction.last_reads else None)

@@ -105,6 +105,9 @@ class Kernels:
             return native.multiply(out, left, right, alpha, [(beta, out)] if beta else [])
         is_usual = not (self._uses_onednn(left, right) or has_reduced_matmul(left))
         if left.dtype == out.dtype and is_usual:
+            if beta == 0 and not out.is_cpu:
+                # MPS multiplies `out` by beta all the same, which would spread a NaN in it.
+                out.zero_()
             if out.shape[0] == 1:
                 out[0].addmm_(left[0], right[0], beta=beta, alpha=alpha)
                 return out
@@ -172,7 +175,7 @@ class Kernels:
         """The inverse of the lower Cholesky factor, with NaN where there is none."""
         if self.tiles(A):
             return self._native_inverse_factor(A, scratch=A.new_empty(A.shape))
-        return self._invert_upper(Factor(A).lower.mH.resolve_conj()).mH
+        return self._invert_upper(Factor(A).lower.mH.resolve_conj()).mH.to(A.device)
 
     def _native_inverse_factor(self, A: Tensor, scratch: Tensor) -> Tensor:
         if native.factors_faster(A.shape[-1]):

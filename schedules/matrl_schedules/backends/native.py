@@ -5,8 +5,6 @@ in `multiply`.
 """
 
 import contextlib
-import importlib
-import logging
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -14,9 +12,10 @@ import torch
 from torch import Tensor
 from torch.utils.dlpack import to_dlpack
 
+from matrl_schedules.backends import extension
 from matrl_schedules.scalars import Scalar
 from matrl_schedules.steps.program import INPUT, Program
-from matrl_schedules.torch_internals import EXTENSION_FILE, is_plain
+from matrl_schedules.torch_internals import is_plain
 
 DTYPES = (torch.float32, torch.float64)
 # The executor keeps its own copies of its values. Beyond this they would take too much memory.
@@ -24,8 +23,6 @@ MAX_ENTRIES = 1024 * 1024
 # A smaller matrix fits the cache as it is, and packing its tiles would cost more than it saves.
 _TILED_FROM = 96
 _LARGE_PAGES_FROM = 4 << 20
-
-log = logging.getLogger("matrl_fn")
 
 
 class Reach(NamedTuple):
@@ -52,12 +49,13 @@ _REACH = {
 
 class SkewLimits(NamedTuple):
     """The kernels accept a skew part whose norm is within `of_norm` of the matrix's, and also
-    within `rounding` of that plus `of_units` of the least size on the diagonal.
+    within `rounding` of that, plus `of_units` of the least size on the diagonal, plus `absolute`.
     """
 
     of_norm: float
     rounding: float
     of_units: float
+    absolute: float = 0.0
 
 
 class PartialFractions(NamedTuple):
@@ -70,18 +68,7 @@ class PartialFractions(NamedTuple):
     complex_weights: Sequence[complex] = ()
 
 
-def _load() -> Any:
-    try:
-        module = importlib.import_module("matrl_schedules._native")
-    except ImportError as error:
-        log.info("the native kernels are not installed, so everything runs on torch: %s", error)
-        return None
-    if not module.adopt_thread_pool(EXTENSION_FILE):
-        log.info("this torch has no OpenMP threads to share, so the native kernels use one thread")
-    return module
-
-
-_module = _load()
+_module = extension.module
 INSTRUCTION_SETS: tuple[str, ...] = tuple(_module.instruction_sets()) if _module else ()
 _chosen = INSTRUCTION_SETS[0] if INSTRUCTION_SETS else None
 
@@ -95,15 +82,22 @@ def use_instruction_set(name: str) -> None:
 
 def instruction_set() -> str | None:
     """None where the kernels are not built, or are switched off."""
-    switch = _module.read_switch() if _module else "0"
-    if switch not in ("", "0", "1"):
-        raise ValueError(f"MATRL_FN_NATIVE is {switch!r}; set it to 0 for off, or 1 for on")
-    return None if switch == "0" else _chosen
+    return None if extension.switch() == "0" else _chosen
 
 
 def serves(A: Tensor) -> bool:
     """Whether the kernels may work on this tensor. They use its memory behind torch's back."""
-    return is_plain(A) and A.is_cpu and A.dtype in DTYPES and instruction_set() is not None
+    if not (is_plain(A) and A.is_cpu and A.dtype in DTYPES):
+        return False
+    if _module is None:
+        extension.report_missing()
+    return instruction_set() is not None
+
+
+def thread_count(dtype: torch.dtype) -> int:
+    """How many threads work on a CPU tensor. In a forked child, the kernels have only one."""
+    is_native = dtype in DTYPES and instruction_set() is not None
+    return 1 if is_native and not _module.has_thread_pool() else torch.get_num_threads()
 
 
 def multiplies_faster(n: int) -> bool:
@@ -199,14 +193,6 @@ def eigh(A: Tensor) -> tuple[Tensor, Tensor, float]:
     values, rows = A.new_empty(A.shape[:2], dtype=torch.float64), torch.empty_like(A)
     tensors = to_dlpack(A), to_dlpack(values), to_dlpack(rows)
     return values, rows, _module.eigh(*tensors, fills_lanes(*A.shape[:2]), torch.get_num_threads())
-
-
-def hardest(values: Tensor, function: Scalar, wanted: int) -> list[tuple[float, int]]:
-    """The members on which the function magnifies rounding most, each with the inverse of that.
-
-    For a power or the sign, that factor is taken to be the condition.
-    """
-    return _module.hardest(to_dlpack(values), function, wanted)
 
 
 def assemble(rows: Tensor, values: Tensor, function: Scalar, out: Tensor) -> Tensor:

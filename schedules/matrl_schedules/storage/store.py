@@ -5,13 +5,13 @@ import enum
 import logging
 import re
 import threading
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+from matrl_schedules import caller
 from matrl_schedules.storage import format
 from matrl_schedules.storage.entry import Entry, Fingerprint, Key
 from matrl_schedules.storage.files import read_at_most, write_atomically
@@ -200,11 +200,9 @@ class Store:
     def warn_unwritable(self, cause: object) -> None:
         if not self._warned:
             self._warned = True
-            warnings.warn(
+            caller.warn(
                 f"matrl_fn cannot write to its cache ({cause}), so what it learns lasts only as "
-                "long as this process. Set MATRL_FN_CACHE_DIR to a writable folder.",
-                RuntimeWarning,
-                stacklevel=2,
+                "long as this process. Set MATRL_FN_CACHE_DIR to a writable folder."
             )
 
     def _free_number(self, key: Key) -> int:

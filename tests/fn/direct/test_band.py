@@ -302,7 +302,7 @@ def test_a_machine_keeps_whichever_is_faster(eigh_seconds, route, monkeypatch):
 @pytest.mark.parametrize("power", [-0.5, -0.1, 0.25, 0.5])
 @pytest.mark.parametrize("condition", [1.5, 1e4, 1e12])
 def test_a_fit_holds_between_the_points_that_it_was_measured_on(power, condition):
-    terms, claimed = fractions.smooth(Scalar("power", power), 0.0, 3 / condition, 3.0, 1e-7)
+    terms, claimed, _ = fractions.smooth(Scalar("power", power), 0.0, 3 / condition, 3.0, 1e-7)
     x = np.geomspace(3 / condition, 3, 20_001)
     found = terms.constant + (terms.weights / (x[:, None] + terms.shifts)).sum(1)
     sizes = np.maximum(x**power, (x**power).max() / 64)

@@ -277,3 +277,41 @@ def test_polar_of_rank_deficient(rank, route):
     U, H = planned("polar", route, torch.randn(20, 6))(A)
     assert torch.allclose(U.mT @ U, torch.eye(6), atol=1e-5)
     assert torch.allclose(U @ H, A, atol=1e-4)
+
+
+@pytest.fixture(params=[False, True], ids=["", "flushing denormals"])
+def flushing(request):
+    torch.set_flush_denormal(request.param)
+    yield
+    torch.set_flush_denormal(False)
+
+
+@pytest.mark.parametrize("shape", [(1, 3), (64, 3), (2, 40), (1, 260)])
+@pytest.mark.parametrize("name", ["sqrt", "inv_sqrt", "root4", "log", "sign"])
+@pytest.mark.parametrize(
+    ("size", "dtype"),
+    [
+        (1e308, torch.float64),
+        (1e-307, torch.float64),
+        (3e38, torch.float32),
+        (2e-38, torch.float32),
+    ],
+)
+def test_the_ends_of_the_range(size, dtype, name, shape, flushing):
+    count, n = shape
+    eye = torch.eye(n, dtype=torch.float64).expand(count, n, n)
+    expected = truth.by_eigh(torch.tensor([[size]], dtype=torch.float64), CALLS[name][2])
+    with matrl_fn.config(mode="direct"):
+        assert error(plain(name)((size * eye).to(dtype)), expected * eye) <= truth.TOL[dtype]
+
+
+@pytest.mark.parametrize("how", ["plain", "with a gradient", "under vmap", "in a module"])
+@pytest.mark.parametrize("lowest", [torch.nan, -1e-3])
+def test_a_warning_points_at_the_callers_line(lowest, how):
+    A = torch.diag(torch.tensor([1.0, lowest])).expand(2, 2, 2).requires_grad_("gradient" in how)
+    module = torch.nn.Module()
+    module.forward = matrl_fn.sqrt
+    fn = {"under vmap": torch.vmap(matrl_fn.sqrt), "in a module": module}.get(how, matrl_fn.sqrt)
+    with matrl_fn.config(mode="direct"), pytest.warns(RuntimeWarning) as warned:
+        fn(A)
+    assert [each.filename for each in warned] == [__file__]

@@ -8,7 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from matrl_schedules.backends import lu, native
+from matrl_schedules.backends import lapack, native
 from matrl_schedules.backends.executor import short_side
 from matrl_schedules.backends.hermitian import diagonal, hermitian_part
 from matrl_schedules.backends.kernels import Kernels
@@ -160,7 +160,7 @@ def max_buffers(n: int, long_side: int) -> float:
 def _factorisations(S: Tensor, chunks: float, n: int, patience: float) -> dict[str, float]:
     part = S[:_FACTORED_MEMBERS, :_FACTORED_SIZE, :_FACTORED_SIZE].contiguous()
     work: dict[str, Callable[[], object]] = {
-        "inverse": lambda: lu.inverse(part),
+        "inverse": lambda: lapack.inverse(part),
     }
     # Deflation needs this price. Its small eigh makes an accelerator wait, so there it has none.
     if S.is_cpu:

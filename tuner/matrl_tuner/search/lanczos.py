@@ -92,10 +92,12 @@ def _nearest_zero(member: Batch, kernels: Kernels, *, definite: bool) -> Array:
         def solve(rows: Tensor) -> Tensor:
             return factor.over(factor.over_adjoint(rows))
     else:
-        packed, pivots, _ = torch.linalg.lu_factor_ex(member.normalised().mH)
+        # MPS cannot solve with an LU factor in every release of torch.
+        A = member.normalised()
+        packed, pivots, _ = torch.linalg.lu_factor_ex((A.cpu() if A.is_mps else A).mH)
 
         def solve(rows: Tensor) -> Tensor:
-            return torch.linalg.lu_solve(packed, pivots, rows, left=False)
+            return torch.linalg.lu_solve(packed, pivots, rows.to(packed), left=False).to(rows)
 
     try:
         inverses = _lanczos(solve, member.matrices, _NARROW_BLOCK, _INVERSE_STEPS).values

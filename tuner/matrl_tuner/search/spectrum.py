@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from matrl_schedules.backends import lapack
 from matrl_schedules.functions import Function
 from matrl_schedules.runners.on_torch import Batch
 from matrl_schedules.storage.entry import Envelope
@@ -71,10 +72,9 @@ class Spectrum:
 def eigenvalues(function: Function, batch: Batch) -> Array:
     """Sorted and scaled to rms 1; singular values for polar."""
     A = batch.normalised().nan_to_num_(0.0, 0.0, 0.0)
-    A = A.cpu() if A.is_mps else A  # which has no eigh
-    polar = function.family == "polar"
-    values = torch.linalg.svdvals(A).flip(-1) if polar else torch.linalg.eigvalsh(A)
-    return values.cpu().double().numpy()
+    if function.family == "polar":
+        return torch.linalg.svdvals(A.cpu() if A.is_mps else A).flip(-1).cpu().double().numpy()
+    return lapack.eigvalsh(A).double().numpy()
 
 
 def estimated(function: Function, batch: Batch, first: Sequence[int] = ()) -> Array:

@@ -1,0 +1,50 @@
+"""torch.linalg's factorisations of stacks, with ways round what some devices lack."""
+
+import torch
+from torch import Tensor
+
+# After `torch.set_num_threads`, torch's batched LU on MKL fails or hangs from size 150 on.
+_BATCHED_LU_UP_TO = 128
+# CUDA's batched eigh fails on more than about twice this many members.
+_MOST_MEMBERS = 1 << 14
+
+
+def factorable(A: Tensor) -> Tensor:
+    """A, or a copy on the CPU if its device has no Cholesky factor for it."""
+    return A.cpu() if A.is_mps and A.is_complex() else A
+
+
+def is_definite(A: Tensor) -> Tensor:
+    """For each member. It does not synchronise, unless `factorable` must."""
+    # The adjoint is the same matrix in LAPACK's layout, which saves a transposing copy.
+    return (torch.linalg.cholesky_ex(factorable(A).mH).info == 0).to(A.device)
+
+
+def eigh(A: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvalues, and eigenvectors as columns."""
+    if A.is_mps:  # which has none
+        values, vectors = torch.linalg.eigh(A.cpu())
+        return values.to(A.device), vectors.to(A.device)
+    if A.is_cpu or len(A) <= _MOST_MEMBERS:
+        return torch.linalg.eigh(A)
+    all_values, all_vectors = zip(*map(torch.linalg.eigh, A.split(_MOST_MEMBERS)), strict=True)
+    return torch.cat(all_values), torch.cat(all_vectors)
+
+
+def eigvalsh(A: Tensor) -> Tensor:
+    """On the CPU."""
+    parts = (A.cpu() if A.is_mps else A).split(_MOST_MEMBERS)
+    return torch.cat([torch.linalg.eigvalsh(part).cpu() for part in parts])
+
+
+def inverse(A: Tensor) -> tuple[Tensor, Tensor]:
+    """As `torch.linalg.inv_ex`: the inverses in column order, and which failed."""
+    if A.is_mps:  # which cannot solve with an LU factor in every release of torch
+        X, failed = inverse(A.cpu())
+        return X.to(A.device), failed.to(A.device)
+    if len(A) == 1 or A.shape[-1] <= _BATCHED_LU_UP_TO or not A.is_cpu:
+        return torch.linalg.inv_ex(A)
+    X, failed = A.new_empty(A.shape).mT, A.new_empty(len(A), dtype=torch.int32)
+    for member in range(len(A)):
+        X[member], failed[member] = torch.linalg.inv_ex(A[member])
+    return X, failed
