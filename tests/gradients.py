@@ -80,6 +80,9 @@ def draw(kind, name, n, batch, dtype, scale=1.0):
         options = {"rtol": least / 10}
     if name in truth.INDEFINITE and "damping" not in options:
         values = values * torch.randn_like(values).sign()
+    if name == "sign":
+        # With all signs alike, the derivative is zero, and has no relative error.
+        values[:, -1] = -values[:, 0].sign() * values[:, -1].abs()
 
     scale = promise.within_range(name, 1.0, scale, dtype)
     if kind == "barely clamped":

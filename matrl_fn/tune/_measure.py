@@ -55,7 +55,7 @@ def curves(prepared: Prepared, request: Request, entries: list[Entry]) -> dict[s
             with contextlib.suppress(ValueError):  # these steps give no result yet
                 _run(part, prepared, request)
                 work["schedule, by step", count] = functools.partial(_run, part, prepared, request)
-    if not prepared.stack.is_mps:
+    if not prepared.stack.is_mps:  # which has no eigh
         work[f"torch's {_torchs_name(request)}", 0] = lambda: _by_torch(prepared, request)
     seconds = timing.least(work, prepared.stack.device, _TIMING_SECONDS)
     exact, found = _exact(prepared, request), defaultdict(list)

@@ -136,16 +136,16 @@ def test_the_gradient_at_a_tiny_damping(wrapped):
     assert torch.allclose(gradient, torch.diag(torch.tensor([-1 / 16, 1 / 16])))
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_shampoo_trains_on_bfloat16_gradients(seed):
+def test_shampoo_steps_stay_short_on_bfloat16_gradients():
     """With Distributed Shampoo's default damping, and its factors' products in bfloat16."""
-    torch.manual_seed(seed)
-    x, weights = torch.randn(4, 48), torch.zeros(48, 32)
-    y, left, right = x @ torch.randn(48, 32), torch.zeros(48, 48), torch.zeros(32, 32)
-    with matrl_fn.config(mode="direct"):
-        for _ in range(40):
-            G = (x.mT @ (x @ weights - y)).bfloat16()
-            left, right = left + G @ G.mT, right + G.mT @ G
-            L, R = (matrl_fn.inv_root(S, 4, damping=1e-12, lift=True) for S in (left, right))
-            weights -= L @ G.float() @ R
-    assert (x @ weights - y).norm() < 0.5 * y.norm()
+    G = (torch.randn(96, 4) @ torch.randn(4, 64)).bfloat16()
+    factors = (G @ G.mT).float(), (G.mT @ G).float()
+
+    def step(root):
+        left, right = map(root, factors)
+        return float((left.double() @ G.double() @ right.double()).norm())
+
+    theirs = step(lambda S: lifted(S, -0.25, 1e-12))
+    ours = step(lambda S: matrl_fn.inv_root(S, 4, damping=1e-12, lift=True))
+    clamped = step(lambda S: matrl_fn.inv_root(S, 4, damping=1e-12, clamp=True))
+    assert ours < 1.1 * theirs and clamped > 10 * ours
