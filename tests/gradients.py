@@ -32,7 +32,7 @@ PAIRS = [(kind, name) for kind, names in KINDS.items() for name in names]
 # A derivative inherits the result's error, and adds its own.
 TOLS = 10
 # An input counts as within a few roundings of the caller's at this many epsilons of its norm.
-ROUNDINGS, DRAWS = 4, 12
+ROUNDINGS, DRAWS = 4, 24
 
 
 class Case(NamedTuple):
@@ -117,6 +117,9 @@ def excess(case, *, forward=False):
     errors = truth.errors(found(case, G, forward=forward), expected).nan_to_num(torch.inf)
     if errors.max() <= allowed or case.exact:
         return float(errors.max()) / allowed
+    # Along some directions a tiny matrix's derivative all but vanishes, and its rounding does not.
+    other = exact(case, A, torch.randn_like(G), forward=forward)
+    allowed *= (torch.linalg.matrix_norm(other) / torch.linalg.matrix_norm(expected)).clamp(min=1)
     # Where the condition puts that out of reach, it may be the derivative at a nearby matrix.
     nearby = (exact(case, _nudged(case, A), G, forward=forward) for _ in range(DRAWS))
     moved = torch.stack([truth.errors(X, expected) for X in nearby]).amax(0)

@@ -18,10 +18,10 @@ from matrl_schedules.backends import lapack, native
 from matrl_schedules.backends.hermitian import diagonal
 from matrl_schedules.precision import doubled
 
-# Spreads of the diagonal. From the first, a large feature's rounding can pass for a small one's
-# eigenvalue. From the second, float32 no longer whitens the small ones. From the third, neither
-# does an eigh in float64.
-MIXES_FROM, _DOUBLE_FROM, _FACTOR_FROM = 1e3, 1e5, 1e12
+# From this spread of the diagonal, a large feature's rounding can pass for a small one's eigenvalue.
+MIXES_FROM = 1e3
+# From this spread, not even an eigh in float64 whitens the small features.
+_FACTOR_FROM = 1e12
 # Double precision takes twice as long, so it is used only if no feature is this nearly a
 # combination of the others, in its own units. Optimizers' statistics, where only speed and the
 # norm of the error count, have dead features and are rarely within the second figure.
@@ -55,8 +55,8 @@ def _double_from(request: Request, *, is_native: bool) -> float:
     """The native eigh rounds only eigenvectors, which shows against the result's own spread."""
     function = request.function
     if not (is_native and function.inverts and function.order > 2):
-        return _DOUBLE_FROM
-    return _DOUBLE_FROM ** (min(function.order, 4) / 2)
+        return judgement.GRADED_FROM
+    return judgement.GRADED_FROM ** (min(function.order, 4) / 2)
 
 
 def _native_rounding(n: int) -> float:

@@ -37,6 +37,9 @@ _LONG_SUM_EPSILONS, GAP = 512, 100
 _ARITHMETIC_EPSILONS = 4
 # Above this many epsilons of the largest, no rule but that for long sums can apply.
 _DOUBT_EPSILONS = 64
+# From this spread of the diagonal, float32 no longer whitens the small features. They are then
+# decomposed in float64 and largest first, which keeps the digits of their eigenvalues.
+GRADED_FROM = 1e5
 
 
 class Settled(NamedTuple):
@@ -236,10 +239,13 @@ def zeros(eigen: Eigen, units: Tensor, request: Request, dtype: torch.dtype) -> 
         level = torch.maximum(level, _REACH_OF_NOISE * noise)
     if request.pseudo and not request.noisy:
         level = torch.maximum(level, _below_gap(sizes, _LONG_SUM_EPSILONS * work))
-    found = sizes <= level
-    if values.dtype != torch.float64:
-        found |= values <= _ARITHMETIC_EPSILONS * work * values.amax(-1, keepdim=True)
-    return found
+    # The decomposition itself errs by a share of the largest, whatever an eigenvalue's units.
+    magnitudes = values if is_root else values.abs()
+    resolution = _ARITHMETIC_EPSILONS * torch.finfo(values.dtype).eps
+    unresolved = magnitudes <= resolution * magnitudes.amax(-1, keepdim=True)
+    if values.dtype == torch.float64:
+        unresolved &= units.amax(-1, keepdim=True) <= GRADED_FROM * least
+    return (sizes <= level) | unresolved
 
 
 def exact_zeros(eigen: Eigen, units: Tensor) -> Tensor:

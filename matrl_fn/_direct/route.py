@@ -104,10 +104,23 @@ def _by_eigh(source: Source, request: Request) -> Answer:
         zero = judgement.exact_zeros(eigen, diagonal(source.matrices).abs().double())
         settled = settled._replace(values=settled.values.masked_fill(zero, 0.0))
     answer = _assembled(settled, eigen.rows, request)
-    if for_derivative and answer.saved:
-        values = settled.values.masked_fill(_zeros(eigen, source, request), 0.0)
-        return answer._replace(saved=answer.saved._replace(values=values))
-    return answer
+    return _with_null_space(answer, eigen, source, request) if for_derivative else answer
+
+
+def _with_null_space(answer: Answer, eigen: Eigen, source: Source, request: Request) -> Answer:
+    """With exact zeros among the saved eigenvalues, since a root's derivative is infinite there."""
+    assert answer.saved is not None
+    values = answer.saved.values.masked_fill(_zeros(eigen, source, request), 0.0)
+    answer = answer._replace(saved=answer.saved._replace(values=values))
+    if values.dtype == torch.float64:
+        return answer
+    # In single precision, an eigenvalue just above those zeros may be one too.
+    level = judgement.doubt_level(request, source.dtype) * values.amax(-1, keepdim=True)
+    doubtful = np.flatnonzero(to_host(((values > 0) & (values <= level)).any(-1))).tolist()
+    if not doubtful:
+        return answer
+    closer = _by_eigh(source.of(doubtful).doubled()._replace(quiet=True), request)
+    return answer.overwritten(doubtful, closer)
 
 
 def _identity(A: Tensor, request: Request) -> Answer:

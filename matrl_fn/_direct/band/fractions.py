@@ -57,7 +57,9 @@ def halved(f: Scalar) -> tuple[Scalar, int]:
     return f._replace(power=f.power / 2**squarings), squarings
 
 
-def smooth(f: Scalar, shift: float, low: float, high: float, target: float, squarings: int = 0) -> Fit:
+def smooth(
+    f: Scalar, shift: float, low: float, high: float, target: float, squarings: int = 0
+) -> Fit:
     """f(x + shift), where x + shift is in [low, high], and f is log or a power within 1/2.
 
     If the result will be squared, its small values count for less.

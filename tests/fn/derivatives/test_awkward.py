@@ -41,3 +41,12 @@ def test_a_clamped_eigenvalue_has_no_gradient_however_slight(depth, route):
     A = torch.diag(torch.tensor([100.0, -depth])).requires_grad_()
     plan(A).trace().backward()
     assert A.grad.diagonal().tolist() == pytest.approx([-0.5 * 101**-1.5, 0], rel=1e-4, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("n", "batch", "dtype"), [(3, 400, torch.float64), (24, 200, torch.complex64)]
+)
+def test_the_rounding_of_a_decomposition_never_passes_for_an_eigenvalue(n, batch, dtype):
+    with matrl_fn.config(mode="direct"):
+        for _ in range(8):
+            assert gradients.excess(gradients.draw("low rank", "sqrt", n, batch, dtype)) <= 1
