@@ -15,6 +15,8 @@ from matrl_schedules.precision import times
 # The solver aims for the call's tolerance, but for no more than this, and no less than this many
 # units of rounding.
 _LOOSEST_TOL, _LEAST_EPSILONS = 1e-3, 16
+# The rms singular value times the rms of their inverses, up to which H's derivative is iterated.
+_MOST_RMS_CONDITION = 3
 
 
 def by_iteration(
@@ -45,12 +47,17 @@ def positive_factor_by_iteration(
 ) -> Tensor:
     """Polar's H is the Hermitian part of U^H A.
 
-    The two terms cancel more as the condition grows, but A has passed a schedule's check.
+    The two terms cancel, which magnifies U's error by the condition. So a member for which that is
+    not small is NaN too.
     """
     if adjoint:
         W = hermitian_part(G)
-        return times(U, W) + by_iteration(A, U, U, times(A, W), request, 0)
-    return hermitian_part(times(by_iteration(A, U, U, G, request, 0).mH, A) + times(U.mH, G))
+        out = times(U, W) + by_iteration(A, U, U, times(A, W), request, 0)
+    else:
+        out = hermitian_part(times(by_iteration(A, U, U, G, request, 0).mH, A) + times(U.mH, G))
+    H = hermitian_part(times(U.mH, A) if A.shape[-2] >= A.shape[-1] else times(A, U.mH))
+    condition = frobenius(H) * frobenius(routines.spd_inverse(H)) / H.shape[-1]
+    return out.masked_fill_(~(condition <= _MOST_RMS_CONDITION)[:, None, None], torch.nan)
 
 
 def _in_range(
