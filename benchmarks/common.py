@@ -19,7 +19,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def seconds(work):
-    return timing.once(work, DEVICE)
+    return timing.Clock().time("", work, DEVICE)
 
 
 def race(contenders, budget=1.5, rounds=3):

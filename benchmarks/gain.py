@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 
 import matrl_fn
 from benchmarks import common, rivals
-from matrl_fn._routing import budget
 from matrl_tuner.paper.distributions import with_spectrum
 
 SIZES, BATCHES = [4, 16, 32, 64, 128, 256, 512, 1024, 2048], [1, 16, 256, 4096]
@@ -34,7 +33,6 @@ def measure(batch, n, condition):
         work = {"torch": lambda: rivals.by_eigh(A, -0.5), "ours": lambda: matrl_fn.inv_sqrt(A)}
         return common.race(work, seconds, rounds).values()
 
-    budget.balance = budget.Balance()  # as in a new process
     with common.empty_cache():
         theirs, ours = race(first, 0, COLD_CALLS)
         return sum(theirs) / sum(ours), common.ratio(*race(other, 1.5, 5))

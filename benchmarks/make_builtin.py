@@ -4,6 +4,7 @@ They are searched at stated prices, so that the files do not depend on a timing,
 only if it passes its check on a draw that it was not tuned on.
 """
 
+import math
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -11,17 +12,20 @@ from pathlib import Path
 import torch
 
 from matrl_fn._plan import prepare_sample, request_for_sample
+from matrl_fn._routing.decision import untuned_entry
 from matrl_fn._routing.jobs import job_for
-from matrl_fn._routing.methods import untuned_entry
 from matrl_fn._routing.report import title
 from matrl_schedules import functions
 from matrl_schedules.backends.kernels import Kernels
 from matrl_schedules.checks.bounds import EXACT_UP_TO, PROBES
+from matrl_schedules.runners.orthogonalize import RUNGS
 from matrl_schedules.storage import builtin, format
 from matrl_schedules.storage.entry import Entry, Key, shape_classes
 from matrl_tuner import muon, problems
 from matrl_tuner.costs import cost_model
-from matrl_tuner.job import PASS_MARK
+from matrl_tuner.costs.timing import Clock
+from matrl_tuner.driver import PASS_MARK
+from matrl_tuner.job import Effort
 from matrl_tuner.paper import distributions
 from matrl_tuner.search import mcts, spectrum
 
@@ -83,7 +87,7 @@ def cases():
 def spectral_entry(device, fn, p, dtype, draw):
     generator = torch.Generator().manual_seed(0)
     sample, fresh = draw(generator).to(dtype), draw(generator).to(dtype)
-    request = request_for_sample(fn, sample, p)
+    request = request_for_sample(fn, sample, {"p": p})
     prepared = prepare_sample(sample, request)
     untuned, n = untuned_entry(prepared, request), min(sample.shape[-2:])
     values = spectrum.eigenvalues(request.function, prepared.batch())
@@ -96,14 +100,14 @@ def spectral_entry(device, fn, p, dtype, draw):
         kernels = Kernels(executor="torch", tiled=False)
     elif fn == "polar":
         model = cost_model.CostModel({**model.prices, "gram": 2.6, "apply": 4.0}, n)
-    job = job_for(prepare_sample(fresh, request), request, untuned)
+    job = job_for(untuned, prepare_sample(fresh, request), request)
     for caution in (1.5, 3.0, 5.0):
         env = problems.for_runs(request.function, widened, request.tol, model, dtype, caution)
         if best := mcts.search(env, 300).best:
             schedule = replace(env.schedule(best), kernels=kernels)
             if job.scheduled(schedule).max() <= PASS_MARK * request.tol:
                 found = {"schedule": schedule, "envelope": widened.envelope}
-                return replace(untuned, key=key, direct=False, **found)
+                return replace(untuned, key=key, status="built-in", direct=False, **found)
     return None
 
 
@@ -126,19 +130,18 @@ def muon_entries():
                 "orthogonalize", 2, "float32", 0.0, *shape_classes(*shape), **plain, quality=quality
             )
             own = {"gram": prices["gram"] * aspect, "apply": aspect, "pass": 0.05}
-            model, untuned = cost_model.CostModel(prices | own), Entry(key, shape, (0.0,))
+            model, untuned = cost_model.CostModel(prices | own), Entry(key, shape, ())
             arguments = untuned, torch.empty(shape), model, Kernels(onednn=True), precision
-            ladder = muon.ladder(*arguments, iterations=600 if quality == 1 else 100)
-            if all(entry.schedule for entry in ladder):
-                yield from (replace(entry, schedule_seconds=0.0) for entry in ladder)
+            iterations = 600 if quality == 1 else 100
+            ladder = muon.ladder(*arguments, Effort(math.inf), Clock(), iterations)
+            if len(ladder.schedules) == len(RUNGS):
+                yield replace(ladder, status="built-in")
 
 
 def main(names):
     folder = Path(builtin.__file__).with_name("shipped")
     builtin.entries = lambda function: ()  # the last run's schedules must not compete in this one
-    for name in names or [
-        name for name in functions.SCHEDULED_NAMES if name not in ("log", "power")
-    ]:
+    for name in names or functions.NAMES:
         own = (spectral_entry(*case) for case in cases() if case[1] == name)
         entries = list(muon_entries() if name == "orthogonalize" else filter(None, own))
         for entry in entries:

@@ -12,7 +12,7 @@ from benchmarks import common, rivals
 from benchmarks.workloads import WORKLOADS, label, named
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._plan import request_for_sample
-from matrl_fn._routing import lookup
+from matrl_fn._routing import decision
 from matrl_fn._routing.fingerprint import fingerprint_of
 from matrl_schedules.backends import native
 from matrl_schedules.checks import bounds
@@ -62,7 +62,7 @@ def checking_share(workload, A):
     options = dict(workload.options)
     request = request_for_sample(workload.fn, A, options.pop("p", None), **options)
     prepared = Prepared(A, request)
-    schedules = lookup.choose(prepared, request).schedules
+    schedules = decision.decide(prepared, request).schedules
     if not schedules:
         return "-"
     schedule, batch = schedules[0], prepared.batch()

@@ -16,9 +16,8 @@ import torch
 
 import matrl_fn
 from benchmarks import common
-from matrl_fn._routing import budget
-from matrl_tuner.costs import price_list
-from tests import band, covariances, promise, truth
+from matrl_tuner.costs import timing
+from tests import band, clock, covariances, promise, truth
 
 # (size, batch, calls in a row). Most calls thus find a cache that was warmed on another spectrum.
 SHAPES = [
@@ -77,11 +76,20 @@ def calls_of_one_kind(rng):
         yield excess
 
 
-def favour_schedules():
-    quote = price_list.quote
-    price_list.quote = lambda *given, **named: quote(*given, **named)._replace(direct_seconds=1e3)
-    budget.balance = budget.Balance(upkeep=1e9)
-    budget.balance.first_search = budget.usual_search = lambda prepared: 0.02
+class SlowDirectRoute(timing.Clock):
+    """Every call repays a search, and every schedule wins. Time runs fast, to keep it short."""
+
+    def now(self):
+        return 10 * super().now()
+
+    def guess(self, shape):
+        return 100.0
+
+    def time(self, name, work, device):
+        seconds = super().time(name, work, device)
+        if str(name).startswith("band"):
+            return 500.0
+        return 1e3 if name in ("direct", "eigh", "LU", "SVD") else seconds
 
 
 def begin(seed):
@@ -89,7 +97,7 @@ def begin(seed):
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
     torch.manual_seed(seed)
-    favour_schedules()
+    clock.using(SlowDirectRoute())
     return random.Random(seed)
 
 

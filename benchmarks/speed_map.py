@@ -9,13 +9,11 @@ import sys
 import matrl_fn
 from benchmarks import common
 from benchmarks.workloads import LARGEST, WORKLOADS, label
-from matrl_fn._routing import budget
 from tests import band
 
 
 def measure(workload):
     first, A = workload.input(0), workload.input(1)
-    budget.balance = budget.Balance()  # as in a new process
     cold = common.seconds(lambda: workload.call(workload.ours, first))
     before = matrl_fn.stats()
     times = common.race(

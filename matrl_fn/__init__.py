@@ -3,6 +3,7 @@
 from matrl_fn import _pickles as _pickles
 from matrl_fn import distributed, nn, optim
 from matrl_fn._config import config
+from matrl_fn._explain import Explanation, explain
 from matrl_fn._frechet.distance import frechet_distance
 from matrl_fn._functions import (
     exp,
@@ -24,11 +25,13 @@ from matrl_fn._stats import stats
 __version__ = "0.2.0"
 
 __all__ = [
+    "Explanation",
     "PinnedPlan",
     "Plan",
     "config",
     "distributed",
     "exp",
+    "explain",
     "frechet_distance",
     "inv",
     "inv_root",

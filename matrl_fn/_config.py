@@ -1,45 +1,93 @@
-"""Settings: `config` first, then the environment, then the defaults."""
+"""Settings: this thread's first, then the process's, then the environment, then the defaults."""
 
 import contextlib
 import functools
 import math
 import os
-from collections.abc import Iterator
+import threading
+import warnings
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
 from numbers import Real
-from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import platformdirs
 import torch
 
-from matrl_schedules.storage.store import Store
+from matrl_schedules import caller
+from matrl_tuner.costs.timing import Clock
 
 MODES = ("tune", "lookup", "direct")
 
-
-@dataclass(frozen=True)
-class Settings:
-    mode: str | None = None
-    cache_dir: str | None = None
-    budget: float | None = None
-    reproducible: bool = False
-    thorough: bool = False
-
-
-_DEFAULTS = Settings()
-_settings: ContextVar[Settings] = ContextVar("matrl_fn.settings", default=_DEFAULTS)
-_stores: dict[str | None, Store] = {}
+_UNCHANGED: dict[str, Any] = {}
+_of_thread: ContextVar[dict[str, Any]] = ContextVar("matrl_fn.settings", default=_UNCHANGED)
+# The changes made for the whole process, the latest last.
+_of_process: list[dict[str, Any]] = []
+# The `config` blocks that are open in the main thread, and of which no other thread has warned.
+_unshared: list[object] = []
+_REAL_CLOCK = Clock()
 
 
 @contextlib.contextmanager
 def overriding(**changes: Any) -> Iterator[None]:
-    token = _settings.set(replace(_settings.get(), **changes))
+    """For this thread."""
+    token = _of_thread.set(_of_thread.get() | changes)
     try:
         yield
     finally:
-        _settings.reset(token)
+        _of_thread.reset(token)
+
+
+class ForProcess(contextlib.ContextDecorator):
+    """Changes that hold from now on. Used in a `with` block, they are undone at its end."""
+
+    def __init__(self, **changes: Any) -> None:
+        self._changes = changes
+        _of_process.append(changes)
+
+    def __enter__(self) -> None:
+        if not any(each is self._changes for each in _of_process):
+            _of_process.append(self._changes)
+
+    def __exit__(self, *_: object) -> None:
+        _of_process[:] = [each for each in _of_process if each is not self._changes]
+
+    def __call__(self, function: Any) -> Any:
+        self.__exit__()  # a decorator acts only while its function runs
+        return super().__call__(function)
+
+
+class _ForThread(contextlib.ContextDecorator):
+    def __init__(self, **changes: Any) -> None:
+        self._changes, self._is_used, self._undo = changes, False, contextlib.ExitStack()
+
+    def __enter__(self) -> None:
+        self._is_used = True
+        self._undo.enter_context(overriding(**self._changes))
+        if self._changes and threading.current_thread() is threading.main_thread():
+            _unshared.append(self._undo)
+
+    def __exit__(self, *_: object) -> None:
+        with contextlib.suppress(ValueError):
+            _unshared.remove(self._undo)
+        self._undo.close()
+
+    def __call__(self, function: Any) -> Any:
+        self._is_used = True
+        return super().__call__(function)
+
+    def _recreate_cm(self) -> "_ForThread":
+        # A decorated function may run in several threads at once.
+        return _ForThread(**self._changes)
+
+    def __del__(self, warn: Callable[..., None] = warnings.warn) -> None:
+        if not self._is_used:
+            warn(
+                "matrl_fn.config(...) changed nothing, since it was not used in a `with` block. "
+                "To change the settings from now on, pass scope='process'.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
 
 
 def config(
@@ -47,8 +95,9 @@ def config(
     mode: str | None = None,
     cache_dir: str | os.PathLike[str] | None = None,
     budget: float | None = None,
+    scope: Literal["thread", "process"] = "thread",
 ) -> contextlib.AbstractContextManager[None]:
-    """Change settings inside a `with` block, for this thread alone.
+    """Change settings inside a `with` block, or for the whole process.
 
     Args:
         mode: "tune" searches on a cache miss, "lookup" never searches, and "direct" runs no
@@ -57,9 +106,11 @@ def config(
             user's cache folder.
         budget: buys a full search of up to this many seconds for each miss. By default a search
             is as short as the call can repay.
+        scope: "thread" needs a `with` block, and holds for this thread alone. "process" holds at
+            once and for every thread, until the end of a `with` block if there is one.
 
     Raises:
-        TypeError, ValueError: for an unknown mode, or a budget that is no time.
+        TypeError, ValueError: for an unknown mode or scope, or a budget that is no time.
 
     >>> import matrl_fn
     >>> with matrl_fn.config(mode="direct"):
@@ -77,7 +128,9 @@ def config(
         if not 0 <= budget < math.inf:
             raise ValueError(f"budget must be finite and at least 0 seconds, not {budget!r}")
         changes["budget"] = float(budget)
-    return overriding(**changes)
+    if scope not in ("thread", "process"):
+        raise ValueError(f"scope is {scope!r}; set it to 'thread' or 'process'")
+    return ForProcess(**changes) if scope == "process" else _ForThread(**changes)
 
 
 def _valid_mode(mode: str, source: str) -> str:
@@ -86,30 +139,57 @@ def _valid_mode(mode: str, source: str) -> str:
     return mode
 
 
+def _setting(name: str) -> Any:
+    if name in (own := _of_thread.get()):
+        return own[name]
+    for changes in _of_process[::-1]:
+        if name in changes:
+            return changes[name]
+    return None
+
+
 def mode() -> str:
-    return _settings.get().mode or _valid_mode(
+    if _unshared and _of_thread.get() is _UNCHANGED:
+        _warn_of_other_thread()
+    return _setting("mode") or _valid_mode(
         os.environ.get("MATRL_FN_MODE") or "tune", "MATRL_FN_MODE"
     )
 
 
+def _warn_of_other_thread() -> None:
+    if threading.current_thread() is not threading.main_thread():
+        _unshared.clear()
+        caller.warn(
+            "matrl_fn.config(...) is open in the main thread, but does not reach this one. For "
+            "every thread, pass scope='process'. For this one, open a config block here."
+        )
+
+
 def budget() -> float | None:
-    return _settings.get().budget
+    return _setting("budget")
 
 
 def is_thorough() -> bool:
     """Whether a miss gets a full search, with real runs and timings."""
-    settings = _settings.get()
-    return settings.thorough or settings.budget is not None
+    return _setting("thorough") or budget() is not None
 
 
 def is_reproducible() -> bool:
     """Whether the route must depend on nothing but the input: no timing, cache or history."""
-    return _settings.get().reproducible or torch.are_deterministic_algorithms_enabled()
+    return _setting("reproducible") or torch.are_deterministic_algorithms_enabled()
 
 
-def store() -> Store:
-    name = _settings.get().cache_dir or os.environ.get("MATRL_FN_CACHE_DIR") or _default_folder()
-    return _stores.get(name) or _stores.setdefault(name, Store(_resolved(name)))
+def clock() -> Clock:
+    return _setting("clock") or _REAL_CLOCK
+
+
+def recorder() -> Callable[..., None] | None:
+    """What is shown the prepared input and the request of each call that tuning could serve."""
+    return _setting("recorder")
+
+
+def cache_dir() -> str | None:
+    return _setting("cache_dir") or os.environ.get("MATRL_FN_CACHE_DIR") or _default_folder()
 
 
 @functools.cache
@@ -118,15 +198,3 @@ def _default_folder() -> str | None:
         return platformdirs.user_cache_dir("matrl_fn", appauthor=False)
     except (RuntimeError, KeyError, OSError):
         return None
-
-
-def _resolved(name: str | None) -> Path | None:
-    try:
-        return None if name is None else Path(name).expanduser().absolute()
-    except (RuntimeError, OSError):
-        return None
-
-
-# A forked child would inherit locks held by threads that it does not have.
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_stores.clear)

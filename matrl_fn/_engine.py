@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from matrl_fn import _config
 from matrl_fn._answer import Answer, Saved
 from matrl_fn._derivatives.route import derivative
 from matrl_fn._derivatives.second import second_derivative
@@ -17,11 +18,11 @@ from matrl_fn._inputs.memory import surviving_exhaustion
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.stacks import as_stack, shaped
-from matrl_fn._routing import adapting, budget, lookup
+from matrl_fn._routing import revision
 from matrl_fn._routing.banding import direct_source
-from matrl_fn._routing.methods import METHODS
-from matrl_fn._routing.route import DIRECT, Route
+from matrl_fn._scheduled import to_quality, to_tolerance
 from matrl_fn._stats import count
+from matrl_schedules.schedule import Schedule
 
 log = logging.getLogger("matrl_fn")
 
@@ -32,18 +33,18 @@ def evaluate(A: Tensor, request: Request) -> Answer:
         return zero_answer(A, request)
     with without_autocast(A):
         prepared = Prepared(A, request)
-        route, answer = DIRECT, None
-        failed: Sequence[int] = range(len(prepared.stack))
+        decision, answer, now = None, None, _config.clock().now
+        failed: Sequence[int] = ()
         # A schedule, or a search for one, takes more memory than the direct route.
         with surviving_exhaustion():
-            route = lookup.choose(prepared, request)
-            began = budget.clock()
-            if route.schedules:
-                answer, failed = _scheduled(route, prepared, request)
+            decision = revision.before_call(prepared, request)
+            began = now()
+            if decision.schedules:
+                failed = range(len(prepared.stack))  # which stands if memory runs out
+                answer, failed = _scheduled(decision.schedules, prepared, request)
         answer = answer or _direct(prepared, request)
-        if route.slot is not None and not (prepared.is_tested and prepared.broken is not None):
-            seconds, failed = budget.clock() - began, failed if route.schedules else ()
-            adapting.after_call(route, seconds, failed, prepared, request)
+        if decision and decision.owner and not (prepared.is_tested and prepared.broken is not None):
+            revision.after_call(decision, now() - began, failed, prepared, request)
     if prepared.is_tested and prepared.broken is not None:
         answer = answer.spoiled(prepared.broken)
     results = [shaped(X if X.dtype == A.dtype else X.to(A.dtype), A) for X in answer.results]
@@ -57,14 +58,17 @@ def _direct(prepared: Prepared, request: Request) -> Answer:
 
 
 def _scheduled(
-    route: Route, prepared: Prepared, request: Request
+    schedules: Sequence[Schedule], prepared: Prepared, request: Request
 ) -> tuple[Answer | None, Sequence[int]]:
     """The answer, in which the members that failed the check are recomputed, and those members.
 
     There is no answer if all failed.
     """
-    method, total = METHODS[request.function.method], prepared.stack.shape[0]
-    answer, failed, retried = method.attempt(route.schedules, prepared, request)
+    method, total = (
+        to_quality if request.function.approximate else to_tolerance,
+        prepared.stack.shape[0],
+    )
+    answer, failed, retried = method.attempt(schedules, prepared, request)
     # The native executor fails a member that is broken or not symmetric. The tests then say which.
     if (failed or prepared.is_tested) and prepared.broken is not None:
         failed = sorted(set(failed).difference(prepared.broken.nonzero()[:, 0].tolist()))
@@ -106,9 +110,7 @@ def differentiate(
     """`derivative`, for tensors in the caller's shape and dtype."""
     with without_autocast(A):
         stacks = as_stack(A), as_stack(result), saved, as_stack(direction)
-        began = budget.clock()
         out = derivative(*stacks, request, index, adjoint=adjoint)
-        adapting.after_backward(budget.clock() - began, stacks[0], saved, request)
     return shaped(out.to(A.dtype).resolve_conj().contiguous(), A)
 
 

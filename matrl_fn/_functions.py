@@ -1,6 +1,6 @@
 """The public functions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -15,6 +15,15 @@ from matrl_schedules import functions
 class Polar(NamedTuple):
     U: Tensor
     H: Tensor
+
+
+def name_of(fn: str | Callable[..., Any]) -> str:
+    """Of one of this module's functions, given as itself or by that name."""
+    for name in functions.NAMES:
+        if fn is globals()[name] or (isinstance(fn, str) and fn == name):
+            return name
+    shown = getattr(fn, "__name__", fn)
+    raise ValueError(f"there is no function {shown!r}; choose from {', '.join(functions.NAMES)}")
 
 
 def packed(name: str, results: Sequence[Tensor]) -> Any:

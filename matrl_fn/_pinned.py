@@ -67,7 +67,8 @@ class PinnedPlan:
         if schedule is not None and schedule.deflation is None:
             self._route = schedule
         elif entry.envelope is None:
-            remedy = "plan again with damping" if function.takes_damping else "call the plan itself"
+            takes_damping = "damping" in functions.OPTIONS[function.name]
+            remedy = "plan again with damping" if takes_damping else "call the plan itself"
             raise ValueError(f"a singular sample has no schedule to pin; {remedy}")
         elif function.schedulable:
             work = TRAITS[getattr(torch, entry.key.dtype)].work

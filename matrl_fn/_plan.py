@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
@@ -11,26 +12,26 @@ import torch
 from torch import Tensor
 
 from matrl_fn import _config
-from matrl_fn._functions import packed
+from matrl_fn._functions import name_of, packed
 from matrl_fn._inputs import arguments
 from matrl_fn._inputs.autocast import without_autocast
 from matrl_fn._inputs.prepared import Prepared
-from matrl_fn._inputs.request import Request, request_for
+from matrl_fn._inputs.request import Request, named_request, request_for
 from matrl_fn._pinned import PinnedPlan
-from matrl_fn._routing import lookup, methods
-from matrl_fn._routing.jobs import max_condition
-from matrl_fn._routing.report import describe
-from matrl_fn._stats import count
+from matrl_fn._routing import jobs, report, revision
+from matrl_fn._routing.decision import untuned_entry
 from matrl_fn._torch.dispatch import call
 from matrl_schedules import functions
 from matrl_schedules.storage import format
 from matrl_schedules.storage.entry import Entry
 from matrl_schedules.storage.files import read_at_most, write_atomically
 from matrl_tuner import untimed
-from matrl_tuner.job import Effort
 from matrl_tuner.search.spectrum import Spectrum, eigenvalues, servable, widen
 
 __all__ = ["PinnedPlan", "Plan", "plan"]
+
+# These take no `pseudo`, but a plan for them has always accepted it.
+_PSEUDO_IN_PLANS = ("sqrt", "root", "sign", "polar")
 
 
 class Plan:
@@ -63,11 +64,8 @@ class Plan:
         return packed(self._name, call(A, request_for(self._name, A, **self._options), UPLO))
 
     def __repr__(self) -> str:
-        stored = self._stored
-        options = [f"damping {stored.damping:g}"] if stored.damping else []
-        options += [name for name in ("clamp", "lift", "pseudo") if getattr(stored, name)]
-        options += [] if stored.rtol is None else [f"rtol {stored.rtol:g}"]
-        return describe(self._stored.entry, *options)
+        request = request_for(self._name, torch.empty(0, 0), **self._options)
+        return report.describe(self._stored.entry, *report.options(request))
 
     def __reduce__(self) -> tuple[type["Plan"], tuple[str]]:
         return Plan, (self._text,)
@@ -101,7 +99,7 @@ class Plan:
 
 
 def plan(
-    fn: str,
+    fn: str | Callable[..., Any],
     sample: Tensor,
     *,
     p: float | Fraction | None = None,
@@ -114,10 +112,10 @@ def plan(
     rtol: float | None = None,
     schedule: str | None = None,
 ) -> Plan:
-    """Choose the route of the function named `fn` for inputs like `sample`.
+    """Choose the route of the function `fn` for inputs like `sample`.
 
     Args:
-        fn: the name of any of the functions but `orthogonalize`.
+        fn: any of the matrix functions but `orthogonalize`, or its name.
         sample: matrices like the real ones. If it requires a gradient, the backward pass is timed.
         p, exponent, tol, damping, clamp, lift, pseudo, rtol: as for that function, where it takes
             them. A plan's damping is one number.
@@ -135,10 +133,12 @@ def plan(
     >>> whiten(torch.diag(torch.tensor([2.0, 4.0]))).diagonal()
     tensor([0.7071, 0.5000])
     """
+    fn = name_of(fn)
     if functions.lookup(fn).approximate:
         raise ValueError(f"{fn} has no plans, since its route depends on the shape alone")
-    rules = {"clamp": clamp, "lift": lift, "pseudo": pseudo, "rtol": rtol}
-    request = request_for_sample(fn, sample, p, exponent, tol=tol, damping=damping, **rules)
+    options = {"p": p, "exponent": exponent, "tol": tol, "damping": damping, "rtol": rtol}
+    options |= {"clamp": clamp, "lift": lift, "pseudo": pseudo}
+    request = request_for_sample(fn, sample, options)
     with torch.no_grad(), without_autocast(sample):
         prepared = prepare_sample(sample, request)
         entry = _choose(prepared, request, schedule)
@@ -152,33 +152,25 @@ def plan(
     return Plan(format.dumps("plan", stored))
 
 
-def request_for_sample(
-    fn: str, sample: Tensor, p: object = None, exponent: object = None, **options: Any
-) -> Request:
-    """For callers that name the function, and so could give it options that it does not take."""
-    functions.lookup(fn)  # an unknown name is the first thing to report
-    if (p is None) == (fn in ("root", "inv_root")):
-        raise ValueError(f"p goes with 'root' and 'inv_root' alone, but got fn={fn!r} and p={p!r}")
-    if (exponent is None) == (fn == "power"):
-        raise ValueError(f"exponent goes with 'power' alone, but got fn={fn!r} and {exponent!r}")
-    if p is not None:
-        options |= arguments.order(fn, p)
-    if exponent is not None:
-        options["exponent"] = arguments.real_exponent(exponent)
-    damping = arguments.number("damping", options.get("damping", 0.0), allow_zero=True)
-    request = request_for(fn, sample, **options)
-    function = request.function
-    if damping and not function.takes_damping:
-        raise ValueError(f"{fn} takes no damping; leave it out")
-    if (request.clamp or request.lift) and not (function.semidefinite or fn == "power"):
-        option = "clamp" if request.clamp else "lift"
-        raise ValueError(f"{option} goes with the roots, but {fn} keeps negative eigenvalues")
-    if request.has_rtol and not (min(function.powers) < 0 or fn == "power"):
-        raise ValueError(f"rtol goes with the inverse functions, not with {fn}; leave it out")
-    if request.pseudo and fn in ("log", "exp"):
-        raise ValueError(f"pseudo goes with the inverse functions, not with {fn}; leave it out")
-    grad = sample.requires_grad and torch.is_grad_enabled() and not request.function.approximate
-    return request._replace(keep=grad, grad=grad)
+def request_for_sample(fn: str, sample: Tensor, options: dict[str, Any]) -> Request:
+    """For plans and the command, which have every option whether or not `fn` takes it."""
+    options = {name: value for name, value in options.items() if value is not None}
+    arguments.number("damping", options.get("damping", 0.0), allow_zero=True)
+    taken = functions.OPTIONS[fn]
+    if fn in _PSEUDO_IN_PLANS:
+        taken = (*taken, "pseudo")
+    for name in (*options, "p", "exponent"):
+        is_given = name in options and (options[name] or name in ("p", "exponent", "rtol"))
+        if is_given and name not in taken:
+            raise ValueError(f"{fn} takes no {name}; leave it out. {_where_taken(name)}")
+        if name in ("p", "exponent") and name in taken and not is_given:
+            raise ValueError(f"{fn} needs {name}. {_where_taken(name)}")
+    return named_request(fn, sample, options)
+
+
+def _where_taken(option: str) -> str:
+    names = [name for name, options in functions.OPTIONS.items() if option in options]
+    return f"{option} goes with {', '.join(names)}"
 
 
 def prepare_sample(sample: Tensor, request: Request) -> Prepared:
@@ -193,24 +185,27 @@ def prepare_sample(sample: Tensor, request: Request) -> Prepared:
 
 def _spectrum(prepared: Prepared, request: Request) -> Spectrum | None:
     values = eigenvalues(request.function, prepared.batch())
-    limit = max_condition(request, prepared.dtype)
+    limit = jobs.max_condition(request, prepared.dtype)
     served = servable(request.function, values, limit)
     return widen(values, floor=1 / limit) if served.all() else None
 
 
 def _choose(prepared: Prepared, request: Request, schedule: str | None) -> Entry:
-    untuned, function = methods.untuned_entry(prepared, request), request.function
+    untuned, function = untuned_entry(prepared, request), request.function
+    # A plan is held to its own tolerance, and not to that of its class.
+    untuned = replace(untuned, key=untuned.key._replace(tol=request.tol))
     if schedule is None:
         # No later call corrects a plan's route, so a miss gets a full search.
         with _config.overriding(thorough=True):
-            slot = lookup.choose(prepared, request).slot
-        return replace(slot.entry, key=untuned.key) if slot else untuned
+            return revision.before_call(prepared, request).shown(untuned)
     if not function.schedulable:
         if function.pinnable and schedule == "best":
-            return untuned
+            return untuned.direct_because("unschedulable")
         raise ValueError(f"this {function.name} has no schedules; leave schedule out")
     spectrum = _spectrum(prepared, request)
-    remedy = "add damping" if function.takes_damping else "leave schedule out"
+    remedy = (
+        "add damping" if "damping" in functions.OPTIONS[function.name] else "leave schedule out"
+    )
     if spectrum is None:
         raise ValueError(
             f"no schedule serves a singular or, for a root, indefinite sample; {remedy}"
@@ -220,9 +215,11 @@ def _choose(prepared: Prepared, request: Request, schedule: str | None) -> Entry
     elif _config.is_reproducible():
         found = untimed.covering(untuned, spectrum.envelope, prepared.matrices.dtype)
     else:
-        (entry,) = methods.search(prepared, request, untuned, Effort(force_schedule=True)).entries
-        count("tuned")
+        effort = jobs.full_effort(prepared)._replace(needs_schedule=True)
+        entry = jobs.search(untuned, prepared, request, effort)
         if entry.schedule is None:
             raise ValueError(f"no schedule reaches tol={request.tol:g} here; loosen it or {remedy}")
         return entry
-    return replace(untuned, direct=False, schedule=found, envelope=spectrum.envelope)
+    return replace(
+        untuned, status="given", direct=False, schedule=found, envelope=spectrum.envelope
+    )

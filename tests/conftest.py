@@ -1,8 +1,7 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
-from matrl_fn._routing import lookup
-from tests import repeatable
+from tests.clock import Simulated, using
 
 settings.register_profile(
     "quick",
@@ -16,10 +15,10 @@ settings.load_profile("quick")
 
 
 @pytest.fixture(autouse=True)
-def repeatable_tuning(request, monkeypatch):
-    lookup.built_in.cache_clear()  # it depends on switches that tests change
-    if not request.node.get_closest_marker("real_timings"):
-        repeatable.without_timings(monkeypatch.setattr)
+def clock():
+    """Unless a test sets it otherwise, the direct route wins every timing."""
+    with using(simulated := Simulated()):
+        yield simulated
 
 
 @pytest.fixture
@@ -29,5 +28,5 @@ def torch_kernels(monkeypatch):
 
 
 @pytest.fixture
-def schedules_win(monkeypatch):
-    repeatable.let_schedules_win(monkeypatch.setattr)
+def schedules_win(clock):
+    clock.let_schedules_win()

@@ -79,7 +79,7 @@ def _by_torch(A, power, damping):
 
 
 def _redrawn(A, power, damping):
-    """Torch's answer with other rounding: the features are shuffled, and each entry rounded anew."""
+    """Torch's answer with other rounding: features are shuffled, and each entry rounded anew."""
     order, steps = torch.randperm(A.shape[-1]), torch.randint(-1, 2, A.shape).to(A.real.dtype)
     steps = steps if power == "polar" else steps.tril() + steps.tril(-1).mT
     rows = torch.arange(len(A)) if power == "polar" else order

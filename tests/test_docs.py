@@ -99,7 +99,7 @@ def test_its_code_runs(page, tmp_path, monkeypatch):
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
         elif language == "json":
-            assert format.load_entry(code.encode()).route
+            assert format.load_entry(code.encode()).schedules
         for line in code.splitlines() if language == "sh" else []:
             if line.startswith(COMMAND):
                 assert main(shlex.split(line.removeprefix(COMMAND), comments=True)) == 0

@@ -12,6 +12,7 @@ import pytest
 import torch
 
 import matrl_fn
+from matrl_fn._routing import cache
 
 ROOT = Path(__file__).parent.parent
 TOL = {
@@ -153,11 +154,9 @@ def plain(name):
 
 PRELUDE = """
 import json, sys, torch, matrl_fn
-from matrl_tuner import tuning
-from tests import repeatable, truth
+from tests import clock, truth
 torch.manual_seed(0)
-repeatable.without_timings(setattr)
-repeatable.let_schedules_win(setattr)
+clock.using(clock.Simulated().let_schedules_win())
 """
 
 
@@ -171,6 +170,11 @@ def start_python(code, **environment):
         stderr=subprocess.PIPE,
         text=True,
     )
+
+
+def forget():
+    """The next call reads the cache anew, as in a new process."""
+    cache.forget()
 
 
 def output_of(process):

@@ -13,7 +13,6 @@ from benchmarks import common
 from matrl_schedules import functions
 from matrl_tuner import problems
 from matrl_tuner.costs import cost_model
-from matrl_tuner.paper import reproduction
 from matrl_tuner.search import mcts, minimax, spectrum
 
 N, SEEDS, SECONDS = 2048, 2, [0.02, 0.05, 0.1, 0.2, 0.4]
@@ -64,8 +63,8 @@ def greedy_search(env, seed, _):
             position = min(tried, key=lambda pair: pair[0])[1]
 
 
-def tree_search(env, seed, settings=mcts.TUNED, hint=()):
-    search = mcts.Search(env, seed, settings, hint)
+def tree_search(env, seed, hint=()):
+    search = mcts.Search(env, seed, hint)
     yield search.found.cost
     while True:
         yield search.run(1).cost
@@ -74,9 +73,6 @@ def tree_search(env, seed, settings=mcts.TUNED, hint=()):
 SEARCHES = {
     "random": random_search,
     "greedy": greedy_search,
-    "MCTS, the paper's settings": lambda env, seed, _: tree_search(
-        env, seed, reproduction.HYPERPARAMETERS
-    ),
     "MCTS": lambda env, seed, _: tree_search(env, seed),
     "MCTS, from a neighbour": lambda env, seed, hint: tree_search(env, seed, hint=hint),
 }

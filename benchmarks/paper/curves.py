@@ -18,8 +18,11 @@ from examples.photographs import patches
 from matrl_schedules import functions
 from matrl_schedules.runners.on_torch import Batch, compute
 from matrl_schedules.steps import state as states
+from matrl_schedules.storage.entry import Key
+from matrl_schedules.storage.prices import StoredPrices
 from matrl_tuner import problems
-from matrl_tuner.costs import prices
+from matrl_tuner.costs.price_list import PriceList
+from matrl_tuner.costs.timing import Clock
 from matrl_tuner.paper import distributions, reproduction
 from matrl_tuner.paper.baselines import baselines
 from matrl_tuner.search import mcts, spectrum
@@ -71,7 +74,8 @@ class Experiment:
         draws = torch.stack([draw(seed) for seed in range(4)]).to(common.DEVICE, dtype)
         self.A, self.tuned_on = draws[3:], Batch.of(draws[:1])
         self.batch = Batch.of(self.A)
-        self.model, self.kernels = prices.measure(self.A, dtype)
+        here = Key(function.name, function.p, str(dtype), 0.0, 0, 0, 0, False, False, "", 0, "")
+        self.model, self.kernels = PriceList(StoredPrices(None), here, Clock()).on_torch(self.A)
         self.values = spectrum.eigenvalues(function, Batch.of(draws[:3]))
         self.spectrum = spectrum.widen(self.values)
 

@@ -18,7 +18,7 @@ from matrl_schedules.backends import lapack, native
 from matrl_schedules.backends.hermitian import diagonal
 from matrl_schedules.precision import doubled
 
-# From this spread of the diagonal, a large feature's rounding can pass for a small one's eigenvalue.
+# From this spread of the diagonal, a large feature's rounding can hide a small one's eigenvalue.
 MIXES_FROM = 1e3
 # From this spread, not even an eigh in float64 whitens the small features.
 _FACTOR_FROM = 1e12

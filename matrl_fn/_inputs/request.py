@@ -1,8 +1,9 @@
 """A call's options, as one value."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from matrl_fn._inputs import arguments
@@ -118,6 +119,18 @@ def request_for(
         dampings=dampings,
         lift=bool(lift),
     )
+
+
+def named_request(name: str, A: Tensor, options: dict[str, Any]) -> Request:
+    """For callers that name the function. It is the request that the engine would get for A."""
+    options = dict(options)
+    if "p" in options:
+        options |= arguments.order(name, options["p"])
+    elif "exponent" in options:
+        options["exponent"] = arguments.real_exponent(options["exponent"])
+    request = request_for(name, A, **options)
+    wanted = A.requires_grad or (request.dampings is not None and request.dampings.requires_grad)
+    return request.differentiable(grad=True) if wanted and torch.is_grad_enabled() else request
 
 
 def _as_root(exponent: float, *, semidefinite: bool) -> tuple[str, int]:

@@ -1,1 +1,1 @@
-"""Chooses between a schedule and the direct route: look up, search on a miss, adapt."""
+"""Chooses between a schedule and the direct route. docs/architecture.md has the whole policy."""

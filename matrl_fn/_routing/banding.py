@@ -9,10 +9,14 @@ from matrl_fn._inputs.damping import Damping
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.source import Source
-from matrl_fn._routing.key import TORCH_VERSION, with_native_kernels
-from matrl_schedules import hardware
-from matrl_schedules.backends import native
-from matrl_tuner.costs import price_list
+from matrl_fn._routing import cache
+from matrl_fn._routing.key import key_of, with_native_kernels, without_native_kernels
+from matrl_schedules.storage.entry import Key
+from matrl_tuner.costs.price_list import PriceList
+
+
+def price_list(key: Key) -> PriceList:
+    return PriceList(cache.current().store.prices, key, _config.clock())
 
 
 def direct_source(prepared: Prepared, request: Request) -> Source:
@@ -22,10 +26,11 @@ def direct_source(prepared: Prepared, request: Request) -> Source:
         return source
     if request.plan or _config.mode() == "direct" or _config.is_reproducible():
         return source
-    device = with_native_kernels(hardware.device_model(A.device))
-    place = device, native.thread_count(A.dtype), TORCH_VERSION, str(A.dtype)
     may_measure = _config.mode() == "tune"
-    wins = price_list.band_wins(_config.store().prices, place, A, _root if may_measure else None)
+    # One timing serves every size, so its key must not depend on whether the executor could run.
+    key = without_native_kernels(key_of(prepared, request))
+    key = key._replace(device=with_native_kernels(key.device))
+    wins = price_list(key).band_wins(A, _root if may_measure else None)
     return source._replace(by_band=wins)
 
 

@@ -27,8 +27,11 @@ _LARGEST_LOG = 100
 def fingerprint_of(prepared: Prepared, request: Request) -> Fingerprint:
     """Logarithms of the spectrum's scatter (standard deviation over mean) and of the damping.
 
-    For sign and polar, the scatter is that of the squared singular values.
+    For sign and polar, the scatter is that of the squared singular values. Muon's schedules serve
+    every spectrum, so it has no fingerprint.
     """
+    if request.function.approximate:
+        return ()
     count, n = prepared.stack.shape[0], min(prepared.stack.shape[-2:])
     step = math.ceil(count / _MEMBERS_READ)
     if request.function.odd:

@@ -1,7 +1,5 @@
 """Describes a call to the tuner, which knows neither the direct route nor the derivatives."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -12,14 +10,44 @@ from matrl_fn._direct import judgement
 from matrl_fn._direct.route import direct, takes_band
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
-from matrl_fn._routing.banding import direct_source
+from matrl_fn._routing.banding import direct_source, price_list
 from matrl_fn._scheduled.to_tolerance import allowed_error, scheduled
+from matrl_fn._stats import count
 from matrl_schedules.backends.constants import Stream, gaussian_rows
 from matrl_schedules.schedule import Schedule
 from matrl_schedules.storage.entry import Entry
-from matrl_tuner.job import PASS_MARK, Job
+from matrl_tuner import driver, muon
+from matrl_tuner.job import Effort, Job
+from matrl_tuner.search.minimax import Array
 
 _GRADIENT_RANK = 8
+# With no budget, a full search may take this long, plus this many times torch's time for the call.
+_FULL_SECONDS, _FULL_CALLS = 2.3, 5
+
+
+def full_effort(prepared: Prepared) -> Effort:
+    seconds = _config.budget()
+    if seconds is None:
+        seconds = _FULL_SECONDS + _FULL_CALLS * _config.clock().guess(prepared.stack.shape)
+    return Effort(seconds, races=True)
+
+
+def search(
+    before: Entry,
+    prepared: Prepared,
+    request: Request,
+    effort: Effort,
+    failed: tuple[int, ...] = (),
+    others: Array | None = None,
+) -> Entry:
+    """The one way into the tuner, for calls, plans and the command. `Job` explains the rest."""
+    if request.function.approximate:
+        entry = muon.tune(before, prepared.matrices, price_list(before.key), effort)
+    else:
+        job = job_for(before, prepared, request)
+        entry = driver.tune(job._replace(failed=failed, others=others), effort)
+    count("tuned")
+    return entry
 
 
 def max_condition(request: Request, dtype: torch.dtype) -> float:
@@ -28,10 +56,10 @@ def max_condition(request: Request, dtype: torch.dtype) -> float:
     return 1 / max(judgement.doubt_level(plain, dtype), judgement.doubt_level(request, dtype))
 
 
-def job_for(prepared: Prepared, request: Request, untuned: Entry) -> Job:
+def job_for(before: Entry, prepared: Prepared, request: Request) -> Job:
     A, batch = prepared.matrices, prepared.batch()
+    request = request._replace(tol=before.key.tol, keep=request.grad)
     tol = allowed_error(request, prepared.dtype, A)
-    request = request._replace(keep=request.grad)
     by_band = takes_band(direct_source(prepared, request), request)
 
     def backward(B: Tensor, answer: Answer, own: Request) -> None:
@@ -48,16 +76,14 @@ def job_for(prepared: Prepared, request: Request, untuned: Entry) -> Job:
         backward(B, direct(source, request), own)
 
     def run_schedule(schedule: Schedule) -> Tensor:
-        answer, outcome = scheduled(schedule, prepared, request, PASS_MARK * tol)
+        answer, outcome = scheduled(schedule, prepared, request, driver.PASS_MARK * tol)
         # The backward pass of a failed run would only time the solver's failure.
         if request.grad and (outcome.passed or (outcome.errors <= tol).float().mean() > 0.5):
             backward(A, answer, request)
         return outcome.errors
 
-    limit = max_condition(request, prepared.dtype)
-    prices = _config.store().prices
-    job = Job(untuned, request.function, A, batch, tol, limit, run_direct, run_schedule, prices)
-    return replace(job, by_band=by_band)
+    limit, prices = max_condition(request, prepared.dtype), price_list(before.key)
+    return Job(before, A, batch, tol, limit, run_direct, by_band, run_schedule, prices)
 
 
 def _direction(A: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The cache key: everything but the spectrum that decides which route is fastest."""
 
+import decimal
 import functools
 
 import torch
@@ -30,7 +31,7 @@ def key_of(prepared: Prepared, request: Request) -> Key:
         function.name,
         function.p,
         TRAITS[prepared.dtype].name,
-        request.tol,
+        tol_class(request.tol),
         size_class,
         aspect_class,
         batch_class,
@@ -39,9 +40,21 @@ def key_of(prepared: Prepared, request: Request) -> Key:
         device,
         native.thread_count(A.dtype) if A.is_cpu else 0,
         TORCH_VERSION,
-        request.quality,
+        _quality_class(request.quality),
         function.exponent,
     )
+
+
+@functools.lru_cache(maxsize=256)
+def tol_class(tol: float) -> float:
+    """Rounded down to one digit, so that a tolerance that moves makes only a few keys."""
+    return float(decimal.Context(1, decimal.ROUND_DOWN).create_decimal(repr(tol)))
+
+
+@functools.lru_cache(maxsize=256)
+def _quality_class(quality: float) -> float:
+    """Rounded up to two digits, for the same reason."""
+    return float(decimal.Context(2, decimal.ROUND_UP).create_decimal(repr(quality)))
 
 
 def with_native_kernels(model: str) -> str:

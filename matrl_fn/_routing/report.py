@@ -1,12 +1,33 @@
-"""An entry in words."""
+"""Entries and decisions in words."""
+
+import logging
 
 import torch
 
 from matrl_fn._direct.band import route as band
 from matrl_fn._inputs.dtypes import TRAITS
+from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
+from matrl_fn._routing import cache
+from matrl_fn._routing.decision import Decision
+from matrl_fn._routing.key import key_of
 from matrl_schedules.backends import native
 from matrl_schedules.storage.entry import Entry
+
+log = logging.getLogger("matrl_fn")
+
+
+def log_decision(decision: Decision, prepared: Prepared, request: Request) -> None:
+    """At INFO the first time, and then at DEBUG."""
+    call = title(Entry(key_of(prepared, request), tuple(prepared.stack.shape), ()))
+    line = f"{call}: {'schedule' if decision.schedules else 'direct'}, since {decision.reason}"
+    log.log(logging.INFO if cache.current().is_news(line) else logging.DEBUG, line)
+
+
+def options(request: Request) -> list[str]:
+    found = [f"damping {request.damping:g}"] if request.damping else []
+    found += [name for name in ("clamp", "lift", "pseudo") if getattr(request, name)]
+    return found + [f"rtol {request.rtol:g}"] * request.has_rtol
 
 
 def direct_name(entry: Entry) -> str:
@@ -44,7 +65,7 @@ def classes(entry: Entry) -> str:
 
 def kernels(entry: Entry) -> str:
     """The kernels that the entry's route takes in this process, at the entry's own shape."""
-    (_, rows, columns), route = entry.shape, entry.route
+    (_, rows, columns), route = entry.shape, None if entry.direct else entry.schedule
     work = TRAITS[getattr(torch, entry.key.dtype)].work
     name = native.instruction_set()
     if name is None or work not in native.DTYPES or not entry.key.device.startswith("cpu"):
@@ -64,28 +85,24 @@ def kernels(entry: Entry) -> str:
     return f"torch's eigh, native products ({name})" if has_products else "torch"
 
 
-def describe(entry: Entry, *options: str) -> str:
-    key, route, direct = entry.key, entry.route, direct_name(entry)
-    lines = [", ".join([title(entry), accuracy(entry), *options])]
-    if route is None:
-        lines.append(f"  route     direct ({direct})")
-    else:
-        precision = "" if route.precision == "native" else f", in {route.precision}"
-        lines.append(f"  route     schedule{precision}")
-        lines += [f"  step {number:<4} {step}" for number, step in enumerate(route.lines(), 1)]
-    lines.append(f"  kernels   {kernels(entry)}")
-    if entry.envelope is not None:
-        lines.append(f"  spectrum  {entry.envelope}")
+def describe(entry: Entry, *details: str) -> str:
+    direct, schedules = direct_name(entry), entry.schedules
+    route = "schedule" if schedules else f"direct ({direct})"
+    if schedules and schedules[0].precision != "native":
+        route += f", in {schedules[0].precision}"
+    rows = [("route", route), ("reason", entry.reason)]
+    if entry.key.quality:
+        rows += [(f"rung {n}", "; ".join(each.lines())) for n, each in enumerate(schedules, 1)]
+    elif schedules:
+        rows += [(f"step {n}", step) for n, step in enumerate(schedules[0].lines(), 1)]
+    rows.append(("kernels", kernels(entry)))
+    if entry.envelope is not None and not entry.key.quality:
+        rows.append(("spectrum", str(entry.envelope)))
     if entry.speedup is not None:
-        label = "time" if entry.timed else "predicted"
-        lines.append(
-            f"  {label:9} schedule {entry.schedule_seconds * 1e3:.3g} ms, "
-            f"{direct} {entry.direct_seconds * 1e3:.4g} ms ({entry.speedup:.2f}x)"
-        )
-        if entry.error:
-            lines.append(f"  error     at most {entry.error:.1e} on the sample")
-    elif entry.timed:
-        lines.append(f"  time      {direct} {entry.direct_seconds * 1e3:.4g} ms")
-    if entry.speedup is not None or entry.timed:
-        lines.append(f"  device    {key.device}")
-    return "\n".join(lines)
+        times = entry.schedule_seconds * 1e3, direct, entry.direct_seconds * 1e3
+        label = "time" if entry.status == "timed" else "predicted"
+        rows.append((label, "schedule {:.3g} ms, {} {:.4g} ms".format(*times)))
+        rows += [("error", f"at most {entry.error:.1e} on the sample")] * bool(entry.error)
+        rows.append(("device", entry.key.device))
+    heading = ", ".join([title(entry), accuracy(entry), *details])
+    return "\n".join([heading, *(f"  {label:9} {text}" for label, text in rows)])

@@ -1,18 +1,19 @@
 """The tune command."""
 
+import contextlib
 import os
+import signal
 import sys
 import tempfile
 from argparse import Namespace
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 from rich.console import Console
 from rich.text import Text
 
 from matrl_fn import _config
-from matrl_fn._routing import misses
+from matrl_fn._routing import cache, misses
 from matrl_fn._routing.report import title
 from matrl_fn.tune import _manage, _options, _output, _plot, _program, _run, _tasks
 from matrl_fn.tune._errors import Unsuitable, UserError, blaming, counted, say
@@ -28,6 +29,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if not arguments:
         parser.print_help()
         return 0
+    if complaint := _options.unknown_option(parser, arguments):
+        parser.error(complaint)
     options = parser.parse_args(arguments)
     if complaint := _options.complaint(options):
         parser.error(complaint)
@@ -54,21 +57,30 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _tune(options: Namespace) -> None:
     if not _tune_all(_tasks.groups(options), options):
-        kept = counted(len(misses.files(_config.store().folder)), "miss", "misses")
-        say(f"nothing was tuned; {_config.store().folder} holds {kept}")
+        kept = counted(len(misses.files(cache.current().store.folder)), "miss", "misses")
+        say(f"nothing was tuned; {cache.current().store.folder} holds {kept}")
 
 
 def _run_program(options: Namespace) -> int:
     name = Path(options.program[0]).name
-    with tempfile.TemporaryDirectory(prefix="matrl_fn-") as folder:
+    with _unwinding_on_sigterm(), tempfile.TemporaryDirectory(prefix="matrl_fn-") as folder:
         status = _program.record(options, Path(folder))
         if status:
             say(f"warning: {name} ended with status {status}, so later calls were not recorded")
-        results = _tune_all([_tasks.recorded(Path(folder), name)], options)
-    _run.stretch_crowded(results)
+        results = _tune_all([_tasks.recorded(Path(folder), name, options.seed)], options)
     if not results:
         say(f"nothing was tuned: {name} made no call that a cached schedule could serve")
     return status
+
+
+@contextlib.contextmanager
+def _unwinding_on_sigterm() -> Iterator[None]:
+    """By default it ends the process on the spot, which would leave the temporary folder behind."""
+    with contextlib.ExitStack() as restore:
+        with contextlib.suppress(ValueError):  # only the main thread may set a handler
+            before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+            restore.callback(signal.signal, signal.SIGTERM, before)
+        yield
 
 
 def _tune_all(groups: Iterable[_tasks.Group], options: Namespace) -> list[_run.Result]:
@@ -83,7 +95,7 @@ def _tune_all(groups: Iterable[_tasks.Group], options: Namespace) -> list[_run.R
             "warning: an error is above tol, since that input is too ill-conditioned for its "
             "dtype, in torch too. More damping, or float64, lowers it."
         )
-    for folder in dict.fromkeys(result.store.folder for result in results):
+    for folder in dict.fromkeys(result.folder for result in results):
         say(f"stored in {folder}")
     if options.plot and (drawn := [result for result in results if result.curves]):
         with blaming(options.plot, OSError, ValueError):
@@ -111,22 +123,10 @@ def _tune_one(task: _tasks.Task, options: Namespace, results: list[_run.Result])
         def progress(stage: str) -> None:
             status.update(Text(f"{task.source}: {stage}"))
 
-        effort = Effort(seed=options.seed, progress=progress)
+        effort = Effort(0.0, races=True, seed=options.seed, progress=progress)
         result = _run.run(task, effort, results, with_curves=bool(options.plot))
-    for place, other in enumerate(results):
-        # A program's calls of one kind have several samples, and one row.
-        if _is_same_row(result, other):
-            errors = [each.error for each in (result, other) if each.error is not None]
-            seconds = result.seconds + other.seconds
-            results[place] = replace(result, error=max(errors, default=None), seconds=seconds)
-            return
     results.append(result)
     say(f"tuned {title(result.entry)} in {result.seconds:.1f} s")
-
-
-def _is_same_row(one: _run.Result, other: _run.Result) -> bool:
-    names = [(r.source, r.store, r.entry.key, r.entry.fingerprint) for r in (one, other)]
-    return names[0] == names[1]
 
 
 def _entries(count: int) -> str:
@@ -136,9 +136,9 @@ def _entries(count: int) -> str:
 def _list(options: Namespace) -> None:
     entries = _manage.select(options.target) if options.target else _manage.stored()
     _output.print_entries(entries, as_json=options.json)
-    folder = _config.store().folder
+    folder = cache.current().store.folder
     missed = counted(len(misses.files(folder)), "recorded miss", "recorded misses")
-    say(f"{_entries(len(_output.grouped(entries)))} and {missed} in {folder}")
+    say(f"{_entries(len(entries))} and {missed} in {folder}")
 
 
 def _show(options: Namespace) -> None:
@@ -150,22 +150,21 @@ def _show(options: Namespace) -> None:
 def _export(options: Namespace) -> None:
     entries = _manage.export(options.target)
     _output.print_entries(entries, as_json=options.json)
-    say(f"exported {_entries(len(_output.grouped(entries)))} to {options.target}")
+    say(f"exported {_entries(len(entries))} to {options.target}")
 
 
 def _import(options: Namespace) -> None:
-    entries, folder = _manage.import_(options.target), _config.store().folder
+    entries, folder = _manage.import_(options.target), cache.current().store.folder
     _output.print_entries(entries, as_json=options.json, label="place in the file")
-    groups = _output.grouped(entries).values()
-    suited = counted(sum(_manage.mismatch(group[0]) is None for group in groups), "suits", "suit")
-    say(f"imported {_entries(len(groups))} into {folder}; {suited} this machine")
+    suited = counted(sum(_manage.mismatch(e) is None for e in entries.values()), "suits", "suit")
+    say(f"imported {_entries(len(entries))} into {folder}; {suited} this machine")
 
 
 def _clear(options: Namespace) -> None:
     deleted = _manage.clear(options.target)
     if options.json:
         _output.print_json({"deleted": deleted})
-    say(f"deleted {counted(deleted, 'file')} from {_config.store().folder}")
+    say(f"deleted {counted(deleted, 'file')} from {cache.current().store.folder}")
 
 
 _COMMANDS: dict[str | None, Callable[[Namespace], int | None]] = {

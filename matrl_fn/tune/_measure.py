@@ -16,6 +16,7 @@ from matrl_fn._direct.route import direct
 from matrl_fn._inputs.damping import with_added
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
+from matrl_fn._routing.banding import direct_source
 from matrl_fn._scheduled import classic
 from matrl_fn._scheduled.to_tolerance import scheduled
 from matrl_schedules.backends import lapack
@@ -23,7 +24,6 @@ from matrl_schedules.backends.hermitian import frobenius
 from matrl_schedules.schedule import Schedule
 from matrl_schedules.storage import format
 from matrl_schedules.storage.entry import Entry
-from matrl_tuner.costs import timing
 
 _TIMING_SECONDS = 0.3
 
@@ -35,17 +35,36 @@ class Point(NamedTuple):
     error: float
 
 
-def error(prepared: Prepared, request: Request, entries: list[Entry]) -> float:
-    """The worst over the members and the results. The entries must be in the cache."""
-    return _worst(_as_called(prepared, request, entries), _exact(prepared, request))
+def error(prepared: Prepared, request: Request, entry: Entry) -> float | None:
+    """The worst over the members and the results. None where float64 is no finer a reference."""
+    results = _as_called(prepared, request, entry)
+    if prepared.stack.real.dtype == torch.float64 and entry.direct:
+        return None
+    return _worst(results, _exact(prepared, request))
 
 
-def curves(prepared: Prepared, request: Request, entries: list[Entry]) -> dict[str, list[Point]]:
+def speedup_over_torch(prepared: Prepared, request: Request, entry: Entry) -> float | None:
+    """Of the forward pass, as called."""
+    if prepared.stack.is_mps:  # which has no eigh
+        return None
+    request, clock = request._replace(keep=False), _config.clock()
+    work: dict[str, Work] = {
+        "matrl_fn": lambda: _as_called(prepared, request, entry),
+        "torch": lambda: _by_torch(prepared, request),
+    }
+    try:
+        seconds = clock.least(work, prepared.stack.device, _TIMING_SECONDS, rounds=1)
+    except torch.linalg.LinAlgError:
+        return None
+    return seconds["torch"] / seconds["matrl_fn"]
+
+
+def curves(prepared: Prepared, request: Request, entry: Entry) -> dict[str, list[Point]]:
     """Of the forward pass. A schedule has a point for each step that it could stop after."""
-    request, schedule = request._replace(keep=False), entries[0].schedule
+    request, schedule = request._replace(keep=False), entry.schedule
     work: dict[tuple[str, int], Work] = {}
     if request.function.approximate:
-        work["orthogonalize", 0] = lambda: _as_called(prepared, request, entries)
+        work["orthogonalize", 0] = lambda: _as_called(prepared, request, entry)
     else:
         source = prepared.source()._replace(quiet=True)
         work["direct route", 0] = lambda: direct(source, request).results
@@ -57,7 +76,7 @@ def curves(prepared: Prepared, request: Request, entries: list[Entry]) -> dict[s
                 work["schedule, by step", count] = functools.partial(_run, part, prepared, request)
     if not prepared.stack.is_mps:  # which has no eigh
         work[f"torch's {_torchs_name(request)}", 0] = lambda: _by_torch(prepared, request)
-    seconds = timing.least(work, prepared.stack.device, _TIMING_SECONDS)
+    seconds = _config.clock().least(work, prepared.stack.device, _TIMING_SECONDS)
     exact, found = _exact(prepared, request), defaultdict(list)
     for (name, count), run in work.items():
         found[name].append(Point(seconds[name, count], _worst(run(), exact)))
@@ -69,12 +88,15 @@ def _run(schedule: Schedule, prepared: Prepared, request: Request) -> list[Tenso
     return scheduled(schedule, prepared, request, math.inf)[0].results
 
 
-def _as_called(prepared: Prepared, request: Request, entries: list[Entry]) -> list[Tensor]:
-    # A plan holds one entry. A ladder of them is found in the cache, under its key.
-    plan = format.dump_entry(entries[0]) if len(entries) == 1 else ""
-    with _config.overriding(mode="lookup"):
+def _as_called(prepared: Prepared, request: Request, entry: Entry) -> list[Tensor]:
+    # The band is timed here if it has not been, so that lookup mode finds the outcome.
+    with _config.overriding(mode="tune"):
+        direct_source(prepared, request)
         sample = prepared.stack.to(prepared.dtype)
-        return _engine.evaluate(sample, request._replace(plan=plan)).results
+        return _engine.evaluate(sample, request._replace(plan=_planned(entry))).results
+
+
+_planned = functools.lru_cache(maxsize=1)(format.dump_entry)
 
 
 def _exact(prepared: Prepared, request: Request) -> list[Tensor]:

@@ -2,17 +2,19 @@
 
 import argparse
 import contextlib
+import difflib
 import importlib.util
+import itertools
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from matrl_fn import __version__
-from matrl_schedules.functions import NAMES, SCHEDULED_NAMES
+from matrl_schedules.functions import NAMES, OPTIONS
 from matrl_schedules.storage.entry import DTYPES
 from matrl_tuner.paper.distributions import DISTRIBUTIONS
 
@@ -150,7 +152,7 @@ def _inputs(add: _Adder) -> None:
 
 
 def _call(add: _Adder) -> None:
-    listed = ", ".join([*SCHEDULED_NAMES, WHITENING])
+    listed = ", ".join([*(name for name in NAMES if name != "exp"), WHITENING])
     add("--fn", choices=[*NAMES, WHITENING], metavar="NAME", help=listed)
     add("--p", type=_real, help="the order, for root and inv_root")
     add("--exponent", type=_real, metavar="X", help="for power")
@@ -207,6 +209,29 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def unknown_option(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> str | None:
+    """argparse would pass over it, and then complain that its value is no command."""
+    known = parser._option_string_actions
+    for word in itertools.takewhile(lambda word: word not in ("run", "--"), arguments):
+        if (name := word.partition("=")[0]).startswith("--") and name not in known:
+            close = ["--damping"] if name == "--eps" else difflib.get_close_matches(name, known, 1)
+            return f"there is no option {name}; {f'use {close[0]}' if close else 'see --help'}"
+    return None
+
+
+def _plot_complaint(path: Path) -> str | None:
+    """Found now, since tuning may take minutes."""
+    if not importlib.util.find_spec("matplotlib"):
+        return "--plot needs matplotlib; install it"
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    if path.is_dir() or not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
+        return f"--plot {path} cannot be written; name a file in a folder that exists"
+    if path.suffix and path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+        return f"--plot {path} is of no kind that matplotlib draws; end it in .png, .svg or .pdf"
+    return None
+
+
 def complaint(options: argparse.Namespace) -> str | None:
     """What is wrong with this combination of arguments, if anything."""
     has_input = options.samples or options.distribution or options.misses
@@ -216,8 +241,8 @@ def complaint(options: argparse.Namespace) -> str | None:
         return "give the program to run, as in: run train.py"
     if options.command not in (None, "run"):
         return None
-    if options.plot and not importlib.util.find_spec("matplotlib"):
-        return "--plot needs matplotlib; install it"
+    if options.plot and (fault := _plot_complaint(options.plot)):
+        return fault
     if options.command:
         return None
     if not has_input:
@@ -228,6 +253,8 @@ def complaint(options: argparse.Namespace) -> str | None:
         return "--p goes with --fn root and --fn inv_root, and with no other"
     if options.fn and (options.exponent is None) == (options.fn == "power"):
         return "--exponent goes with --fn power, and with no other"
+    if options.pseudo and "pseudo" not in (*OPTIONS.get(options.fn, ()), *idle(options)):
+        return f"--fn {options.fn} takes no --pseudo; leave it out"
     if options.fn == WHITENING and options.distribution:
         return f"--fn {WHITENING} is fitted to data; give --samples"
     if options.distribution == "cifar10":
@@ -241,18 +268,19 @@ def warnings(options: argparse.Namespace) -> Iterator[str]:
     """For options that were given and will have no effect, or not the one that was meant."""
     if options.command not in (None, "run"):
         return
-    for name, reason in _idle_options(options).items():
+    for name, reason in idle(options).items():
         if getattr(options, name) is not None and getattr(options, name) is not False:
             yield f"--{name.replace('_', '-')} is ignored: {reason}"
     if options.data_rows and options.fn in ("inv_sqrt", "sqrt_and_inv_sqrt"):
         yield f"this tunes {options.fn} itself; for the module, give --fn {WHITENING}"
 
 
-def _idle_options(options: argparse.Namespace) -> dict[str, str]:
-    idle: dict[str, str] = {}
+def idle(options: argparse.Namespace) -> dict[str, str]:
+    """The options that would have no effect, each with the reason."""
+    found: dict[str, str] = {}
 
     def ignored(names: str, reason: str, *, when: object) -> None:
-        idle.update(dict.fromkeys(names.split() if when else [], reason))
+        found.update(dict.fromkeys(names.split() if when else [], reason))
 
     fn, is_cifar = options.fn, options.distribution == "cifar10"
     ignored(
@@ -282,4 +310,4 @@ def _idle_options(options: argparse.Namespace) -> dict[str, str]:
         when=options.misses and not (options.samples or options.distribution),
     )
     ignored("device p exponent", "a recorded call brings its own", when=options.command)
-    return idle
+    return found

@@ -17,11 +17,12 @@ _VALUE_COLUMN = 12
 
 
 class _Row(NamedTuple):
-    """A name and short cells on one line, and below them the details, which may wrap."""
+    """A name and short cells on one line, and below them the details and a reason, which wrap."""
 
     name: str
     cells: Sequence[str]
     details: Sequence[str] = ()
+    reason: str = ""
 
 
 def _print_table(header: _Row, rows: Sequence[_Row]) -> None:
@@ -36,15 +37,16 @@ def _print_table(header: _Row, rows: Sequence[_Row]) -> None:
             # A phrase such as "tol 1e-05" stays on one line.
             glued = ", ".join(phrase.replace(" ", "\0") for phrase in detail.split(", "))
             print(*(line.replace("\0", " ") for line in wrapped(glued, "  ")), sep="\n")
+        for line in wrapped(row.reason, "  "):
+            print(line)
         if row is header:
             print("-" * (room + sum(widths)))
 
 
-def _route(entries: Sequence[Entry]) -> str:
-    entry = entries[0]
-    if entry.key.quality:
-        return counted(sum(each.route is not None for each in entries), "schedule")
-    return f"direct ({report.direct_name(entry)})" if entry.route is None else "schedule"
+def _route(entry: Entry) -> str:
+    if entry.direct:
+        return f"direct ({report.direct_name(entry)})"
+    return counted(len(entry.schedules), "schedule") if entry.key.quality else "schedule"
 
 
 def _speedup(entry: Entry) -> float | None:
@@ -58,7 +60,7 @@ def _speedup_text(entry: Entry) -> str:
 def _details(entry: Entry) -> list[str]:
     """Whatever may tell two entries of one function and shape apart."""
     key, found = entry.key, []
-    if not key.quality and entry.fingerprint and entry.radius != ANY_SPECTRUM:
+    if entry.fingerprint and entry.radius != ANY_SPECTRUM:
         if fingerprint.is_damped(entry.fingerprint):
             found.append(f"relative damping {fingerprint.relative_damping(entry.fingerprint):.2g}")
         found.append(f"scatter {fingerprint.scatter(entry.fingerprint):.2g}")
@@ -73,7 +75,8 @@ def _call(entry: Entry) -> str:
 
 def _summary(entry: Entry) -> dict[str, Any]:
     route = "direct" if entry.direct else "schedule"
-    return {"route": route, "speedup": _speedup(entry), "entry": format.encode(entry)}
+    summary = {"route": route, "reason": entry.reason, "speedup": _speedup(entry)}
+    return summary | {"entry": format.encode(entry)}
 
 
 def print_json(data: object) -> None:
@@ -85,7 +88,11 @@ def print_results(results: Sequence[Result], *, as_json: bool) -> None:
         print_json(
             [
                 {"source": r.source, "error": r.error, "above_tol": r.is_above_tol}
-                | {"seconds": r.seconds, **_summary(r.entry)}
+                | {
+                    "seconds": r.seconds,
+                    "speedup_over_torch": r.speedup_over_torch,
+                    **_summary(r.entry),
+                }
                 for r in results
             ]
         )
@@ -93,18 +100,10 @@ def print_results(results: Sequence[Result], *, as_json: bool) -> None:
         rows = []
         for r in results:
             error = "-" if r.error is None else f"{r.error:.1e}" + " > tol" * r.is_above_tol
-            cells = _route(r.entries), _speedup_text(r.entry), error, f"{r.seconds:.1f} s"
-            rows.append(_Row(r.source, cells, [_call(r.entry)]))
-        _print_table(_Row("input", ["route", "speed-up", "error", "tuning"]), rows)
-
-
-def grouped(entries: dict[str, Entry]) -> dict[str, list[Entry]]:
-    """The schedules that `orthogonalize` has for one shape go together, under their IDs' start."""
-    groups: dict[object, tuple[str, list[Entry]]] = {}
-    for id, entry in entries.items():
-        name = (id.rpartition("-")[0] or id) if entry.key.quality else id
-        groups.setdefault(entry.key if entry.key.quality else id, (name, []))[1].append(entry)
-    return {name: sorted(each, key=lambda e: e.fingerprint) for name, each in groups.values()}
+            gain = "-" if r.speedup_over_torch is None else f"{r.speedup_over_torch:.2f}x"
+            cells = _route(r.entry), _speedup_text(r.entry), gain, error, f"{r.seconds:.1f} s"
+            rows.append(_Row(r.source, cells, [_call(r.entry)], r.entry.reason))
+        _print_table(_Row("input", ["route", "speed-up", "over torch", "error", "tuning"]), rows)
 
 
 def print_entries(entries: dict[str, Entry], *, as_json: bool, label: str = "ID") -> None:
@@ -117,26 +116,19 @@ def print_entries(entries: dict[str, Entry], *, as_json: bool, label: str = "ID"
         )
     elif entries:
         rows = []
-        for id, group in grouped(entries).items():
-            reason = _manage.mismatch(group[0])
-            cells = _route(group), _speedup_text(group[0]), "no" if reason else "yes"
-            rows.append(_Row(id, cells, [_call(group[0]), *filter(None, [reason])]))
+        for id, entry in entries.items():
+            mismatch = _manage.mismatch(entry)
+            cells = _route(entry), _speedup_text(entry), "no" if mismatch else "yes"
+            rows.append(_Row(id, cells, [_call(entry), *filter(None, [mismatch])], entry.reason))
         _print_table(_Row(label, ["route", "speed-up", "suits here"]), rows)
 
 
 def print_in_full(entries: dict[str, Entry]) -> None:
-    blocks = ["\n".join([id, *_described(group)]) for id, group in grouped(entries).items()]
-    print("\n\n".join(blocks))
+    print("\n\n".join("\n".join([id, *_described(entry)]) for id, entry in entries.items()))
 
 
-def _described(group: Sequence[Entry]) -> Iterable[str]:
-    entry = group[0]
+def _described(entry: Entry) -> Iterable[str]:
     first, *rest = report.describe(entry, *_details(entry)).splitlines()
-    if entry.key.quality:
-        rest = [f"  kernels   {report.kernels(entry)}"]
-        for number, rung in enumerate(group, 1):
-            steps = "; ".join(rung.route.lines()) if rung.route else "direct (SVD)"
-            rest.append(f"  rung {number:<4} {steps}")
     yield from wrapped(first)
     for line in [f"  serves    {report.classes(entry)}", *rest]:
         yield from wrapped(line, hanging=" " * _VALUE_COLUMN)

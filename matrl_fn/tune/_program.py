@@ -6,8 +6,11 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-from matrl_fn._routing import recording
+from matrl_fn._routing import misses
 from matrl_fn.tune._errors import UserError, blaming
+
+# A program that is asked to end is killed after this long.
+_SECONDS_TO_END = 5
 
 
 def record(options: Namespace, folder: Path) -> int:
@@ -18,7 +21,7 @@ def record(options: Namespace, folder: Path) -> int:
             "as in `run train.py` or `run -m package.module`"
         )
     settings = {
-        recording.VARIABLE: folder,
+        misses.VARIABLE: folder,
         "MATRL_FN_MODE": "lookup",
         "MATRL_FN_CACHE_DIR": options.cache_dir and Path(options.cache_dir).expanduser().absolute(),
         "OMP_NUM_THREADS": options.threads,
@@ -38,5 +41,14 @@ def record(options: Namespace, folder: Path) -> int:
             if was_interrupted:
                 process.kill()
             was_interrupted = True
+        except SystemExit:
+            # This command is being terminated, and the program must not go on recording.
+            process.terminate()
+            try:
+                process.wait(_SECONDS_TO_END)
+            except subprocess.TimeoutExpired:
+                process.kill()
+                process.wait()
+            raise
     status = process.returncode
     return 0 if was_interrupted else status if status >= 0 else 128 - status

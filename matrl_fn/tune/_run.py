@@ -3,93 +3,105 @@
 import contextlib
 import os
 import time
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import torch
 
 from matrl_fn import _config
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._plan import prepare_sample
-from matrl_fn._routing import methods
+from matrl_fn._routing import cache, jobs, nearest
+from matrl_fn._routing.decision import is_small, untuned_entry
 from matrl_fn._routing.key import key_of, without_native_kernels
-from matrl_fn._routing.recording import MAX_KINDS
 from matrl_fn._scheduled import to_tolerance
-from matrl_fn.tune import _measure
+from matrl_fn.tune import _manage, _measure
 from matrl_fn.tune._errors import Unsuitable, blaming, say
 from matrl_fn.tune._tasks import Task
-from matrl_schedules.storage.entry import ANY_SPECTRUM, FULL_SEARCH_SECONDS, Entry, Key
-from matrl_schedules.storage.store import Slot, Store, nearest
+from matrl_schedules.storage.entry import ANY_SPECTRUM, Entry
 from matrl_tuner.job import Effort
-
-_LOCK_WAIT = 60.0
 
 
 @dataclass(frozen=True)
 class Result:
-    """`orthogonalize` has several `entries`, and its `error` is the distance to the polar factor.
+    """For `orthogonalize`, the `error` is the distance to the polar factor.
 
-    There is no error for a miss that had no result.
+    A figure is None where it could not be measured.
     """
 
     source: str
-    entries: list[Entry]
-    error: float | None
+    entry: Entry
+    tol: float
     seconds: float
-    store: Store
+    folder: Path | None
+    error: float | None = None
+    speedup_over_torch: float | None = None
     curves: dict[str, list[_measure.Point]] = field(default_factory=dict)
 
     @property
-    def entry(self) -> Entry:
-        return self.entries[0]
-
-    @property
     def is_above_tol(self) -> bool:
-        return self.error is not None and 0 < self.entry.key.tol < self.error
+        return self.error is not None and 0 < self.tol < self.error
 
 
 def run(task: Task, effort: Effort, earlier: list[Result], *, with_curves: bool) -> Result:
-    began, kinds = time.monotonic(), (ValueError, torch.linalg.LinAlgError)
-    with blaming(task.source, *kinds, fault=Unsuitable), _as_recorded(task):
-        prepared = prepare_sample(task.sample, task.request)
-        untuned = methods.untuned_entry(prepared, task.request)
+    """`effort` brings the seed and the progress report."""
+    began, request = time.monotonic(), task.request
+    with (
+        blaming(task.source, ValueError, torch.linalg.LinAlgError, fault=Unsuitable),
+        _as_recorded(task),
+    ):
+        prepared, folder = prepare_sample(task.sample, request), cache.current().store.folder
+        untuned = untuned_entry(prepared, request)
         if task.wanted is not None:
-            untuned = replace(untuned, fingerprint=task.wanted.fingerprint)
+            untuned = replace(task.wanted, key=untuned.key, shape=untuned.shape)
+        effort = effort._replace(seconds=jobs.full_effort(prepared).seconds)
+        entry = _tuned(task, prepared, untuned, effort, [r for r in earlier if r.folder == folder])
+        result = Result(task.source, entry, request.tol, time.monotonic() - began, folder)
+        effort.progress("comparing with float64 and with torch")
         try:
-            entries = _entries(task, prepared, untuned, effort, earlier)
-            seconds = time.monotonic() - began
-            effort.progress("comparing with float64")
-            error = _measure.error(prepared, task.request, _stored(entries))
+            result = replace(
+                result,
+                error=_measure.error(prepared, request, entry),
+                speedup_over_torch=_measure.speedup_over_torch(prepared, request, entry),
+                curves=_measure.curves(prepared, request, entry) if with_curves else {},
+            )
         except torch.linalg.LinAlgError as fault:
             if task.wanted is None:
                 raise
             # No schedule could serve it either, and with this entry it misses no more.
             say(f"note: {task.source} cannot be tuned, and is stored as direct: {fault}")
-            entries = _stored([replace(untuned, search_seconds=FULL_SEARCH_SECONDS)])
-            seconds, error = time.monotonic() - began, None
+            result = replace(result, entry=untuned.direct_because("unservable"))
+        _store(result.entry, reach=0.0 if task.miss_file else untuned.radius)
         _close_miss(task, untuned)
-        draws = with_curves and error is not None
-        curves = _measure.curves(prepared, task.request, entries) if draws else {}
-        return Result(task.source, entries, error, seconds, _config.store(), curves)
+        return result
 
 
-def _entries(
+def _tuned(
     task: Task, prepared: Prepared, untuned: Entry, effort: Effort, earlier: list[Result]
-) -> list[Entry]:
-    """Samples of one run that share an entry must all be served by it."""
-    alike = [r for r in earlier[::-1] if r.entry.key == untuned.key and r.store is _config.store()]
-    if alike and task.request.function.approximate:
-        return alike[0].entries
-    if twin := nearest([Slot(r.entry) for r in alike], untuned.fingerprint):
-        # The latest of those that have its fingerprint is the one in the cache.
-        entry = twin.entry
-        if entry.route is None and task.wanted is not None:
-            return [entry]
-        if entry.route and not to_tolerance.attempt([entry.route], prepared, task.request).failed:
-            return [entry]
-        untuned = replace(untuned, fingerprint=entry.fingerprint, envelope=entry.envelope)
-    return methods.search(prepared, task.request, untuned, effort).entries
+) -> Entry:
+    request, before = task.request, untuned
+    if not request.function.schedulable:
+        return untuned.direct_because("unschedulable")
+    if is_small(prepared, request):
+        return replace(untuned.direct_because("needless"), radius=ANY_SPECTRUM)
+    if task.miss_file is not None:
+        # A stored entry with this very fingerprint has failed, and must go on serving its own.
+        stored = cache.current().store.read(untuned.key)
+        if twin := next((e for e in stored if e.fingerprint == untuned.fingerprint), None):
+            before = replace(untuned, envelope=twin.envelope, widenings=twin.widenings + 1)
+    elif task.wanted is None:
+        # Samples that share an entry must all be served by it.
+        alike = [result.entry for result in earlier[::-1] if result.entry.key == untuned.key]
+        if twin := nearest.own(alike, untuned.fingerprint):
+            if request.function.approximate or (
+                twin.schedules
+                and not to_tolerance.attempt(twin.schedules, prepared, request).failed
+            ):
+                return twin
+            before = replace(untuned, fingerprint=twin.fingerprint, envelope=twin.envelope)
+    entry = jobs.search(before, prepared, request, effort, others=task.spectra)
+    return replace(entry, radius=max(entry.radius, untuned.radius))
 
 
 @contextlib.contextmanager
@@ -147,20 +159,9 @@ def _close_miss(task: Task, untuned: Entry) -> None:
             task.miss_file.unlink(missing_ok=True)
 
 
-def _stored(entries: list[Entry]) -> list[Entry]:
-    store = _config.store()
+def _store(entry: Entry, reach: float) -> None:
+    """Older entries within `reach` go, since some of this one's calls would lie nearer to them."""
+    store = cache.current().store
     with blaming(f"cannot write to the cache {store.folder}", OSError):
-        store.put_all(entries, _LOCK_WAIT, replacing_nearby=True)
-    return entries
-
-
-def stretch_crowded(results: list[Result]) -> None:
-    """A program with more spectra than a key has entries gets the nearest entry for each."""
-    latest: dict[tuple[Store, Key], dict[object, Entry]] = defaultdict(dict)
-    for result in results:
-        latest[result.store, result.entry.key][result.entry.fingerprint] = result.entry
-    for (store, _), entries in latest.items():
-        if len(entries) >= MAX_KINDS:
-            with blaming(f"cannot write to the cache {store.folder}", OSError):
-                wide = [replace(entry, radius=ANY_SPECTRUM) for entry in entries.values()]
-                store.put_all(wide, _LOCK_WAIT)
+        outdated = [e for e in store.read(entry.key) if 0 < e.distance(entry.fingerprint) < reach]
+        _manage.write([entry], outdated)

@@ -2,36 +2,39 @@
 
 import functools
 import math
-import tempfile
 from argparse import Namespace
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from matrl_fn import _config
 from matrl_fn._inputs.parameters import ELEMENTS_A_ROUND, matrix_shape
+from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
 from matrl_fn._plan import request_for_sample
-from matrl_fn._routing import misses, recording
+from matrl_fn._routing import cache, misses, nearest
 from matrl_fn.nn import ZCAWhitening
 from matrl_fn.tune import _manage, _memory, _samples
 from matrl_fn.tune._errors import Unsuitable, UserError, blaming, counted
-from matrl_fn.tune._options import MAX_THREADS, WHITENING
+from matrl_fn.tune._options import MAX_THREADS, WHITENING, idle
 from matrl_schedules import functions
-from matrl_schedules.storage.entry import Entry, Key
+from matrl_schedules.storage.entry import RADIUS, Entry, Key
 from matrl_tuner.paper import distributions
+from matrl_tuner.search.minimax import Array
 
-_CALL_OPTIONS = ("tol", "damping", "clamp", "lift", "pseudo", "rtol", "quality")
+_CALL_OPTIONS = ("p", "exponent", "tol", "damping", "clamp", "lift", "pseudo", "rtol", "quality")
 
 
 @dataclass(frozen=True)
 class Task:
     """A recorded call or miss brings the key and fingerprint to serve, as `wanted`.
 
+    Its sample is a random stand-in, and `spectra` has the eigenvalues that were recorded.
     A miss also has its file, which is deleted once it is served. Where `keeps_kernels` is set, a
     key without the native kernels means that they were switched off. `cache_dir` is the program's.
     """
@@ -40,6 +43,7 @@ class Task:
     sample: Tensor
     request: Request
     wanted: Entry | None = None
+    spectra: Array | None = None
     miss_file: Path | None = None
     keeps_kernels: bool = True
     cache_dir: str | None = None
@@ -61,7 +65,9 @@ class Group:
 def groups(options: Namespace) -> Iterator[Group]:
     generator = torch.Generator().manual_seed(options.seed)
     if options.misses:
-        paths = [path for path in misses.files(_config.store().folder) if _is_asked(path, options)]
+        paths = [
+            path for path in misses.files(cache.current().store.folder) if _is_asked(path, options)
+        ]
         makers = [functools.partial(_from_miss, path, options, generator) for path in paths]
         yield Group("the misses", list(makers), required=False)
     for path in options.samples or []:
@@ -71,10 +77,24 @@ def groups(options: Namespace) -> Iterator[Group]:
             yield Group(name, [functools.partial(_drawn, name, draw, generator, options)])
 
 
-def recorded(folder: Path, program: str) -> Group:
-    """The calls that a program made."""
-    makers = [functools.partial(_from_record, path, program) for path in recording.files(folder)]
-    return Group(program, list(makers), required=False)
+def recorded(folder: Path, program: str, seed: int) -> Group:
+    """The calls that a program made: a task for each cell of fingerprints that they fell in."""
+    by_key: dict[tuple[str, Key], list[misses.Miss]] = defaultdict(list)
+    for own in sorted(folder.iterdir()):
+        for miss in map(misses.read, misses.files(own)):
+            by_key[(own / misses.CACHE_PATH_FILE).read_text("utf-8"), miss.key].append(miss)
+    makers: list[Maker] = []
+    generator = torch.Generator().manual_seed(seed)
+    for (home, key), calls in sorted(by_key.items()):
+        # The grid is coarsened until a key's cells fit its entries.
+        width = RADIUS
+        while len({misses.cell(call.fingerprint, width) for call in calls}) > nearest.MAX_ENTRIES:
+            width *= 2
+        for centre in sorted({misses.cell(call.fingerprint, width) for call in calls}):
+            inside = [call for call in calls if misses.cell(call.fingerprint, width) == centre]
+            wanted = Entry(key, inside[0].shape, centre, radius=width)
+            makers.append(functools.partial(_from_cell, program, wanted, inside, home, generator))
+    return Group(program, makers, required=False)
 
 
 def _draws(options: Namespace) -> list[tuple[str, Callable[[torch.Generator], Tensor]]]:
@@ -139,13 +159,17 @@ def _whitening(array: _samples.Array, options: Namespace) -> Task:
     x = array.load(data_rows=True)
     x = _samples.converted(array.source, x, options.dtype or x.dtype).to(options.device)
     kinds = ValueError, TypeError, torch.linalg.LinAlgError
-    with tempfile.TemporaryDirectory() as folder, blaming(array.source, *kinds, fault=Unsuitable):
+    tasks = []
+
+    def keep(prepared: Prepared, request: Request) -> None:
+        tasks.append(Task(array.source, prepared.stack.to(prepared.dtype), request))
+
+    with blaming(array.source, *kinds, fault=Unsuitable):
         settings = {} if options.damping is None else {"eps": options.damping}
         module = ZCAWhitening(**settings, detach_transforms=not options.grad)
-        with recording.into(Path(folder)):
+        with _config.overriding(mode="lookup", recorder=keep):
             module.fit(x.requires_grad_(options.grad and x.is_floating_point()))
-        (path,) = recording.files(Path(folder))
-        return _from_record(path, array.source)
+    return tasks[0]
 
 
 def _task(name: str, sample: Tensor, options: Namespace) -> Task:
@@ -159,11 +183,11 @@ def _task(name: str, sample: Tensor, options: Namespace) -> Task:
         raise Unsuitable(
             f"{name}: shape {tuple(sample.shape)} is not square; for raw data, give --data-rows"
         )
-    given = {each: value for each in _CALL_OPTIONS if (value := getattr(options, each)) is not None}
+    given = {each: getattr(options, each) for each in _CALL_OPTIONS if each not in idle(options)}
     # A ValueError is a fault of the options, and would recur with every array.
     with blaming(name, ValueError), blaming(name, TypeError, fault=Unsuitable):
-        request = request_for_sample(options.fn, sample, options.p, options.exponent, **given)
-    request = request._replace(grad=options.grad and not request.function.approximate)
+        request = request_for_sample(options.fn, sample, given)
+    request = request._replace(keep=False, grad=options.grad and not request.function.approximate)
     # A logarithm or a real power has none either, but tuning it times the band.
     if not (request.function.schedulable or request.function.semidefinite):
         raise UserError(f"this {options.fn} has no schedules, so it needs no tuning")
@@ -192,14 +216,28 @@ def _device_for(source: str, key: Key) -> torch.device:
 def _from_miss(path: Path, options: Namespace, generator: torch.Generator) -> Task:
     with blaming(path.stem, ValueError, OSError, fault=Unsuitable):
         miss = misses.read(path)
-        device = options.device or _device_for(path.stem, miss.key)
-        _memory.require(path.stem, miss.shape)
-        sample = miss.stand_in(generator).to(device, getattr(torch, miss.key.dtype))
-    wanted = Entry(miss.key, miss.shape, miss.fingerprint)
-    return Task(path.stem, sample, miss.request, wanted, path, miss.options is not None)
+        task = _standing_in(path.stem, [miss], generator, options.device)
+    return replace(task, miss_file=path, keeps_kernels=miss.options is not None)
 
 
-def _from_record(path: Path, source: str) -> Task:
-    untuned, sample, request, cache_dir = recording.read(path)
-    sample = sample.to(_device_for(source, untuned.key))
-    return Task(source, sample, request, untuned, cache_dir=cache_dir)
+def _from_cell(
+    source: str, wanted: Entry, calls: list[misses.Miss], home: str, generator: torch.Generator
+) -> Task:
+    return replace(_standing_in(source, calls, generator), wanted=wanted, cache_dir=home or None)
+
+
+def _standing_in(
+    source: str,
+    calls: list[misses.Miss],
+    generator: torch.Generator,
+    device: torch.device | None = None,
+) -> Task:
+    """On the call with the eigenvalue nearest to zero, which is the hardest."""
+    call = min(calls, key=lambda each: np.abs(each.profiles).min())
+    device = device or _device_for(source, call.key)
+    _memory.require(source, call.shape)
+    sample = call.stand_in(generator).to(device, getattr(torch, call.key.dtype))
+    spectra = np.concatenate([each.spectra(min(call.shape[1:])) for each in calls])
+    # Formats 1 and 2 gave Muon's misses a fingerprint that meant nothing.
+    wanted = Entry(call.key, call.shape, () if call.key.quality else call.fingerprint)
+    return Task(source, sample, call.request, wanted, spectra)

@@ -17,8 +17,8 @@ class Function:
 
     `p` is the order of the root that the steps take: of A, or for sign and polar of A^H A. It is 0
     if there is no such integer. `powers` has one exponent for each result that a schedule computes,
-    or 0 if that is no power. `method` says how schedules are found and run, and names a row of
-    matrl_fn/_routing/methods.py.
+    or 0 if that is no power. An `approximate` function has a quality in place of a tolerance, and
+    neither a derivative nor plans.
     """
 
     name: str
@@ -26,12 +26,7 @@ class Function:
     p: int
     powers: tuple[float, ...]
     returns_positive_factor: bool = False
-    method: Literal["to_tolerance", "to_quality"] = "to_tolerance"
-
-    @property
-    def approximate(self) -> bool:
-        """Whether it has a quality and no tolerance. It then has no derivative and no plans."""
-        return self.method == "to_quality"
+    approximate: bool = False
 
     @property
     def decomposition(self) -> str:
@@ -70,10 +65,6 @@ class Function:
         return self.p in SCHEDULED_ORDERS or self.family == "inverse"
 
     @property
-    def takes_damping(self) -> bool:
-        return not (self.odd or self.family == "exp")
-
-    @property
     def pinnable(self) -> bool:
         """Whether it can run with no decomposition. Without schedules, a sum of inverses does."""
         return self.schedulable or self.semidefinite
@@ -97,15 +88,31 @@ _TABLE = {
         Function("inv", "inverse", 1, (-1.0,)),
         Function("sign", "sign", 2, (0.0,)),
         Function("polar", "polar", 2, (0.0,), returns_positive_factor=True),
-        Function("orthogonalize", "polar", 2, (0.0,), method="to_quality"),
+        Function("orthogonalize", "polar", 2, (0.0,), approximate=True),
         Function("log", "log", 0, (0.0,)),
         Function("exp", "exp", 0, (0.0,)),
     ]
 }
-NAMES = (*_TABLE, "root", "inv_root", "power")
+_OF_ROOTS = ("tol", "damping", "clamp", "lift")
+_OF_INVERSE_ROOTS = (*_OF_ROOTS, "pseudo", "rtol")
+# What each function takes beside its matrices and `UPLO`, for calls, plans and the command alike.
+OPTIONS = {
+    "sqrt": _OF_ROOTS,
+    "inv_sqrt": _OF_INVERSE_ROOTS,
+    "sqrt_and_inv_sqrt": _OF_INVERSE_ROOTS,
+    "root": ("p", *_OF_ROOTS),
+    "inv_root": ("p", *_OF_INVERSE_ROOTS),
+    "inv": ("tol", "damping", "pseudo", "rtol"),
+    "power": ("exponent", *_OF_INVERSE_ROOTS),
+    "log": _OF_ROOTS,
+    "exp": ("tol",),
+    "sign": ("tol",),
+    "polar": ("tol",),
+    "orthogonalize": ("quality",),
+}
+NAMES = tuple(OPTIONS)
 RECTANGULAR_NAMES = tuple(name for name, row in _TABLE.items() if row.family == "polar")
 APPROXIMATE_NAMES = tuple(name for name, row in _TABLE.items() if row.approximate)
-SCHEDULED_NAMES = tuple(name for name in NAMES if name != "exp")
 
 
 def lookup(name: str, p: int = 2, exponent: float = 0.0) -> Function:

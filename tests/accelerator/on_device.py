@@ -13,7 +13,6 @@ import pytest
 import torch
 
 import matrl_fn
-from matrl_fn._routing import budget, searching
 from matrl_fn._torch import autograd, dispatch
 from matrl_fn.optim import Muon
 from matrl_fn.tune._cli import main
@@ -21,7 +20,8 @@ from matrl_schedules import hardware
 from matrl_schedules.backends import constants
 from matrl_schedules.runners import orthogonalize
 from matrl_schedules.storage import format
-from tests import repeatable, truth
+from matrl_tuner.costs.timing import Clock
+from tests import clock, truth
 from tests.fn.scheduled.test_to_quality import decaying
 from tests.truth import CALLS, counting, exact, on_route, planned
 
@@ -90,13 +90,10 @@ def test_polar_and_both_roots_wait_twice_too(schedules_win):
     assert error(matrl_fn.polar(G).U, truth.exact_polar(G.cpu())[0]) <= 1e-5
 
 
-@pytest.mark.real_timings
 @pytest.mark.parametrize("shape", [(200, 24), (1, 400)])
-def test_a_first_call_as_shipped(shape, monkeypatch):
-    monkeypatch.setattr(budget, "balance", budget.Balance())
-    assert searching.first_effort is repeatable.AS_SHIPPED
+def test_a_first_call_as_shipped(shape):
     A = truth.sample("sqrt", shape[1], shape[:1])
-    with counting() as grown:
+    with clock.using(Clock()), counting() as grown:
         assert error(matrl_fn.inv_sqrt(there(A)), exact(A, -0.5)) <= 1e-5
     assert grown["tuned"] == 1
 

@@ -9,10 +9,12 @@ import torch
 
 import matrl_fn
 from matrl_fn._routing import key, misses
+from matrl_fn.tune._cli import main
 from matrl_schedules import hardware
 from matrl_schedules.storage import format
 from matrl_schedules.storage.store import Store
 from tests import truth
+from tests.migrated import assert_nothing_is_lost, every_schedule
 from tests.truth import error, exact, on_route
 
 FIXTURES = truth.ROOT / "tests" / "fixtures" / "format2"
@@ -38,16 +40,32 @@ def test_the_export_opens_whole_and_its_polynomials_become_direct():
         if entry["schedule"] and entry["schedule"]["steps"][0]["step"] == "function_polynomial":
             entry |= {"direct": True, "schedule": None, "error": 0.0, "schedule_seconds": 0.0}
             polynomials += 1
-    assert polynomials and format.encode(format.load_export(EXPORT)) == expected
+    assert polynomials
+    assert_nothing_is_lost(format.load_export(EXPORT), expected)
+
+
+def test_a_ladder_in_six_files_is_one_entry_and_ends_at_a_damaged_rung(cache, capsys):
+    rungs = [e for e in json.loads(EXPORT)["entries"] if e["key"]["function"] == "orthogonalize"]
+    (ladder,) = (entry for entry in format.load_export(EXPORT) if entry.key.quality)
+    cache.mkdir()
+    for number, rung in enumerate(rungs):
+        path = cache / f"orthogonalize-{format.key_name(ladder.key)}-{number}.json"
+        path.write_text(json.dumps({"format": 2, "entry": rung}))
+    assert Store(cache).read(ladder.key) == [ladder] and len(ladder.schedules) == 6
+    path.write_text("")
+    assert Store(cache).read(ladder.key)[0].schedules == ladder.schedules[:5]
+    assert not main(["list", "--json"])
+    (row,) = json.loads(capsys.readouterr().out)
+    assert not main(["clear", row["id"]]) and not Store(cache).files()
 
 
 def test_the_stored_steps_still_mean_the_same():
     expected = json.loads((FIXTURES / "simulated.json").read_text())
-    schedules = [entry.schedule for entry in format.load_export(EXPORT) if entry.schedule]
+    schedules = every_schedule(format.load_export(EXPORT))
     assert [each.simulate(0.9)[0] for each in schedules] == pytest.approx(expected, rel=1e-9)
 
 
-def test_the_cache_serves(monkeypatch, torch_kernels, tmp_path):
+def test_the_cache_serves(monkeypatch, torch_kernels, tmp_path, schedules_win):
     monkeypatch.setattr(hardware, "device_model", lambda device: "cpu fixture")
     monkeypatch.setattr(key, "TORCH_VERSION", "2.13.0")
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)

@@ -94,7 +94,7 @@ def test_without_damping_a_lifted_matrix_is_singular():
 def test_it_does_not_go_with_clamp():
     with pytest.raises(ValueError, match="only one"):
         matrl_fn.sqrt(torch.eye(2), lift=True, clamp=True)
-    with pytest.raises(ValueError, match="lift goes with the roots"):
+    with pytest.raises(ValueError, match="sign takes no lift"):
         matrl_fn.plan("sign", torch.eye(2), lift=True)
 
 

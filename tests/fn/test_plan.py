@@ -68,7 +68,7 @@ def test_a_plan_shares_the_cache_with_plain_calls(schedules_win):
     ("arguments", "words"),
     [
         ({"fn": "cos"}, "no function 'cos'"),
-        ({"fn": "power"}, "exponent goes with"),
+        ({"fn": "power"}, "power needs exponent"),
         ({"fn": "exp", "damping": 1.0}, "no damping"),
         ({"fn": "log", "pseudo": True}, "pseudo goes with"),
         ({"fn": "exp", "schedule": "best"}, "exp has no schedule"),
@@ -96,7 +96,7 @@ def test_pinned_plan_reports_each_member(name, route, cache):
         X, ok = pinned(A)
     assert ok.tolist() == [True, True, False, False, False]
     assert error(X[:2], exact(A[:2], CALLS[name][2])) <= 1e-5
-    assert not waits.count and not any(grown.values()) and not cache.exists()
+    assert not waits.count and not any(grown.values()) and not list(cache.glob("*.json"))
 
 
 @pytest.mark.parametrize("fn", ["sqrt_and_inv_sqrt", "polar"])

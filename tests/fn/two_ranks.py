@@ -123,7 +123,7 @@ def main(rank, rendezvous):
     timeout = datetime.timedelta(seconds=200)
     dist.init_process_group("gloo", f"file://{rendezvous}", timeout, world_size=2, rank=rank)
     # As if their timings differed: the ranks tune to different precisions.
-    prices.bfloat16_pays = lambda device: rank == 0
+    prices.bfloat16_pays = lambda *_: rank == 0
     with matrl_fn.config(budget=0.5):
         for case in (
             spreading,

@@ -7,11 +7,10 @@ import torch
 from torch.fx.experimental.proxy_tensor import make_fx
 
 import matrl_fn
-from matrl_fn import _config
 from matrl_schedules.backends import native
+from matrl_schedules.schedule import Schedule
 from matrl_schedules.storage import store
-from matrl_tuner.costs import cost_model, native_prices, prices, timing
-from tests import repeatable, truth
+from tests import truth
 from tests.truth import counting, error, exact, on_route, planned
 
 
@@ -87,83 +86,60 @@ def test_tensors_stay_resizable():
 
 
 @pytest.mark.parametrize("winner", ["native", "torch"])
-def test_the_executors_race_where_their_prices_are_close(winner, calls, monkeypatch):
-    def by_executor(work, device):
-        calls.clear()
-        work()
-        return 1e3 if "eigh" in calls else 1.0 + (("run" in calls) != (winner == "native"))
+def test_the_executors_race_where_their_prices_are_close(winner, calls, clock, schedules_win):
+    def time(name, work, device, usual=clock.time):
+        if isinstance(name, Schedule):
+            return usual(name, work, device) * (1 + (name.kernels.executor != winner))
+        return 1e-9 if name in ("copy", "pass", "sum", "operation") else usual(name, work, device)
 
-    monkeypatch.setattr(native_prices, "measure", lambda A, dtype: prices.measure(A, dtype)[0])
-    monkeypatch.setattr(timing, "once", by_executor)
-    A = truth.sample("sqrt")
-    matrl_fn.sqrt(A)
-    _config.store().forget()
+    clock.time, A = time, truth.sample("sqrt", 400, (), condition=1.5)
+    if not native.multiplies_faster(400):
+        pytest.skip("only one executor serves this size here")
+    with matrl_fn.config(budget=4):
+        matrl_fn.sqrt(A)
     calls.clear()
     with on_route("scheduled"):
         matrl_fn.sqrt(A)
     assert ("run" in calls) == (winner == "native")
 
 
-@pytest.mark.real_timings
-@pytest.mark.parametrize("shape", [(500, 8, 8), (1, 300, 300), (2, 40, 10)])
-def test_every_native_kernel_gets_a_price(shape):
-    model = native_prices.measure(torch.zeros(shape), torch.float32)
-    assert model.prices.keys() >= cost_model.nominal().prices.keys() - {"qr"}
-    assert all(0 < price < float("inf") for price in model.prices.values())
-
-
 def tuned_without_native_kernels(A, cache, monkeypatch, **changes):
     with monkeypatch.context() as patch:
         patch.setenv("MATRL_FN_NATIVE", "0")
-        repeatable.let_schedules_win(patch.setattr)
         matrl_fn.sqrt(A)
     (path,) = cache.glob("*.json")
     path.write_text(store.format.dump_entry(replace(store.read_entry(path), **changes)))
-    _config.store().forget()
+    truth.forget()
     return path, path.read_bytes()
 
 
-@pytest.mark.parametrize("mode", ["tune", "lookup"])
 @pytest.mark.parametrize(
     ("batch", "n", "was_direct", "kernel"), [(40, 12, False, "eigh"), (1, 30, True, "run")]
 )
 def test_an_entry_timed_on_torch_opens_and_takes_the_faster_route(
-    batch, n, was_direct, kernel, mode, cache, calls, monkeypatch
+    batch, n, was_direct, kernel, cache, calls, monkeypatch, schedules_win
 ):
     A = truth.sample("sqrt", n, (batch,))
     path, content = tuned_without_native_kernels(A, cache, monkeypatch, direct=was_direct)
-    with matrl_fn.config(mode=mode), counting() as grown:
+    with matrl_fn.config(mode="lookup"), counting() as grown:
         assert error(matrl_fn.sqrt(A), exact(A, 0.5)) <= 1e-5
     assert (grown["hits"], grown["tuned"], grown["fallbacks"]) == (1, 0, 0)
     assert kernel in calls and path.read_bytes() == content
 
 
-@pytest.mark.parametrize(("mode", "batch"), [("lookup", 1), ("tune", 40)])
-def test_an_entry_with_no_schedule_stays_a_hit_where_no_search_would_help(
-    mode, batch, cache, monkeypatch
-):
-    A = truth.sample("sqrt", 12, (batch,))
-    tuned_without_native_kernels(A, cache, monkeypatch, direct=True, schedule=None)
-    with matrl_fn.config(mode=mode), counting() as grown:
-        matrl_fn.sqrt(A)
-    assert (grown["hits"], grown["direct"]) == (1, 1)
-
-
-def test_a_shape_that_had_no_schedule_on_torch_is_searched_again(cache, monkeypatch):
+def test_a_shape_that_had_no_schedule_on_torch_is_searched_again(cache, monkeypatch, schedules_win):
     A = truth.sample("sqrt", 60, ())
     tuned_without_native_kernels(A, cache, monkeypatch, direct=True, schedule=None, radius=1e6)
-    repeatable.let_schedules_win(monkeypatch.setattr)
     with on_route("scheduled"):
         matrl_fn.sqrt(A)
     assert len(list(cache.glob("*.json"))) == 2
 
 
 @pytest.mark.parametrize(
-    ("n", "grad", "kernel"), [(20, False, "eigh"), (60, False, "run"), (60, True, "eigh")]
+    ("n", "grad", "route"), [(20, False, "direct"), (60, False, "scheduled"), (60, True, "direct")]
 )
-def test_lookup_mode_takes_a_built_in_schedule_only_where_it_wins(n, grad, kernel, calls):
+def test_lookup_mode_takes_a_built_in_schedule_only_where_it_wins(n, grad, route):
     X = torch.randn(64, n, 2 * n)
     A = (X @ X.mT).requires_grad_(grad)
-    with matrl_fn.config(mode="lookup"):
+    with matrl_fn.config(mode="lookup"), on_route(route):
         assert error(matrl_fn.inv_sqrt(A), exact(A, -0.5)) <= 1e-5
-    assert {"eigh", "run"} & set(calls) == {kernel}

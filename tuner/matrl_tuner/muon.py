@@ -4,10 +4,8 @@ matrl_schedules/runners/orthogonalize.py defines the gain and its rungs.
 """
 
 import heapq
-import math
 import operator
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -23,10 +21,12 @@ from matrl_schedules.runners.orthogonalize import REACH, RUNGS
 from matrl_schedules.schedule import Schedule
 from matrl_schedules.steps import Polynomial
 from matrl_schedules.storage import builtin
-from matrl_schedules.storage.entry import FULL_SEARCH_SECONDS, Entry, Envelope
+from matrl_schedules.storage.entry import Entry, Envelope
 from matrl_tuner.costs import prices
 from matrl_tuner.costs.cost_model import CostModel
-from matrl_tuner.job import Effort, Tuned
+from matrl_tuner.costs.price_list import PriceList
+from matrl_tuner.costs.timing import Clock
+from matrl_tuner.job import Effort
 from matrl_tuner.search import mcts
 from matrl_tuner.search.actions import FinishAction, PolynomialAction, RationalAction
 from matrl_tuner.search.environment import Action, Environment
@@ -34,7 +34,7 @@ from matrl_tuner.search.rollouts import Repeat
 from matrl_tuner.search.spectrum import spanning
 
 _FUNCTION = functions.lookup("orthogonalize")
-_ITERATIONS, _DEFAULT_SECONDS = 600, 2.5
+_ITERATIONS = 600
 # Each search offers this many schedules. If none is sound, the next has more room for rounding.
 _SEARCHES, _OFFERED = 3, 10
 _MORE_HEADROOM, _MORE_DRIFT = 2, 2.5
@@ -146,11 +146,11 @@ def _is_sound(schedule: Schedule, trials: Tensor, band: float) -> bool:
 
 
 def _candidates(
-    env: Environment, seed: int, deadline: float, iterations: int
+    env: Environment, seed: int, iterations: int, is_late: Callable[[], bool]
 ) -> Iterator[tuple[float, Schedule]]:
     """Cheapest first, and then from searches with more and more room for rounding."""
     for _ in range(_SEARCHES):
-        found = mcts.search(env, iterations, seed, deadline=deadline)
+        found = mcts.Search(env, seed).run(iterations, is_late)
         distinct = {
             tuple(step.structure() for step in position.steps): (cost, position)
             for cost, position in sorted(found.finished, key=lambda pair: -pair[0])
@@ -161,20 +161,15 @@ def _candidates(
 
 
 def _known(
-    untuned: Entry, lower: list[Entry], model: CostModel, precision: str
+    quality: float, lower: list[Schedule], model: CostModel, precision: str
 ) -> list[tuple[float, Schedule]]:
     """A lower rung's schedule serves too, as do the built-in ones from far longer searches."""
-    schedules = {
-        entry.schedule: None
-        for entry in (*lower, *builtin.entries(_FUNCTION.name))
-        if entry.schedule
-        and (entry.schedule.function, entry.schedule.precision) == (_FUNCTION, precision)
-        and entry.key.quality == untuned.key.quality
-        and entry.fingerprint <= untuned.fingerprint
-    }
-    return sorted(
-        ((model.cost(_FUNCTION, s.steps, None, done=True), s) for s in schedules), key=_cost
-    )
+    schedules = list(lower)
+    for entry in builtin.entries(_FUNCTION.name):
+        if (entry.key.quality, entry.schedules[0].precision) == (quality, precision):
+            schedules += entry.schedules[: len(lower) + 1]
+    costs = {each: model.cost(_FUNCTION, each.steps, None, done=True) for each in schedules}
+    return sorted(((cost, schedule) for schedule, cost in costs.items()), key=_cost)
 
 
 def ladder(
@@ -183,39 +178,35 @@ def ladder(
     model: CostModel,
     kernels: Kernels,
     precision: str,
-    seed: int = 0,
-    deadline: float = math.inf,
+    effort: Effort,
+    clock: Clock,
     iterations: int = _ITERATIONS,
-) -> list[Entry]:
-    """An entry for each rung."""
-    trials = _trials(like)
-    entries: list[Entry] = []
+) -> Entry:
+    """It ends below the first rung for which no sound schedule is found."""
+    trials, quality, deadline = _trials(like), untuned.key.quality, clock.now() + effort.seconds
     model = replace(model, prices={k: v for k, v in model.prices.items() if k != "coarse"})
-    for number, gain in enumerate(RUNGS):
-        entry = replace(untuned, fingerprint=(float(number),), radius=0.0)
-        entry = replace(entry, search_seconds=FULL_SEARCH_SECONDS)
-        env = _environment(model, precision, untuned.key.quality, gain)
-        now = time.monotonic()
-        share = (deadline - now) / (len(RUNGS) - number)
-        searched = _candidates(env, seed, now + share, iterations)
-        for cost, found in heapq.merge(
-            _known(entry, entries, model, precision), searched, key=_cost
-        ):
-            schedule = replace(found, precision=precision, kernels=kernels)
-            # It may later run without the native kernels, where bfloat16 rounds the sums too.
-            on_torch = replace(schedule, kernels=replace(kernels, tiled=False))
-            if all(_is_sound(each, trials, env.target) for each in {schedule, on_torch}):
-                entry = replace(
-                    entry,
-                    direct=False,
-                    schedule=schedule,
-                    envelope=env.spectrum.envelope,
-                    error=env.target,
-                    schedule_seconds=cost,
-                )
-                break
-        entries.append(entry)
-    return entries
+    rungs: list[Schedule] = []
+    for gain in RUNGS:
+        env, now = _environment(model, precision, quality, gain), clock.now()
+        end = now + (deadline - now) / (len(RUNGS) - len(rungs))
+        searched = _candidates(env, effort.seed, iterations, lambda end=end: clock.now() > end)  # type: ignore[misc]
+        offered = heapq.merge(_known(quality, rungs, model, precision), searched, key=_cost)
+        schedules = (replace(each, precision=precision, kernels=kernels) for _, each in offered)
+        found = next((each for each in schedules if _is_sound_anywhere(each, trials, env)), None)
+        if found is None:
+            break
+        rungs.append(found)
+    if not rungs:
+        return untuned.direct_because("unservable")
+    envelope = _environment(model, precision, quality, RUNGS[0]).spectrum.envelope
+    entry = replace(untuned.direct_because("predicted"), envelope=envelope)
+    return replace(entry, direct=False, schedule=rungs[0], rungs=tuple(rungs[1:]))
+
+
+def _is_sound_anywhere(schedule: Schedule, trials: Tensor, env: Environment) -> bool:
+    # It may later run without the native kernels, where bfloat16 rounds the sums too.
+    on_torch = replace(schedule, kernels=replace(schedule.kernels, tiled=False))
+    return all(_is_sound(each, trials, env.target) for each in {schedule, on_torch})
 
 
 def _coarse(model: CostModel, *kinds: str) -> CostModel:
@@ -224,12 +215,10 @@ def _coarse(model: CostModel, *kinds: str) -> CostModel:
     return replace(model, prices={**model.prices, **products})
 
 
-def tune(untuned: Entry, sample: Tensor, effort: Effort) -> Tuned:
-    """Chooses the precision by measured prices, then searches every rung in it."""
+def tune(untuned: Entry, sample: Tensor, price_list: PriceList, effort: Effort) -> Entry:
+    """Chooses the precision by the listed prices, then searches every rung in it."""
     effort.progress("searching")
-    seconds = effort.quick_seconds or (_DEFAULT_SECONDS if effort.budget is None else effort.budget)
-    deadline, brief = time.monotonic() + seconds, effort.quick_seconds is not None
-    model, kernels = prices.measure(sample, sample.dtype, brief=brief)
+    model, kernels = price_list.on_torch(sample)
     options = {"native": (model, kernels)}
     if orthogonalize.may_be_coarse(min(sample.shape[-2:]), is_complex=sample.is_complex()):
         if orthogonalize.is_native(sample, Schedule(_FUNCTION, (), None, "bfloat16", kernels)):
@@ -237,8 +226,8 @@ def tune(untuned: Entry, sample: Tensor, effort: Effort) -> Tuned:
                 options["bfloat16"] = _coarse(model, "gram", "symmetric", "apply"), kernels
             if "coarse" in model.prices and max(sample.shape[-2:]) >= orthogonalize.MIXED_FROM:
                 options["mixed"] = _coarse(model, "gram"), kernels
-        elif prices.bfloat16_pays(sample.device):
-            options["bfloat16"] = prices.measure(sample, torch.bfloat16, brief=brief)
+        elif prices.bfloat16_pays(sample.device, price_list.clock):
+            options["bfloat16"] = price_list.on_torch(sample.bfloat16())
 
     def quick_cost(precision: str) -> float:
         return mcts.search(
@@ -246,4 +235,4 @@ def tune(untuned: Entry, sample: Tensor, effort: Effort) -> Tuned:
         ).cost
 
     precision = min(options, key=quick_cost)
-    return Tuned(ladder(untuned, sample, *options[precision], precision, effort.seed, deadline))
+    return ladder(untuned, sample, *options[precision], precision, effort, price_list.clock)

@@ -69,9 +69,11 @@ def for_runs(
     return replace(env, caution=caution * (WARY if function.family == "sign" else 1.0))
 
 
-def moves_like(env: Environment, schedule: Schedule) -> list[Move]:
+def moves_like(env: Environment, schedule: Schedule | None) -> list[Move]:
     """The moves that open as a schedule for another spectrum does. A rollout finishes them."""
     moves: list[Move] = []
+    if schedule is None:
+        return moves
     deflations = [action for action in env.moves if isinstance(action, DeflateAction)]
     if schedule.deflation is not None and deflations:
         rank = schedule.deflation.rank

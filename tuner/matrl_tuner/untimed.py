@@ -1,10 +1,9 @@
-"""Routes chosen with no timing and no real run."""
+"""Schedules chosen with no timing and no real run."""
 
 from dataclasses import replace
 
 import torch
 
-from matrl_schedules.backends import native
 from matrl_schedules.backends.kernels import Kernels
 from matrl_schedules.functions import Function
 from matrl_schedules.schedule import MAX_STEPS, Schedule
@@ -18,32 +17,6 @@ from matrl_tuner.search.spectrum import Spectrum, spanning
 
 # With no deadline, so that the result is the same on every machine.
 _ITERATIONS = 200
-# From this batch class, 5 to 16 matrices, the native eigh has its lanes well filled.
-_FULL_LANES = 2
-# Up to this size it then beats even a short schedule. With a backward pass it does at any size.
-_LANES_WIN_UP_TO = 48
-
-
-def lanes_win(entry: Entry) -> bool:
-    """Whether the native eigh can be expected to beat any schedule on the key's calls."""
-    key = entry.key
-    n, by_eigh = key.size, key.row.decomposition == "eigh"
-    fewest_members = 4**key.batch_class // 4 + 1
-    if not by_eigh or not native.fills_lanes(fewest_members, n):
-        return False
-    return key.grad or (key.batch_class >= _FULL_LANES and n <= _LANES_WIN_UP_TO)
-
-
-def for_native_kernels(entry: Entry) -> Entry:
-    """An entry that was not timed on the native kernels, with the route likely to win on them."""
-    schedule = entry.schedule
-    if lanes_win(entry):
-        direct = True
-    elif schedule is not None and schedule.prefers_native(*entry.shape[1:]):
-        direct = False
-    else:
-        return entry
-    return replace(entry, direct=direct, schedule_seconds=0.0, direct_seconds=0.0)
 
 
 def baseline(function: Function, name: str, spectrum: Spectrum, tol: float) -> Schedule:

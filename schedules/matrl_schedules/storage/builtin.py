@@ -1,7 +1,6 @@
 """Schedules that ship with the library. `python -m benchmarks.make_builtin` writes them."""
 
 import functools
-from dataclasses import replace
 from importlib import resources
 
 import torch
@@ -52,7 +51,7 @@ def candidates(key: Key, device: torch.device) -> list[Entry]:
 
 
 def _at_quality(own: list[Entry], key: Key, device: torch.device) -> list[Entry]:
-    """Any schedule beats an SVD, so take the nearest shape at the least sufficient quality."""
+    """Any schedule beats an SVD, so this takes the nearest shape at the least quality that does."""
     coarse = may_be_coarse(key.size, is_complex="complex" in key.dtype) and has_fast_bfloat16(
         device
     )
@@ -63,14 +62,15 @@ def _at_quality(own: list[Entry], key: Key, device: torch.device) -> list[Entry]
         precision = "mixed" if coarse and long_side >= MIXED_FROM and key.quality <= 1 else "native"
     else:
         precision = "bfloat16" if coarse else "native"
-    own = [
-        e for e in own if e.schedule and (e.schedule.precision, e.key.device) == (precision, kind)
+    fitting = [
+        entry
+        for entry in own
+        if (entry.schedules[0].precision, entry.key.device) == (precision, kind)
+        and entry.key.quality >= key.quality
     ]
-    keys = [entry.key for entry in own if entry.key.quality >= key.quality]
 
-    def remoteness(other: Key) -> tuple[float, int, int]:
-        aspect, size = other.aspect_class - key.aspect_class, other.size_class - key.size_class
-        return other.quality, abs(aspect), abs(size)
+    def remoteness(entry: Entry) -> tuple[float, int, int]:
+        aspect = abs(entry.key.aspect_class - key.aspect_class)
+        return entry.key.quality, aspect, abs(entry.key.size_class - key.size_class)
 
-    best = min(keys, key=remoteness, default=None)
-    return [replace(entry, key=key) for entry in own if entry.key == best]
+    return sorted(fitting, key=remoteness)[:1]

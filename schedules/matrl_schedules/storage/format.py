@@ -108,6 +108,10 @@ def decode(kind: Any, data: Any, where: str) -> Any:
             raise FormatError(f"{where} must be a list of at most {MAX_STEPS} items")
         item = typing.get_args(kind)[0]
         return tuple(decode(item, value, f"{where}[{i}]") for i, value in enumerate(data))
+    if typing.get_origin(kind) is typing.Literal:
+        if data not in typing.get_args(kind):
+            raise FormatError(f"{where} must be one of {', '.join(typing.get_args(kind))}")
+        return data
     if kind in (float, int, bool, str):
         return _decode_scalar(kind, data, where)
     if not isinstance(data, dict):
@@ -141,8 +145,10 @@ def _validated(value: T) -> T:
     elif isinstance(value, Schedule):
         _validate_schedule(value)
     elif isinstance(value, Entry):
-        if value.schedule is not None and value.schedule.function != value.key.row:
+        if any(each and each.function != value.key.row for each in (value.schedule, *value.rungs)):
             raise ValueError("the schedule is for another function than the key")
+        if value.rungs and not value.key.quality:
+            raise ValueError("only orthogonalize has rungs")
         if len(value.shape) != 3 or min(value.shape) < 1:
             raise ValueError("the shape must be three positive numbers")
     return value
@@ -213,4 +219,5 @@ def load_export(raw: bytes) -> list[Entry]:
     data = loads(raw, "entries", MAX_EXPORT_BYTES)
     if not isinstance(data, list):
         raise FormatError("entries must be a list")
-    return [decode(Entry, item, f"entries[{index}]") for index, item in enumerate(data)]
+    entries = {index: decode(Entry, item, f"entries[{index}]") for index, item in enumerate(data)}
+    return list(migrations.with_whole_ladders(entries).values())

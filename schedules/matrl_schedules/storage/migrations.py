@@ -1,15 +1,23 @@
-"""Brings the JSON data of an earlier format up to date, in place.
+"""Brings the data of an earlier format up to date.
 
-What is malformed is left for the decoder to report.
+JSON data is changed in place, and what is malformed is left for the decoder to report.
 """
 
 import contextlib
+from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeVar
 
-from matrl_schedules.storage.entry import FULL_SEARCH_SECONDS
+from matrl_schedules.functions import SCHEDULED_ORDERS
+from matrl_schedules.schedule import Schedule
+from matrl_schedules.storage.entry import ANY_SPECTRUM, Entry, Key, Status
 
 _MALFORMED = AttributeError, IndexError, KeyError, TypeError
+# Formats 1 and 2 marked a retired entry by this many widenings.
+_WIDENINGS_WHEN_RETIRED = 4
+
+Name = TypeVar("Name")
 
 
 def upgrade(data: Any, version: Any) -> None:
@@ -33,7 +41,7 @@ def _from_format_1(data: Any) -> None:
     for entry in _entries(data):
         with contextlib.suppress(*_MALFORMED):
             schedule = entry["schedule"]
-            entry.update(timed=bool(entry["direct_seconds"]), search_seconds=FULL_SEARCH_SECONDS)
+            entry.update(timed=bool(entry["direct_seconds"]), search_seconds=1.0)
             schedule["kernels"] = {"executor": "auto", "tiled": True} | schedule["kernels"]
 
 
@@ -44,8 +52,47 @@ def _from_format_2(data: Any) -> None:
             options.update(lift=False)
     for entry in _entries(data):
         with contextlib.suppress(*_MALFORMED):
-            if polynomial_interval(entry["schedule"]):
+            if entry["schedule"] and polynomial_interval(entry["schedule"]):
                 entry.update(direct=True, schedule=None, error=0.0, schedule_seconds=0.0)
+            entry.update(status=_status(entry), rungs=[])
+            entry.update(races=entry.pop("retimings") or int(entry["timed"]))
+            del entry["timed"], entry["search_seconds"]
+
+
+def _status(entry: Any) -> Status:
+    """Format 2 told this by the values of other fields."""
+    if not entry["key"]["p"] or entry["key"]["p"] > max(SCHEDULED_ORDERS):
+        return "unschedulable"
+    if entry["schedule"]:
+        is_given = not (entry["search_seconds"] or entry["direct_seconds"])
+        return "timed" if entry["timed"] else "given" if is_given else "predicted"
+    if entry["radius"] == ANY_SPECTRUM:
+        return "needless"
+    if entry["widenings"] >= _WIDENINGS_WHEN_RETIRED:
+        return "retired"
+    return "unservable" if entry["search_seconds"] else "unsearched"
+
+
+def with_whole_ladders(entries: dict[Name, Entry]) -> dict[Name, Entry]:
+    """Formats 1 and 2 gave each rung of `orthogonalize` an entry, numbered by its fingerprint.
+
+    They become one entry, under the lowest rung's name, unless a later one has replaced them. It
+    ends at the first rung that is missing, since a lower rung serves every input of a higher one.
+    """
+    whole = {name: e for name, e in entries.items() if not (e.key.quality and e.fingerprint)}
+    rungs: dict[Key, dict[float, tuple[Name, Entry]]] = defaultdict(dict)
+    for name, entry in entries.items():
+        if name not in whole:
+            rungs[entry.key][entry.fingerprint[0]] = name, entry
+    replaced = {entry.key for entry in whole.values()}
+    for key, by_number in rungs.items():
+        if key not in replaced and 0 in by_number:
+            name, lowest = by_number[0]
+            higher: list[Schedule] = []
+            while (found := by_number.get(len(higher) + 1)) and found[1].schedule:
+                higher.append(found[1].schedule)
+            whole[name] = replace(lowest, fingerprint=(), rungs=tuple(higher))
+    return {name: whole[name] for name in entries if name in whole}
 
 
 def _has(data: Any, field: str) -> bool:

@@ -12,7 +12,6 @@ from matrl_fn._direct import decompose
 from matrl_fn._direct.band import fractions
 from matrl_schedules.backends import native
 from matrl_schedules.scalars import Scalar
-from matrl_tuner.costs import timing
 from tests import promise, truth
 from tests.band import off_band, on_band, skip_without_band, watching
 from tests.native.common import both_dtypes, threads
@@ -285,18 +284,13 @@ def test_without_the_kernels_eigh_answers(torch_kernels):
 
 
 @pytest.mark.parametrize(("eigh_seconds", "route"), [(2.0, on_band), (0.5, off_band)])
-def test_a_machine_keeps_whichever_is_faster(eigh_seconds, route, monkeypatch):
-    A, timings = truth.sample("log", 260, ()), []
-
-    def least(work, *_, **options):
-        timings.append(work)
-        return {"band": 1.0, "eigh": eigh_seconds}
-
-    monkeypatch.setattr(timing, "least", least)
+def test_a_machine_keeps_whichever_is_faster(eigh_seconds, route, clock):
+    A, seconds = truth.sample("log", 260, ()), {"band": 1.0, "eigh": eigh_seconds}
+    clock.time = lambda name, *_: seconds[name]
     for mode in ("tune", "lookup", "tune"):
         with matrl_fn.config(mode=mode), route():
             assert error(matrl_fn.log(A), exact(A, "log")) <= 1e-5
-    assert 1 <= len(timings) <= 2
+        seconds.clear()  # it is timed once
 
 
 @pytest.mark.parametrize("power", [-0.5, -0.1, 0.25, 0.5])

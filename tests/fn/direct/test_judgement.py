@@ -265,8 +265,8 @@ def test_gradients_of_clamp_and_rtol(name, options):
 @pytest.mark.parametrize(
     ("fn", "options", "words"),
     [
-        ("inv", {"clamp": True}, "goes with the roots"),
-        ("sqrt", {"rtol": 0.1}, "inverse functions"),
+        ("inv", {"clamp": True}, "clamp goes with sqrt"),
+        ("sqrt", {"rtol": 0.1}, "rtol goes with inv_sqrt"),
         ("inv", {"rtol": 1.0}, "below 1"),
     ],
 )

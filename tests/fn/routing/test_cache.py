@@ -13,8 +13,8 @@ import torch
 import matrl_fn
 from matrl_fn import _config
 from matrl_schedules.storage import store
-from matrl_tuner import tuning
-from tests import truth
+from matrl_tuner import driver
+from tests import threads, truth
 from tests.truth import counting, error, exact, on_route, output_of, start_python
 
 pytestmark = pytest.mark.usefixtures("schedules_win")
@@ -35,7 +35,7 @@ def call(n=12, condition=10):
 
 def stored(cache):
     call()
-    _config.store().forget()
+    truth.forget()
     (path,) = cache.glob("*.json")
     return path
 
@@ -64,11 +64,11 @@ def test_import_touches_no_cache_and_nothing_runs_at_exit(cache):
 import atexit
 before = atexit._ncallbacks()
 from matrl_fn import _config
-print(_config._stores, _config._default_folder.cache_info().misses, "torch._dynamo" in sys.modules)
+print(_config._default_folder.cache_info().misses, "torch._dynamo" in sys.modules)
 import os; print(os.path.exists(os.environ["MATRL_FN_CACHE_DIR"]))
 """
     code += CALL.format(n=12, condition=10) + "print(atexit._ncallbacks() - before)"
-    assert output_of(start_python(code)).split() == ["{}", "0", "False", "False", "0"]
+    assert output_of(start_python(code)).split() == ["0", "False", "False", "0"]
 
 
 def test_processes_that_miss_at_once(cache):
@@ -91,6 +91,12 @@ def test_threads_that_miss_at_once(cache):
         results = list(pool.map(matrl_fn.sqrt, inputs))
     assert all(error(X, exact(A, 0.5)) <= 1e-5 for A, X in zip(inputs, results, strict=True))
     assert len([store.read_entry(path) for path in cache.glob("*.json")]) == 3
+
+
+def test_many_threads_on_a_fresh_cache_meet_no_exception_and_no_wrong_result():
+    with counting() as grown:
+        assert threads.worst_error(list(threads.cases(12, 2)), 1600) <= 1e-5
+    assert grown["scheduled"] and grown["fallbacks"] and grown["tuned"] > 4
 
 
 def edited(change):
@@ -134,7 +140,7 @@ def test_a_damaged_entry_is_a_miss_and_is_rewritten(kind, cache):
     path = stored(cache)
     path.write_bytes(DAMAGE[kind](path.read_bytes()))
     assert call()["tuned"] == 1
-    assert store.read_entry(path).route is not None
+    assert store.read_entry(path).schedules
 
 
 FOREIGN = {
@@ -149,7 +155,7 @@ def test_a_foreign_entry_is_a_miss_and_is_left_alone(kind, cache):
     path = stored(cache)
     path.write_bytes(foreign := FOREIGN[kind](path.read_bytes()))
     assert call()["tuned"] == 1
-    _config.store().forget()
+    truth.forget()
     assert call()["hits"] == 1
     assert path.read_bytes() == foreign
 
@@ -168,7 +174,7 @@ def test_a_disk_that_refuses_writes(code, cache, monkeypatch):
 
     monkeypatch.setattr("os.fsync", refuse)
     assert works_from_memory_with_one_warning()
-    assert not [path for path in cache.iterdir() if path.suffix != ".lock"]
+    assert not [path for path in cache.rglob("*") if path.is_file() and path.suffix != ".lock"]
 
 
 def test_a_folder_that_cannot_exist(cache):
@@ -196,6 +202,7 @@ def test_a_folder_deleted_mid_run(cache):
 
 HANG = """
 import os, time
+from matrl_tuner import driver
 def hang(*_):
     print("now", flush=True)
     time.sleep(600)
@@ -203,7 +210,7 @@ def hang(*_):
 """
 
 
-@pytest.mark.parametrize("where", ["tuning.tune", "os.fsync"])
+@pytest.mark.parametrize("where", ["driver.tune", "os.fsync"])
 def test_a_slow_tuner_then_a_dead_one(where, cache):
     """Killed while searching, or halfway through writing its entry."""
     call(30)
@@ -214,16 +221,16 @@ def test_a_slow_tuner_then_a_dead_one(where, cache):
                 assert not call()["tuned"]
         finally:
             process.send_signal(signal.SIGKILL)
-    _config.store().forget()
+    truth.forget()
     assert call()["tuned"] == call(30)["hits"] == 1
     assert len([store.read_entry(path) for path in cache.glob("*.json")]) == 2
 
 
 def test_a_tuner_that_raises(cache, monkeypatch, caplog):
-    def broken(job):
+    def broken(*_):
         raise torch.OutOfMemoryError("no room")
 
-    monkeypatch.setattr(tuning, "tune", broken)
+    monkeypatch.setattr(driver, "tune", broken)
     assert call()["direct"] == call()["hits"] == 1
     assert caplog.text.count("tuning failed") == 1
     assert not list(cache.glob("*.json"))
@@ -233,6 +240,6 @@ def test_a_tuner_that_raises(cache, monkeypatch, caplog):
 def test_a_miss_that_cannot_be_recorded(trouble, cache, monkeypatch):
     cache.write_text("a file")
     if trouble == "no home":
-        monkeypatch.setattr(_config, "_resolved", lambda name: None)
+        monkeypatch.setattr(_config, "cache_dir", lambda: None)
     with matrl_fn.config(mode="lookup"), pytest.warns(RuntimeWarning, match="cannot write"):
         assert call()["direct"] == 1

@@ -1,16 +1,12 @@
 """A miss tries the entry of a like call."""
 
-from unittest import mock
-
 import pytest
 import torch
 
 import matrl_fn
-from matrl_fn import _config
-from matrl_fn._routing import key, misses
-from matrl_tuner import problems
+from matrl_fn._routing import key
 from tests import truth
-from tests.fn.routing.common import on_disk
+from tests.fn.routing.common import on_disk, recorded_misses
 from tests.native.common import threads
 from tests.truth import counting, error, exact, on_route
 
@@ -27,7 +23,7 @@ def call(count=256, n=12, damping=1e-3, grad=False, condition=10.0):
 
 def tuned(**options):
     call(**options)
-    _config.store().forget()
+    truth.forget()
     return on_disk()
 
 
@@ -41,7 +37,7 @@ def test_another_batch_size_or_damping(change, mode):
     before = tuned()
     with matrl_fn.config(mode=mode), on_route("scheduled"):
         assert (call(**change)["hits"], call(**change)["tuned"]) == (1, 0)
-    assert on_disk() == before and not misses.files(_config.store().folder)
+    assert on_disk() == before and not recorded_misses()
 
 
 @both_modes
@@ -58,8 +54,11 @@ def test_another_thread_count_and_torch_release(mode, monkeypatch):
 def test_another_need_for_a_gradient(tuned_with_grad, mode):
     """A schedule that only just won without a backward pass would lose with one."""
     tuned(grad=tuned_with_grad)
-    with matrl_fn.config(mode=mode), on_route("scheduled" if tuned_with_grad else "direct"):
-        assert call(grad=not tuned_with_grad)["hits"] == 1
+    with matrl_fn.config(mode=mode):
+        grown = call(grad=not tuned_with_grad)
+    searches = mode == "tune" and not tuned_with_grad
+    assert (grown["hits"], grown["tuned"]) == (not searches, searches)
+    assert grown["scheduled"] == (tuned_with_grad or searches)
 
 
 @pytest.mark.parametrize("change", [{"n": 40}, {"condition": 1.3}, {"damping": 0.0}], ids=str)
@@ -69,14 +68,10 @@ def test_what_is_too_unlike_is_a_miss(change):
 
 
 def test_the_nearest_lends():
-    for n in (8, 20):
-        with matrl_fn.config(budget=1):
-            tuned(n=n)
-    call(n=15)
-    slots = [s for slots in _config.store()._slots.values() for s in slots if s.is_borrowed]
-    assert [slot.entry.schedule for slot in slots] == [
-        e.schedule for e in on_disk() if e.shape[1] == 20
-    ]
+    with matrl_fn.config(budget=1):
+        envelopes = [{e.shape[1]: e.envelope for e in tuned(n=n)}[n] for n in (8, 20)]
+    found = str(matrl_fn.explain("inv_sqrt", truth.sample("sqrt", 15, (256,)), damping=1e-3))
+    assert [str(envelope) in found for envelope in envelopes] == [False, True]
 
 
 def harder():
@@ -85,28 +80,26 @@ def harder():
     return truth.with_spectrum(values)
 
 
-def test_a_borrowed_schedule_that_fails_gives_way_to_a_search_from_it(monkeypatch):
-    (lender,) = tuned()
-    monkeypatch.setattr(problems, "moves_like", hints := mock.Mock(wraps=problems.moves_like))
+def test_a_borrowed_schedule_that_fails_gives_way_to_a_search():
+    tuned()
     with counting() as grown:
         for A in (harder(), harder()):
             assert error(matrl_fn.inv_sqrt(A, damping=1e-3), exact(A, -0.5, 1e-3)) <= 1e-5
     assert (grown["fallbacks"], grown["tuned"], grown["scheduled"]) == (1, 1, 1)
-    assert hints.call_args.args[1] == lender.schedule and len(on_disk()) == 2
+    assert [entry.widenings for entry in on_disk()] == [0, 0]
 
 
 def test_in_lookup_mode_that_is_recorded_as_a_miss():
     tuned()
     with matrl_fn.config(mode="lookup"):
         matrl_fn.inv_sqrt(harder(), damping=1e-3)
-    assert len(misses.files(_config.store().folder)) == 1
+    assert len(recorded_misses()) == 1
 
 
-def test_a_borrowed_entry_claims_no_file_from_another_process():
+def test_a_borrowed_entry_claims_no_file_from_another_process(cache):
     tuned()
     call(count=257)
-    store = _config.store()
-    with matrl_fn.config(cache_dir=f"{store.folder}/.", budget=1):
+    with matrl_fn.config(cache_dir=f"{cache}/.", budget=1):
         call(count=257, condition=1.3)
     for _ in range(2):
         matrl_fn.inv_sqrt(harder(), damping=1e-3)

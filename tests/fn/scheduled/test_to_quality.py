@@ -1,13 +1,9 @@
 """orthogonalize"""
 
-import functools
-import itertools
-
 import pytest
 import torch
 
 import matrl_fn
-from matrl_fn._routing import budget as routing_budget
 from matrl_schedules.backends import native
 from matrl_schedules.runners import orthogonalize
 from tests import truth
@@ -104,8 +100,7 @@ def with_heavy_columns(count, shape):
 
 
 @pytest.mark.parametrize("kernels", ["0", "1"], ids=["torch", "native"])
-# The budget is never reached, so that the machine's speed has no say in what is found.
-@pytest.mark.parametrize("budget", [None, 600], ids=["built-in", "searched"])
+@pytest.mark.parametrize("budget", [None, 10], ids=["built-in", "searched"])
 def test_rounding_in_the_gram_matrix_fails_no_check(budget, kernels, monkeypatch):
     monkeypatch.setenv("MATRL_FN_NATIVE", kernels)
     with matrl_fn.config(budget=budget), on_route("scheduled"), truth.counting() as grown:
@@ -128,11 +123,3 @@ def test_the_native_executor_agrees_with_the_tiled_products(shape, level, built_
     with on_route("scheduled"):
         assert truth.error(X, matrl_fn.orthogonalize(G, quality=level).double()) < 1e-3
     assert len(ran) == 1 and torch.equal(G, before)
-
-
-def test_use_pays_for_a_ladder_of_its_own(monkeypatch, cache):
-    monkeypatch.setattr(routing_budget, "clock", functools.partial(next, itertools.count(0, 2)))
-    with on_route("scheduled"), counting() as grown:
-        for _ in range(30):
-            matrl_fn.orthogonalize(torch.randn(40, 20))
-    assert (grown["misses"], grown["tuned"], len(list(cache.glob("*.json")))) == (1, 1, 6)

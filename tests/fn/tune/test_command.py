@@ -12,11 +12,10 @@ import pytest
 import torch
 
 import matrl_fn
-from matrl_fn import _config
 from matrl_fn.tune import _options, _plot, _run
 from matrl_fn.tune._cli import main
 from matrl_schedules.storage import store
-from matrl_tuner import tuning
+from matrl_tuner import driver
 from tests import truth
 from tests.truth import counting, on_route
 
@@ -74,6 +73,35 @@ def test_a_missing_file_and_an_impossible_size(command):
 def test_wrong_arguments(arguments):
     with pytest.raises(SystemExit, match="2"):
         main(arguments)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["--fn", "ZCAWhitening", "--eps", "0.1"], "no option --eps; use --damping"),
+        ([*TUNE, "8", "--dampng=0.1"], "no option --dampng; use --damping"),
+        (["--fn", "sqrt", *TUNE[2:], "8", "--pseudo"], "sqrt takes no --pseudo"),
+        ([*TUNE, "8", "--plot", "nodir/a.png"], "nodir/a.png cannot be written"),
+        ([*TUNE, "8", "--plot", "a.csv"], "end it in .png"),
+    ],
+)
+def test_a_mistake_is_named_before_anything_is_tuned(arguments, words, capsys, cache):
+    with pytest.raises(SystemExit, match="2"):
+        main(arguments)
+    assert words in capsys.readouterr().err and not cache.exists()
+
+
+def test_an_export_replaces_only_another_export(command, export, tmp_path):
+    command("export", export)
+    (tmp_path / "data.csv").write_text("1,2\n")
+    assert "is not an export" in command("export", tmp_path / "data.csv", status=1)
+    assert (tmp_path / "data.csv").read_text() == "1,2\n"
+
+
+def test_a_direct_float64_result_has_no_finer_reference_and_so_no_error(command, tmp_path):
+    torch.save(truth.sample("sqrt", dtype=torch.float64, condition=3e14), tmp_path / "a.pt")
+    (row,) = command("--fn", "sqrt", "--samples", tmp_path / "a.pt", "--json")
+    assert (row["route"], row["error"]) == ("direct", None)
 
 
 def test_interrupt_keeps_what_is_finished(command, monkeypatch):
@@ -157,7 +185,7 @@ print(json.dumps(matrl_fn.stats()))
 def test_tune_export_import_and_run_read_only(command, export, tmp_path):
     image = tmp_path / "image"
     command("import", export, "--cache-dir", image)
-    _config.store().forget()
+    truth.forget()
     image.chmod(0o555)
     try:
         process = truth.start_python(
@@ -184,10 +212,10 @@ def test_options_may_stand_before_or_after_a_command(command, tmp_path):
 
 
 def test_the_seed_and_the_budget_reach_the_tuner(command, monkeypatch):
-    tune, efforts = tuning.tune, []
-    monkeypatch.setattr(tuning, "tune", lambda job: efforts.append(job.effort) or tune(job))
+    tune, efforts = driver.tune, []
+    monkeypatch.setattr(driver, "tune", lambda *given: efforts.append(given[1]) or tune(*given))
     command(*TUNE, 8, "--seed", 7, "--budget", 0.5)
-    assert [(effort.seed, effort.budget) for effort in efforts] == [(7, 0.5)]
+    assert [(effort.seed, effort.seconds) for effort in efforts] == [(7, 0.5)]
 
 
 @pytest.mark.parametrize("seed", [-(2**63), 2**64 - 1])

@@ -7,11 +7,11 @@ import pytest
 import torch
 
 import matrl_fn
-from matrl_fn import _config
 from matrl_fn._routing import key
 from matrl_fn.tune import _run
 from matrl_schedules.hardware import device_model
 from tests import truth
+from tests.fn.routing.common import recorded_misses, with_floor
 from tests.truth import counting, on_route
 
 
@@ -38,11 +38,11 @@ def replayed(program, command):
     with matrl_fn.config(mode="lookup"):
         program()
         rows = command("--misses", "--json")
-        _config.store().forget()
+        truth.forget()
         with counting() as grown:
             program()
     assert grown["hits"] and not grown["misses"]
-    assert not list(_config.store().folder.glob("miss-*"))
+    assert not recorded_misses()
     return rows
 
 
@@ -60,6 +60,15 @@ def test_a_singular_miss_keeps_its_options(options, route, command):
     X = torch.randn(2, 90, 30) / 5
     (row,) = replayed(lambda: matrl_fn.inv_root(X @ X.mT, 3, **options), command)
     assert row["route"] == route and "cannot be tuned" not in command.err
+
+
+def test_an_entry_that_failed_is_mended_and_still_serves_its_own_input(command):
+    easy, hard = with_floor(1.0), with_floor(0.05)
+    matrl_fn.inv_sqrt(easy)
+    replayed(lambda: matrl_fn.inv_sqrt(hard), command)
+    with matrl_fn.config(mode="lookup"), on_route("scheduled"):
+        matrl_fn.inv_sqrt(easy)
+    assert len(command("list", "--json")) == 1
 
 
 def test_one_that_raised_is_reported_and_the_rest_go_on(command):

@@ -8,7 +8,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import matrl_fn
-from matrl_fn import _config
 from matrl_schedules import functions
 from matrl_schedules.backends.kernels import Kernels
 from matrl_schedules.checks.bounds import (
@@ -115,7 +114,7 @@ def test_a_wrong_stored_schedule(name, factor, cache, schedules_win):
     else:
         steps.append(wrong)
     path.write_text(json.dumps(data))
-    _config.store().forget()
+    truth.forget()
     with counting() as grown:
         assert error(truth.plain(name)(A), exact(A, SCHEDULED[name][2])) <= 1e-5
     assert grown["hits"] == grown["fallbacks"] == 1

@@ -21,6 +21,7 @@ from matrl_schedules.storage import format
 from matrl_schedules.storage.files import digest
 from matrl_schedules.storage.store import Store
 from tests import truth
+from tests.migrated import assert_nothing_is_lost, every_schedule
 
 FIXTURES = truth.ROOT / "tests" / "fixtures" / "format1"
 EXPORT = (FIXTURES / "export.json").read_bytes()
@@ -29,12 +30,10 @@ EXPORT = (FIXTURES / "export.json").read_bytes()
 def test_the_export_opens_whole():
     entries = format.load_export(EXPORT)
     expected = json.loads(EXPORT)["entries"]
-    for entry in expected:
-        entry |= {"timed": entry["direct_seconds"] > 0, "search_seconds": 1.0}
     for schedule in filter(None, (entry["schedule"] for entry in expected)):
         schedule["kernels"] |= {"executor": "auto", "tiled": True}
-    assert format.encode(entries) == expected
-    schedules = [entry.schedule for entry in entries if entry.schedule]
+    assert_nothing_is_lost(entries, expected)
+    schedules = every_schedule(entries)
     stored = {step["step"] for e in expected if e["schedule"] for step in e["schedule"]["steps"]}
     assert {type(step) for s in schedules for step in s.steps} == {steps.STEPS[n] for n in stored}
     assert len(stored) >= 10, "the fixture covers most kinds of step"
@@ -43,12 +42,12 @@ def test_the_export_opens_whole():
 
 def test_the_stored_steps_still_mean_the_same():
     expected = json.loads((FIXTURES / "simulated.json").read_text())
-    schedules = [entry.schedule for entry in format.load_export(EXPORT) if entry.schedule]
+    schedules = every_schedule(format.load_export(EXPORT))
     found = [schedule.simulate(0.9)[0] for schedule in schedules]
     assert found == pytest.approx(expected, rel=1e-9)
 
 
-def test_the_cache_entry_is_found_and_runs(monkeypatch):
+def test_the_cache_entry_is_found_and_runs(monkeypatch, schedules_win):
     monkeypatch.setattr(hardware, "device_model", lambda device: "cpu fixture")
     monkeypatch.setattr(key, "TORCH_VERSION", "2.13.0")
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)

@@ -8,7 +8,6 @@ import pytest
 from matrl_schedules import functions
 from matrl_tuner import problems
 from matrl_tuner.costs import cost_model
-from matrl_tuner.paper import reproduction
 from matrl_tuner.search import mcts, spectrum
 
 
@@ -20,14 +19,12 @@ def spiked_environment():
     )
 
 
-@pytest.mark.parametrize("settings", [reproduction.HYPERPARAMETERS, mcts.TUNED])
-def test_the_search_is_seeded_and_finds_deflation(settings):
+def test_the_search_is_seeded_and_finds_deflation():
     env = spiked_environment()
-    first, second = (mcts.search(env, 200, 3, settings) for _ in range(2))
+    first, second = (mcts.search(env, 200, 3) for _ in range(2))
     assert env.schedule(first.best) == env.schedule(second.best)
     assert first.best.deflation is not None
     assert first.cost < 0.6 * mcts.search(env, 0).cost
-    assert first.history == sorted(first.history, reverse=True)
 
 
 @dataclass(frozen=True)
@@ -38,6 +35,8 @@ class Dial:
 
 class Safe:
     """One move, best at option 2 and value 0.9."""
+
+    step_cost = 0.1
 
     def start(self):
         return ()
@@ -60,12 +59,6 @@ class Safe:
 
 def test_the_search_knows_nothing_of_matrices():
     assert mcts.search(Safe(), 300).best == pytest.approx((2, 0.9), abs=0.02)
-
-
-def test_a_search_that_is_resumed_goes_on_as_if_it_had_not_stopped():
-    whole, resumed = (mcts.Search(spiked_environment(), 1) for _ in range(2))
-    resumed.run(30)
-    assert resumed.run(50).history == whole.run(80).history
 
 
 def test_a_neighbours_schedule_is_as_good_a_start_as_a_whole_search():

@@ -12,18 +12,20 @@ from torch import Tensor
 from matrl_schedules.backends import native
 from matrl_schedules.backends.kernels import Kernels
 from matrl_schedules.functions import Function
+from matrl_schedules.runners.on_torch import chunk_length
 from matrl_schedules.storage.entry import Key
-from matrl_schedules.storage.prices import Measured, Name, StoredPrices
-from matrl_tuner.costs import native_prices, prices, timing
+from matrl_schedules.storage.prices import Measured, StoredPrices
+from matrl_tuner.costs import prices
 from matrl_tuner.costs.cost_model import CostModel
+from matrl_tuner.costs.timing import Clock
 
-# Kernels are timed at powers of two up to this size, on about this many multiplications. An
-# accelerator needs far more to reach its full rate.
-_ON_CPU, _ON_ACCELERATOR = (512, 1 << 23), (2048, 1 << 31)
-# Up to the first size the native executor always beats torch's, and from the second it never does.
-_NATIVE_ALONE_UP_TO, _NATIVE_UP_TO = 320, 512
-# On a large matrix a kernel's time tends to this many products. What it takes beyond that is spent
-# on panels and on Python, and was measured to grow with this power of the size.
+# Kernels are timed at powers of two up to this size, on about this many multiplications.
+_ON_CPU = 512, 1 << 23
+# An accelerator needs far more work to reach its full rate.
+_ON_ACCELERATOR = 2048, 1 << 31
+# Up to this size the native executor always beats torch's, so that one is not priced.
+_NATIVE_ALONE_UP_TO = 320
+# On a large matrix, each kernel's time tends to this many products.
 _IN_PRODUCTS = {
     "product": 0.95,
     "symmetric": 0.48,
@@ -39,107 +41,113 @@ _IN_PRODUCTS = {
     "band for two results": 3.7,
     "band of the Gram matrix": 7,
 }
+# The rest of its time goes to panels and Python, and was measured to grow with this power of n.
 _OVERHEAD_GROWTH = 1.5
 # A pass is timed in cache. Out of it, it takes this share of a product with the check's probes.
 _PASS_OVER_PROBE = 0.4
 # Smaller matrices are padded to this size.
 _LEAST_SIZE = 8
-# The SVD of a tall matrix adds a QR and a product, in proportion to its length.
+# A tall matrix's SVD takes this many more products for each square that its length adds.
 _PRODUCTS_A_SQUARE = 8.0
-# On the band that is a symmetric product in float64, and a full and a symmetric one in float32.
+# The band takes a symmetric product in float64, and a full and a symmetric one in float32.
 _PRODUCTS_A_SQUARE_BY_BAND = 2.5
-# The band is timed at this size, and is given up if torch takes at most this share of its time.
-_BAND_SIZE, _CLEAR_GAIN = 512, 0.9
+# Every call on torch's kernels passes over its input this often, to scale, symmetrise and test it.
+_PASSES_A_CALL = 8
+# Python's part of such a call, in operations on a tensor of one entry.
+_OPERATIONS_A_CALL = 150
+# From this size, a schedule's memory is limited.
+_LARGE_FROM = 1024
+# eigh peaks at this many matrices of the input's shape, and a schedule may take 1.5 times as much.
+_DIRECT_BUFFERS, _MEMORY_ALLOWANCE = 3, 1.5
+# The band is timed at this size.
+_BAND_SIZE = 512
+# It is given up if torch's eigh takes at most this share of its time.
+_CLEAR_GAIN = 0.9
 # A loss is timed again for this long, since one stall would otherwise be stored for good.
 _SECOND_LOOK_SECONDS = 0.15
 
 
-class Quote(NamedTuple):
-    """What schedules and the direct route can be expected to cost on one call."""
+class PriceList(NamedTuple):
+    """For the device, kernels and settings that `key` names."""
 
-    model: CostModel
-    kernels: Kernels
-    direct_seconds: float
+    stored: StoredPrices
+    key: Key
+    clock: Clock
 
+    def schedules(self, sample: Tensor) -> tuple[CostModel, Kernels]:
+        """What schedules cost on this sample, on each executor that might be the faster."""
+        n = min(sample.shape[-2:])
+        fits = native.serves(sample) and sample[0].numel() <= native.MAX_ENTRIES
+        if not (fits and native.multiplies_faster(n)):
+            return self.on_torch(sample)
+        probe = _probe_for(sample)
+        found = self._listed("native", probe, lambda: prices.on_native(probe, self.clock))
+        own = replace(_model(found.prices, probe, sample), has_shifted_check=True)
+        if n <= _NATIVE_ALONE_UP_TO:
+            return own, Kernels.usual(n)
+        model, kernels = self.on_torch(sample)
+        return replace(model, native=own), kernels
 
-def quote(
-    stored: StoredPrices,
-    key: Key,
-    sample: Tensor,
-    direct_on: Callable[[Tensor], object],
-    *,
-    by_band: bool = False,
-) -> Quote:
-    """`direct_on` runs the direct route on a stack, with a backward pass if the key has one."""
-    n, probe = min(sample.shape[-2:]), _probe_for(sample)
-    place = key.device, key.threads, key.torch, str(sample.dtype), key.reduced_matmul
+    def on_torch(self, sample: Tensor) -> tuple[CostModel, Kernels]:
+        probe, (n, long_side) = _probe_for(sample), sorted(sample.shape[-2:])
+        found = self._listed("torch", probe, lambda: prices.on_torch(probe, self.clock))
+        buffers = _DIRECT_BUFFERS * (_MEMORY_ALLOWANCE + long_side // n - 1)
+        model = _model(found.prices, probe, sample)
+        return (
+            replace(model, max_buffers=buffers if n >= _LARGE_FROM else math.inf),
+            replace(found.kernels, block=Kernels.usual(n).block),
+        )
 
-    def listed(name: str, measure: Callable[[], Measured], on: Tensor = probe) -> Measured:
-        return stored.get((name, *place, len(on), on.shape[-1]), measure)
+    def direct(
+        self, sample: Tensor, model: CostModel, run: Callable[[Tensor], object], *, by_band: bool
+    ) -> float:
+        """`run` takes a stack through the direct route, with a backward pass if the key has one."""
+        kind, each_square = self.key.row.decomposition, _PRODUCTS_A_SQUARE
+        probe, n = _probe_for(sample), min(sample.shape[-2:])
+        if by_band:
+            kind, each_square = _band_kind(self.key.row), _PRODUCTS_A_SQUARE_BY_BAND
+            probe = sample.new_empty(1).expand(1, _BAND_SIZE, _BAND_SIZE)
 
-    def on_torch() -> Measured:
-        model, kernels = prices.measure(probe, probe.dtype, brief=True)
-        return Measured.of(model.prices, kernels)
+        def measure() -> Measured:
+            S = prices.near_identity(probe, *probe.shape[:2])
+            return Measured.of(self.clock.least({kind: lambda: run(S)}, S.device))
 
-    def on_native() -> Measured:
-        model = native_prices.measure(probe, probe.dtype, brief=True)
-        return Measured.of(model.prices if model else {})
+        found = self._listed(kind + " and backward" * self.key.grad, probe, measure)
+        product = model.price("product")
+        on_probe = product / _growth(probe, sample, 3)
+        seconds = _grown({**found.prices, "product": on_probe}, probe, sample)[kind]
+        return seconds + (max(sample.shape[-2:]) / n - 1) * each_square * product
 
-    models, kernels = [], Kernels.usual(n)
-    fits = native.serves(sample) and sample[0].numel() <= native.MAX_ENTRIES
-    is_native = fits and n <= _NATIVE_UP_TO and native.multiplies_faster(n)
-    if not (is_native and n <= _NATIVE_ALONE_UP_TO):
-        found = listed("torch", on_torch)
-        kernels = replace(kernels, tiled=found.kernels.tiled)
-        models.append(_model(found.prices, probe, sample))
-    if is_native:
-        found = listed("native", on_native)
-        own = _model(found.prices, probe, sample)
-        models.append(replace(own, max_buffers=math.inf, has_shifted_check=True))
-    model = replace(models[0], native=models[1]) if len(models) > 1 else models[0]
+    def band_wins(self, like: Tensor, run: Callable[[Tensor, bool], object] | None) -> bool:
+        """Whether the band is not known to lose to torch's eigh.
 
-    kind, each_square = key.row.decomposition, _PRODUCTS_A_SQUARE
-    if by_band:
-        kind, each_square = _band_kind(key.row), _PRODUCTS_A_SQUARE_BY_BAND
-    direct_probe = sample.new_empty(1).expand(1, _BAND_SIZE, _BAND_SIZE) if by_band else probe
+        `run` takes a stack to the band, or else to eigh. Without it, nothing new is timed.
+        """
 
-    def directly() -> Measured:
-        S = prices.near_identity(sample, *direct_probe.shape[:2])
-        return Measured.of(timing.least({kind: lambda: direct_on(S)}, S.device, 0.0))
+        def measure() -> Measured:
+            assert run is not None
+            S = prices.near_identity(like, 1, _BAND_SIZE)
+            work = {kind: functools.partial(run, S, kind == "band") for kind in ("band", "eigh")}
+            seconds = self.clock.least(work, S.device, rounds=1)
+            if seconds["eigh"] < seconds["band"]:
+                seconds = self.clock.least(work, S.device, _SECOND_LOOK_SECONDS, rounds=3)
+            return Measured.of(seconds)
 
-    direct = listed(f"{kind}{' and backward' * key.grad}", directly, direct_probe).prices
-    product = _grown({"product": found.prices["product"]}, probe, direct_probe)
-    seconds = _grown({**direct, **product}, direct_probe, sample)
-    squares = max(sample.shape[-2:]) / n - 1
-    return Quote(model, kernels, seconds[kind] + squares * each_square * seconds["product"])
+        key = self.key
+        name = "band or eigh", key.device, key.threads, key.torch, str(like.dtype)
+        found = self.stored.get(name, measure) if run else self.stored.find(name)
+        return found is None or found.prices["eigh"] > _CLEAR_GAIN * found.prices["band"]
+
+    def _listed(self, name: str, probe: Tensor, measure: Callable[[], Measured]) -> Measured:
+        key = self.key
+        place = key.device, key.threads, key.torch, str(probe.dtype), key.reduced_matmul
+        return self.stored.get((name, *place, *probe.shape[:2]), measure)
 
 
 def _band_kind(function: Function) -> str:
     if function.family == "polar":
         return "band of the Gram matrix"
     return "band" if len(function.powers) == 1 else "band for two results"
-
-
-def band_wins(
-    stored: StoredPrices, place: Name, like: Tensor, run: Callable[[Tensor, bool], object] | None
-) -> bool:
-    """Whether the band is not known to lose to torch's eigh.
-
-    `run` takes a stack to the band, or else to eigh. Without it, nothing new is timed.
-    """
-
-    def measure() -> Measured:
-        assert run is not None
-        S = prices.near_identity(like, 1, _BAND_SIZE)
-        work = {kind: functools.partial(run, S, kind == "band") for kind in ("band", "eigh")}
-        seconds = timing.least(work, S.device, 0.0, min_rounds=1)
-        if seconds["eigh"] < seconds["band"]:
-            seconds = timing.least(work, S.device, _SECOND_LOOK_SECONDS, min_rounds=3)
-        return Measured.of(seconds)
-
-    name = ("band or eigh", *place)
-    found = stored.get(name, measure) if run else stored.find(name)
-    return found is None or found.prices["eigh"] > _CLEAR_GAIN * found.prices["band"]
 
 
 def _probe_for(sample: Tensor) -> Tensor:
@@ -153,14 +161,19 @@ def _probe_for(sample: Tensor) -> Tensor:
     return sample.new_empty(1).expand(count, size, size)
 
 
+def _growth(probe: Tensor, sample: Tensor, power: float) -> float:
+    """Of a time that is in proportion to the batch, and to that power of the size."""
+    ratio = max(min(sample.shape[-2:]), _LEAST_SIZE) / max(probe.shape[-1], _LEAST_SIZE)
+    return ratio**power * len(sample) / len(probe)
+
+
 def _grown(measured: Mapping[str, float], probe: Tensor, sample: Tensor) -> dict[str, float]:
     """For the sample's batch, and squares of its shorter side."""
-    ratio = max(min(sample.shape[-2:]), _LEAST_SIZE) / max(probe.shape[-1], _LEAST_SIZE)
     grown = {}
     for kind, seconds in measured.items():
         cubic = min(seconds, _IN_PRODUCTS.get(kind, 0.0) * measured["product"])
-        rest = (seconds - cubic) * ratio ** (_OVERHEAD_GROWTH if cubic else 2)
-        grown[kind] = (cubic * ratio**3 + rest) * len(sample) / len(probe)
+        rest = (seconds - cubic) * _growth(probe, sample, _OVERHEAD_GROWTH if cubic else 2)
+        grown[kind] = cubic * _growth(probe, sample, 3) + rest
     return grown
 
 
@@ -173,9 +186,12 @@ def _model(measured: Mapping[str, float], probe: Tensor, sample: Tensor) -> Cost
         "gram": aspect * grown["symmetric"],
         "apply": aspect * grown["product"],
         "probe": grown["probe"] * (1 + aspect) / 2,
-        "call": aspect * grown["call"],
     }
-    if "operation" in measured:
-        grown["operation"] = measured["operation"]
-        grown["call"] = prices.call_price(grown, aspect)
-    return CostModel(grown, n, prices.max_buffers(n, long_side))
+    if "call" in measured:
+        grown["call"] *= aspect
+    else:
+        grown["operation"] = measured["operation"] * math.ceil(len(sample) / chunk_length(sample))
+        grown["call"] = (
+            _PASSES_A_CALL * grown["pass"] * aspect + _OPERATIONS_A_CALL * grown["operation"]
+        )
+    return CostModel(grown, n)

@@ -10,14 +10,9 @@ from matrl_schedules.storage.entry import Envelope
 from matrl_tuner.costs.cost_model import CostModel
 from matrl_tuner.paper.actions import paper_actions
 from matrl_tuner.paper.baselines import baselines
-from matrl_tuner.search import mcts
 from matrl_tuner.search.environment import Environment
 from matrl_tuner.search.minimax import Array
 from matrl_tuner.search.spectrum import Spectrum
-
-HYPERPARAMETERS = mcts.Hyperparameters(
-    exploration=5.0, rescale_values=False, polish_share=0.0, uses_priors=False
-)
 
 
 def paper_prices(newton_over_schulz: float) -> CostModel:

@@ -230,6 +230,5 @@ class DeflateAction(Action):
 
 
 def interval_actions() -> list[Action]:
-    """The most promising first."""
     polynomials = [PolynomialAction(degree) for degree in INNER_DEGREES]
     return [FinishAction(), RationalAction(), RestartAction(), *polynomials]

@@ -113,6 +113,10 @@ class Environment:
     loss: Loss = forward_error
     points: Array | None = None
 
+    @property
+    def step_cost(self) -> float:
+        return self.model.least_price("product") or self.model.least_price("symmetric")
+
     def start(self) -> Position:
         if self.points is not None:
             return self._begin(self.points, 0)

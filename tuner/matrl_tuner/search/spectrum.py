@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from matrl_schedules.backends import lapack
+from matrl_schedules.backends import lapack, native
 from matrl_schedules.functions import Function
 from matrl_schedules.runners.on_torch import Batch
 from matrl_schedules.storage.entry import Envelope
@@ -74,13 +74,19 @@ def eigenvalues(function: Function, batch: Batch) -> Array:
     A = batch.normalised().nan_to_num_(0.0, 0.0, 0.0)
     if function.family == "polar":
         return torch.linalg.svdvals(A.cpu() if A.is_mps else A).flip(-1).cpu().double().numpy()
+    if native.serves(A) and native.decomposes_faster(A.shape[-1]):
+        values, _, least_ratio = native.eigh(A.contiguous())
+        if not math.isnan(least_ratio):
+            return values.numpy()
     return lapack.eigvalsh(A).double().numpy()
 
 
-def estimated(function: Function, batch: Batch, first: Sequence[int] = ()) -> Array:
-    """As `eigenvalues`, but cheaply: of a few members, those in `first` among them."""
+def estimated(
+    function: Function, batch: Batch, first: Sequence[int] = (), *, every: bool = False
+) -> Array:
+    """As `eigenvalues`, but cheaply: of `every` member, or of a few with `first` among them."""
     count, n = len(batch.size), batch.matrices.shape[-1]
-    wanted = min(max(_EXACT_WORK // n**3, _LEAST_MEMBERS), _MOST_MEMBERS)
+    wanted = count if every else min(max(_EXACT_WORK // n**3, _LEAST_MEMBERS), _MOST_MEMBERS)
     others = np.linspace(0, count - 1, min(wanted, count)).round().astype(int).tolist()
     members = list(dict.fromkeys([*first[: (wanted + 1) // 2], *others]))[:wanted]
     if n <= _EXACT_UP_TO:
