@@ -88,11 +88,17 @@ def after_call(
         if not decision.is_miss and _config.mode() == "lookup":
             count("misses", instead_of="hits")
         _on_miss(owner, entry, prepared, request, tuple(failed))
-    elif tally.calls >= _CALLS_BEFORE_A_RACE ** (entry.races + 1) and _config.mode() == "tune":
+    elif tally.calls >= _calls_before_race(entry) and _config.mode() == "tune":
         effort = Effort(min(_SHARE_OF_USE * tally.calls * seconds, _LONGEST_SEARCH), races=True)
         cost = effort.seconds + _RUNS_A_RACE * max(seconds, entry.direct_seconds)
         if cost <= owner.balance and prepared.broken is None:
             _revise(owner, entry, prepared, request, effort)
+
+
+def _calls_before_race(entry: Entry) -> int:
+    """An entry skips the first race if no schedule came near the direct route's price."""
+    is_clear = entry.schedule is None and entry.status != "unservable"
+    return _CALLS_BEFORE_A_RACE ** (max(entry.races, is_clear) + 1)
 
 
 def _on_miss(

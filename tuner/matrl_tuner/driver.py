@@ -69,17 +69,17 @@ class _Tuning:
             count * max(rows, _PADDED_SIZE) * max(columns, _PADDED_SIZE) ** 2 <= _TRIED_UP_TO
         )
         self.runs_finalists = self.is_cheap or effort.races
-        effort.progress("measuring prices")
-        self.model, self.kernels = job.prices.schedules(job.sample)
 
     def entry(self) -> Entry:
         job, effort = self.job, self.effort
         before = replace(job.before, races=job.before.races + effort.races)
+        if not self._read_spectrum():
+            return before.direct_because("unservable")
+        effort.progress("measuring prices")
+        self.model, self.kernels = job.prices.schedules(job.sample)
         direct = self._direct_seconds()
         if self.model.floor() + self._backward(1.0) > _LEAD * direct and not effort.needs_schedule:
             return replace(before.direct_because("needless"), radius=ANY_SPECTRUM)
-        if not self._read_spectrum():
-            return before.direct_because("unservable")
 
         self.deadline = self.clock.now() + effort.seconds
         limit = math.inf if effort.needs_schedule else _MISPREDICTION * direct
@@ -157,8 +157,7 @@ class _Tuning:
                 env = problems.for_runs(
                     self.function, self.spectrum, self.job.tol, model, dtype, caution
                 )
-                found = self._search(env, attempt)
-                if found.best is None:
+                if env.is_out_of_reach() or (found := self._search(env, attempt)).best is None:
                     break
                 if found.cost + backward > limit:
                     return [], found.cost + backward

@@ -137,7 +137,7 @@ def test_a_bfloat16_outer_product_held_in_float32(call):
         assert torch.equal(call("inv_root4", A, damping=1e-8, clamp=True), X)
 
 
-def test_a_search_adds_no_warnings_of_its_own():
+def test_a_search_adds_no_warnings_of_its_own(schedules_win):
     with pytest.warns(RuntimeWarning) as warned, counting() as grown:
         matrl_fn.sqrt(diag(1, -1e-3))
     assert len(warned) == grown["tuned"] == 1

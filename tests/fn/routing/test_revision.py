@@ -122,8 +122,9 @@ def test_a_shape_that_seemed_too_cheap_is_raced_too(clock):
             matrl_fn.sqrt(truth.sample("sqrt", condition=condition))
     assert grown["tuned"] == 1
     clock.direct, clock.tick = 1.0, 0.001
-    for _ in range(20):
-        matrl_fn.sqrt(truth.sample("sqrt"))
+    A = truth.sample("sqrt")
+    for _ in range(1024):
+        matrl_fn.sqrt(A)
     with on_route("scheduled"):
         matrl_fn.sqrt(truth.sample("sqrt"))
     assert len(on_disk()) == 1

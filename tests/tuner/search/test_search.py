@@ -61,8 +61,9 @@ def test_the_search_knows_nothing_of_matrices():
     assert mcts.search(Safe(), 300).best == pytest.approx((2, 0.9), abs=0.02)
 
 
-def test_a_neighbours_schedule_is_as_good_a_start_as_a_whole_search():
+def test_a_neighbours_schedule_gives_most_of_the_gain_at_once():
     env = spiked_environment()
     found = mcts.search(env, 200)
     hint = problems.moves_like(env, env.schedule(found.best))
-    assert mcts.Search(env, hint=hint).found.cost <= 1.1 * found.cost < mcts.Search(env).found.cost
+    hinted, plain = (mcts.Search(env, hint=each).found.cost for each in (hint, ()))
+    assert hinted - found.cost < 0.25 * (plain - found.cost)

@@ -71,7 +71,7 @@ def rational_step(
 def restarted(env: Environment, position: Position | None) -> Position | None:
     if position is None or env.function.family != "polar" or env.is_done(position):
         return position
-    return env.advance(position, Restart())
+    return env.advance(position, Restart()) if position.steps else None
 
 
 def finish(env: Environment, position: Position, max_degree: int) -> Position | None:

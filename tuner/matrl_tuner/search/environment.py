@@ -122,6 +122,11 @@ class Environment:
             return self._begin(self.points, 0)
         return self.spanning(self.spectrum.envelope, typical(self.spectrum.profiles[0]))
 
+    def is_out_of_reach(self) -> bool:
+        """Whether the rounding of the input alone would fail the check, whatever the steps."""
+        unavoidable = rounding.of_input(self.function, self.spectrum.profiles)
+        return self.caution * self.epsilon * unavoidable >= self.target
+
     def spanning(self, envelope: Envelope, weighted: Array) -> Position:
         low, high = envelope.low, envelope.high
         grid = [low + (high - low) * _NODES, low * (high / low) ** _NODES, weighted.clip(low, high)]
@@ -189,6 +194,10 @@ class Environment:
                 added = rounding.added_by(
                     step, position.state.m, m, self.function, position.weighted, self.epsilon
                 )
+                if self.function.family == "polar" and state.coupled and state.z is not None:
+                    first = (*position.steps, step)[0]
+                    in_gram = rounding.of_gram(state, first, position.weighted, self.spectrum.size)
+                    added = max(added, self.epsilon * in_gram)
                 noise = math.hypot(noise, self.caution * added)
         if noise >= self.target:
             return None

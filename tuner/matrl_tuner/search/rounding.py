@@ -1,6 +1,9 @@
-"""A rough estimate of the rounding that a step adds to the result.
+"""Estimates the rounding in a schedule's result, as its check will see it.
 
-It steers the search away from fragile schedules. It is never evidence: real runs decide.
+It steers the search away from schedules that would fail. It is never evidence: real runs decide.
+The factors were fitted to runs on a language model's weights and activations, and on random
+matrices. Those for the input and the Gram matrix leave 40% of room, since a large schedule is
+stored without a run.
 """
 
 import math
@@ -10,14 +13,67 @@ import numpy as np
 from matrl_schedules.functions import Function
 from matrl_schedules.steps import Rational, Series, Step, chebyshev
 from matrl_schedules.steps.paper import DenmanBeavers, RootNewton, SignHalley, SignNewton
+from matrl_schedules.steps.state import State
 from matrl_tuner.search.minimax import Array
 
 BFLOAT16_EPSILON = 2.0**-8
 # The weight of an extreme eigenvalue, which the typical ones leave out: a quarter of one of them.
 _RARE_SHARE = 1 / 128
-# Fitted to the errors of real runs: the factors on rounding near a pole, in an inverse, and in
-# a bfloat16 product.
-_NEAR_POLE, _IN_INVERSE, _IN_BFLOAT16 = 0.6, 3, 0.6
+# The factor on rounding near a pole.
+_NEAR_POLE = 0.6
+# That on rounding in an inverse.
+_IN_INVERSE = 3
+# That on rounding in a bfloat16 product.
+_IN_BFLOAT16 = 0.6
+# That on rounding in a Gram matrix of polar's.
+_IN_GRAM = 2
+# Those on the rounding of the input itself. Sign's is covered by its caution.
+_OF_INPUT = {"inverse": 4.5, "root": 2.1, "polar": 13, "sign": 0}
+# The same for a root that is not inverted, by its order.
+_OF_INPUT_TO_ROOT = {2: 40, 3: 14, 4: 14}
+# Those for the input and the Gram matrix hold from this size, and below it fall with this power.
+_FITTED_FROM, _SIZE_EXPONENT = 500, 0.4
+
+
+def _rms(values: Array) -> float:
+    return math.sqrt(float(np.mean(values * values)))
+
+
+def _for_size(n: int) -> float:
+    return min(n / _FITTED_FROM, 1.0) ** _SIZE_EXPONENT
+
+
+def of_input(function: Function, profiles: Array) -> float:
+    """In units of rounding: what no choice of steps avoids, for the worst of these spectra.
+
+    Each entry of the input errs by a share of its rms eigenvalue, which is 1. An eigenvalue x then
+    errs by that over x, and so do its powers. A root has small values there, which count for less.
+    """
+    values, power = np.abs(profiles), min(function.powers)
+    if power > 0:
+        weights = values ** (-1 / 4 if function.p == 2 else -1 / 2)
+        rows = zip(weights, values**power, strict=True)
+        reach = _OF_INPUT_TO_ROOT[function.p] * max(
+            _rms(w) * _rms(w * f) / _rms(f) for w, f in rows
+        )
+    else:
+        reach = _OF_INPUT[function.family] * max(_rms(1 / row) for row in values)
+    return reach * _for_size(values.shape[1])
+
+
+def of_gram(state: State[Array], first: Step, count: int, n: int) -> float:
+    """In units of rounding: that of polar's last Gram matrix, as the steps since have lifted it."""
+
+    def rms(values: Array) -> float:
+        # The typical points leave out the one extreme eigenvalue, which can outweigh them all.
+        return math.hypot(_rms(values[-count:]), float(values.max()) / math.sqrt(n))
+
+    assert state.m is not None and state.z is not None
+    gains = np.broadcast_to(state.z**2, state.m.shape)
+    gram = state.m / gains
+    # A Chebyshev series shifts the matrix by half of its interval, and rounds at that size.
+    size = max(rms(gram), float(gram.max()) / 2 if isinstance(first, Series) else 0.0)
+    return _IN_GRAM * size * rms(gains) / _rms(state.m[-count:]) * _for_size(n)
 
 
 def added_by(
