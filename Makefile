@@ -9,6 +9,8 @@ STRICT := $(VENV)/.ready-strict-$(TORCH)
 CPP := $(wildcard native/*.* native/kernels/*.* tests/native/*.cpp)
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(CPP)
 INSTALL := $(BIN)/python -m pip install --quiet "torch==$(TORCH)" --editable ".[dev]"
+# Two processes share the cores, so their idle threads must sleep and not spin.
+IN_PARALLEL := OMP_WAIT_POLICY=PASSIVE $(BIN)/python -m pytest --numprocesses=2 --dist=worksteal
 # What must also hold with the native kernels off, as on an accelerator.
 CORE := tests/schedules $(addprefix tests/fn/,inputs derivatives direct/test_formed_covariances.py test_functions.py test_plan.py test_promise.py)
 
@@ -19,8 +21,8 @@ demo: $(READY)
 	$(BIN)/python -m examples.whiten_photographs
 
 test: lint
-	$(BIN)/python -m pytest
-	MATRL_FN_NATIVE=0 $(BIN)/python -m pytest $(CORE)
+	$(IN_PARALLEL)
+	MATRL_FN_NATIVE=0 $(IN_PARALLEL) $(CORE)
 
 lint: $(STRICT)
 	$(BIN)/ruff check .
@@ -32,7 +34,7 @@ lint: $(STRICT)
 # Rewrites every measured table and figure in the docs. It takes about half an hour.
 bench: $(READY)
 	$(BIN)/python -m pip install --quiet mlxtend transformers
-	for name in gain programs speed_map pretrained frechet overheads muon promise gradients paper; do \
+	for name in gain programs speed_map pretrained frechet overheads muon promise gradients mechanisms threads paper; do \
 		$(BIN)/python -m benchmarks.$$name || exit 1; \
 	done
 

@@ -175,8 +175,8 @@ struct Call {
 template <class T>
 class Kernels {
  public:
-  // The norm and the trace alone.
-  virtual Survey glance(const T* A, size_t rows, size_t columns) const = 0;
+  // The other fields of the survey are left at zero.
+  virtual Survey norm_and_trace(const T* A, size_t rows, size_t columns) const = 0;
 
   virtual Extremes extremes(Stack<const T> A, double damping, SkewLimits skew,
                             size_t threads) const = 0;

@@ -126,13 +126,14 @@ std::tuple<double, double, double, double> extremes(const Array& A, double dampi
   });
 }
 
-std::pair<std::vector<double>, std::vector<double>> glance(const Array& A, size_t step) {
+std::pair<std::vector<double>, std::vector<double>> norms_and_traces(const Array& A, size_t step) {
   require(1 <= step && step <= A.size(), "the step must lie within the batch");
   return dispatch(A, [&](const auto& kernels, auto zero) {
     const auto matrices = stack<const decltype(zero)>(A);
     std::vector<double> norms, traces;
     for (size_t member = 0; member < matrices.count; member += step) {
-      const Survey found = kernels.glance(matrices[member], matrices.rows, matrices.columns);
+      const Survey found =
+          kernels.norm_and_trace(matrices[member], matrices.rows, matrices.columns);
       norms.push_back(found.norm);
       traces.push_back(found.trace);
     }
@@ -440,7 +441,7 @@ NB_MODULE(_native, module) {
              [](const Array& X) { prefer_large_pages(X.data(), X.nbytes()); });
   module.def("extremes", extremes);
   module.def("symmetrise", symmetrise);
-  module.def("glance", glance);
+  module.def("norms_and_traces", norms_and_traces);
   module.def("any_definite", any_definite);
   module.def("are_definite", are_definite);
   module.def("eigh", eigh);

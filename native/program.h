@@ -1,4 +1,4 @@
-// A recorded program, as matrl_schedules/program.py writes it.
+// A recorded program, as matrl_schedules/steps/program.py writes it.
 #pragma once
 
 #include <cstddef>

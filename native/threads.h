@@ -10,7 +10,7 @@
 
 namespace matrl {
 
-// Each has a cache line of its own, so that teams do not slow each other.
+// Each barrier has a cache line of its own, so that teams do not slow each other.
 class alignas(64) Barrier {
  public:
   // Returns once `size` threads have called it. If it is cancelled before that, it throws.

@@ -78,7 +78,7 @@ void together(size_t threads, const std::function<void(Workspace&)>& task);
 void alone(const std::function<void(Workspace&)>& task);
 
 // Asks for large pages under memory that is about to be written. Filling it in small ones takes
-// three times as long. Only Linux listens.
+// three times as long. It has an effect only on Linux.
 void prefer_large_pages(void* data, size_t bytes);
 
 // The most scratch memory that was in use at once since the last call.

@@ -12,9 +12,10 @@ from matrl_schedules.backends import routines
 from matrl_schedules.backends.hermitian import frobenius, hermitian_part
 from matrl_schedules.precision import times
 
-# The solver aims for the call's tolerance, but for no more than this, and no less than this many
-# units of rounding.
-_LOOSEST_TOL, _LEAST_EPSILONS = 1e-3, 16
+# The solver aims for the call's tolerance, but never for a looser one than this.
+_LOOSEST_TOL = 1e-3
+# Nor does it aim below this many units of rounding, which it could not reach.
+_LEAST_EPSILONS = 16
 # The rms singular value times the rms of their inverses, up to which H's derivative is iterated.
 _MOST_RMS_CONDITION = 3
 

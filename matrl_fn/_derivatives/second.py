@@ -92,7 +92,7 @@ class _Differences(NamedTuple):
         out = (half - half.mH) / gaps
         sizes = self._sizes(self.values)
         if self.function.power > 1:
-            # It bends little near zero, so there a gap counts against the largest eigenvalue.
+            # The function bends little near zero, so a gap counts against the largest eigenvalue.
             sizes = sizes.amax(-1, keepdim=True)
         near = gaps.abs() <= _NEAR * torch.maximum(sizes[..., None], sizes[:, None])
         for pairs in near.nonzero().split(max(1, _ENTRIES_AT_ONCE // G.shape[-1])):
@@ -112,7 +112,7 @@ class _Differences(NamedTuple):
         return torch.where(gap.abs() <= _NEAR * self._sizes(values), mean, rise / gap)
 
     def _sizes(self, values: Tensor) -> Tensor:
-        """The distance over which the function bends at each."""
+        """For each eigenvalue, the distance over which the function bends there."""
         return torch.ones_like(values) if self.function.kind == "exp" else values.abs()
 
 

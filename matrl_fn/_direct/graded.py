@@ -23,9 +23,11 @@ MIXES_FROM = 1e3
 # From this spread, not even an eigh in float64 whitens the small features.
 _FACTOR_FROM = 1e12
 # Double precision takes twice as long, so it is used only if no feature is this nearly a
-# combination of the others, in its own units. Optimizers' statistics, where only speed and the
-# norm of the error count, have dead features and are rarely within the second figure.
-_INDEPENDENCE, _INDEPENDENCE_WITH_DEAD = 1e-6, 2e-2
+# combination of the others, in its own units.
+_INDEPENDENCE = 1e-6
+# The same where some features are dead. That marks an optimizer's statistics, for which only speed
+# and the norm of the error count.
+_INDEPENDENCE_WITH_DEAD = 2e-2
 
 
 def eigensystem(source: Source, request: Request, *, inverted: bool) -> Eigen:
@@ -113,7 +115,7 @@ def without_rounding(source: Source, request: Request) -> tuple[Tensor, Tensor]:
     weights = torch.where(units > 0, units.rsqrt(), 0.0)
     scaled = decompose.eigh(A * weights[..., None] * weights[:, None])
     zero = judgement.zeros(scaled, units.sign(), request, source.dtype)
-    kept = judgement.without(scaled.values, zero, request, source)[:, None]
+    kept = judgement.with_exact_zeros(scaled.values, zero, request, source)[:, None]
     columns = units.sqrt()[..., None] * scaled.rows.mT
     if (kept >= 0).all():
         values, rows = _squared(columns * kept.sqrt())

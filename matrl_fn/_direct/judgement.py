@@ -196,7 +196,7 @@ def _damped_indefinite(
     """An inverse keeps its negative eigenvalues, so damping may cancel one."""
     damped = torch.where(negative, values, values.clamp(min=0)) + source.damping.beside(values)
     level = _ZERO_EPSILONS * _epsilons(source.dtype)[0] * largest
-    return Settled(without(damped, negative & (damped.abs() <= level), request, source))
+    return Settled(with_exact_zeros(damped, negative & (damped.abs() <= level), request, source))
 
 
 def _within_range(values: Tensor, request: Request, source: Source) -> Tensor:
@@ -269,8 +269,8 @@ def _below_gap(sizes: Tensor, highest: float) -> Tensor:
     return (ordered * apart).amax(-1, keepdim=True)
 
 
-def without(values: Tensor, zero: Tensor, request: Request, source: Source) -> Tensor:
-    """The values with those set to zero, unless the function would have to invert them."""
+def with_exact_zeros(values: Tensor, zero: Tensor, request: Request, source: Source) -> Tensor:
+    """Sets the marked values to zero, or raises if the function would have to invert them."""
     function = request.function
     if function.inverts and not request.leaves_out:
         counts = zero.sum(-1).tolist()

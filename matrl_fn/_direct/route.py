@@ -154,7 +154,9 @@ def _without_zeros(eigen: Eigen, settled: Settled, source: Source, request: Requ
     is_clamped = request.clamp and judgement.is_indefinite(eigen, source.dtype)
     rebuild = not is_clamped and settled.lowest is None and source.spread > graded.MIXES_FROM
     if eigen.values.dtype == torch.float64 and not rebuild:
-        values = judgement.without(settled.values, _zeros(eigen, source, request), request, source)
+        values = judgement.with_exact_zeros(
+            settled.values, _zeros(eigen, source, request), request, source
+        )
         return _assembled(settled._replace(values=values), eigen.rows, request)
 
     def closely(part: Source) -> Answer:

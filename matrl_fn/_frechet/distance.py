@@ -174,7 +174,7 @@ def _by_factors(first: _Gaussian, second: _Gaussian) -> Tensor:
 def _factor(gaussian: _Gaussian) -> factors.Factor:
     cov = gaussian.cov.to(TRAITS[gaussian.cov.dtype].work)
     symmetric = cov if is_hermitian(cov) else hermitian_part(cov)
-    factor = factors.of(symmetric)
+    factor = factors.factorise(symmetric)
     if factor is None:
         return factors.Factor(_root(gaussian), is_independent=False)
     if symmetric is not cov:

@@ -39,8 +39,8 @@ class Factor(NamedTuple):
         return self.rows.any(0)
 
 
-def of(S: Tensor) -> Factor | None:
-    """Of one Hermitian matrix. None if only its eigenvalues can tell which part is rounding."""
+def factorise(S: Tensor) -> Factor | None:
+    """Takes one Hermitian matrix. None if only its eigenvalues can tell which part is rounding."""
     level, n, dtype = judgement.pivot_level(S.dtype, len(S)), len(S), S.dtype
     S = doubled(S)
     dead = diagonal(S) == 0

@@ -122,11 +122,11 @@ class Prepared:
         tested = self.tested
         return as_batch(tested.scaled(), self.damping, tested.unit, tested.norms)
 
-    def glance(self, step: int) -> tuple[list[float], list[float], list[float]]:
+    def moments(self, step: int) -> tuple[list[float], list[float], list[float]]:
         """The norms, traces and dampings of every `step`-th member, each in its own unit."""
         dampings = self.damping.listed(len(self.stack), step)
         if self.is_native:
-            norms, traces = native.glance(self.stack, step)
+            norms, traces = native.norms_and_traces(self.stack, step)
             if in_safe_range(norms, self.damping.most):
                 return norms, traces, dampings
         if self.tested.seen is not None:
@@ -138,7 +138,7 @@ class Prepared:
         return norms, traces, [own * each for own, each in zip(dampings, units, strict=True)]
 
     def _test_natively(self) -> Tested | None:
-        """In one pass. Whatever is awkward is left to `_test`."""
+        """In one pass. None if the input is awkward, which is left to `_test`."""
         if self._request.function.family == "polar" or not self.is_native:
             return None
         damping, limits = self.damping, self.skew_limits
@@ -154,7 +154,7 @@ class Prepared:
         if not self.stack.is_cpu and (ordinary := self._test_at_once(tested)):
             return ordinary
         if not in_safe_range(norms.tolist(), self.damping.most):  # a host synchronisation
-            tested = self._tame()
+            tested = self._finite_and_in_range()
         if self._request.function.family == "polar" or is_hermitian(tested.matrices):
             return tested
         return self._symmetrise(tested)
@@ -172,7 +172,8 @@ class Prepared:
             return None
         return Tested(symmetry.from_lower(A) if max(shares) else A, norms, seen=(sizes, seconds))
 
-    def _tame(self) -> Tested:
+    def _finite_and_in_range(self) -> Tested:
+        """Replaces the members that are not finite, and scales all into a safe range."""
         tested = Tested(self.stack)
         broken = ~self.stack.isfinite().flatten(1).all(1)
         members = broken.nonzero()[:, 0].tolist()

@@ -12,12 +12,16 @@ from matrl_schedules.storage.entry import Fingerprint
 # Stored entries hold fingerprints, so none of these numbers can change.
 _MEMBERS_READ = 8
 _DIGITS = 3
-# Below this scatter one short schedule serves all. Probes cannot resolve much below their own.
-_LEAST_SCATTER, _LEAST_PROBED_SCATTER = 0.02, 0.5
+# Below this scatter, one short schedule serves every spectrum.
+_LEAST_SCATTER = 0.02
+# Random probes cannot tell a scatter below this from their own noise.
+_LEAST_PROBED_SCATTER = 0.5
 # A mean near zero, as of an indefinite matrix, says nothing more by being nearer.
 _LEAST_MEAN = 0.01
-# Relative to the eigenvalues, less damping is lost in rounding, and more hides them.
-_LEAST_DAMPING, _MOST_DAMPING = 1e-7, 1e3
+# Damping below this share of the eigenvalues is lost in rounding.
+_LEAST_DAMPING = 1e-7
+# Damping above this many times the eigenvalues hides them.
+_MOST_DAMPING = 1e3
 # A change of damping moves a schedule less than the same change of scatter.
 _DAMPING_WEIGHT = 1 / 4
 # No real fingerprint comes near this, but one in a file might overflow.
@@ -37,7 +41,7 @@ def fingerprint_of(prepared: Prepared, request: Request) -> Fingerprint:
     if request.function.odd:
         return (_log_scatter(_probed(prepared, step, n), _LEAST_PROBED_SCATTER),)
     means_and_sizes, log_damping = [], 0.0
-    for norm, trace, damping in zip(*prepared.glance(step), strict=True):
+    for norm, trace, damping in zip(*prepared.moments(step), strict=True):
         size = norm / math.sqrt(n)
         means_and_sizes.append((trace / n, size))
         share = damping / size if size else _MOST_DAMPING * bool(damping)

@@ -31,7 +31,7 @@ class Options:
     of_damping: tuple[bool, bool] = (False, False)
 
     def first_request(self, dampings: Tensor | None) -> Request:
-        """For the first derivative."""
+        """The request that the first derivative is taken with."""
         return self.request._replace(dampings=dampings, of_damping=self.of_damping[0])
 
 
@@ -52,7 +52,7 @@ def total(parts: Iterable[Tensor | None]) -> Tensor | None:
 
 
 def primals(tensors: Sequence[Tensor | None]) -> list[Any]:
-    """Without the tangents that a `jvp` is answering for."""
+    """The tensors without the tangents of the `jvp` that is running."""
     # There is only one level. A compiled graph enters it without telling Python, so it is named.
     return [X if X is None else unpack_dual(X, level=0).primal for X in tensors]
 

@@ -1,5 +1,15 @@
-// Bounds on a result's relative error. They are those of matrl_schedules/checks.py and one more,
-// and docs/promise.md derives them. A bound is NaN or infinite where nothing can be said.
+// Bounds on a result's relative error. A bound is NaN or infinite where nothing can be said.
+//
+// To first order, the error is at most the norm of a residual R times a weight W:
+//
+//   inverse root Z   R = Z^ceil(p/2) A Z^floor(p/2) - I   W = Z / p
+//   root X           R = X^p - A                          W = X^(1-p) / p
+//   polar factor U   R = U^T U - I                        W = 1 / 2
+//                    R = U^T A - A^T U                    W = H^-1 / 2
+//
+// docs/promise.md derives them, and matrl_schedules/checks/bounds.py has the same on torch. A large
+// matrix M is only applied to Gaussian rows G, since E ||G M||^2 is ||M||^2 for each row
+// (Hutchinson's estimator).
 #pragma once
 
 #include "inverses.h"
@@ -28,45 +38,47 @@ class Checker {
     if (!positive && !is_above(workspace_, Z, 0)) return kNaN;
     const int before = (p + 1) / 2, after = p / 2;
     auto residual = [&](const M& rows, int first, int second) {
-      M middle = by_input(by(rows, Z, first));
-      if (rows || second == 0) return minus(by(std::move(middle), Z, second), rows);
+      M middle = times_input(times(rows, Z, first));
+      if (rows || second == 0) return minus(times(std::move(middle), Z, second), rows);
       const Shape shape = shape_if(first == second);
-      return product(workspace_, by(std::move(middle), Z, second - 1), Z, shape, sum_of<T>({}, -1));
+      return product(workspace_, times(std::move(middle), Z, second - 1), Z, shape,
+                     sum_of<T>({}, -1));
     };
     M R = residual(rows_, before, after);
-    const double doubt = seen_norm(R);
+    const double residual_norm = estimated_norm(R);
     // ||R Z|| <= ||R|| ||Z||, which may already do.
-    const double first = rows_ ? kInfinity : doubt / trust(doubt, p);
+    const double first = rows_ ? kInfinity : residual_norm / second_order_divisor(residual_norm, p);
     if (first <= tol_) return first;
-    auto adjoint = [&] { return residual(by(rows_, Z), after, before); };
-    const double size = norm(workspace_, Z) * trust(doubt, p);
-    return least(first, weighted(by(std::move(R), Z), adjoint, size));
+    auto adjoint = [&] { return residual(times(rows_, Z), after, before); };
+    const double size = norm(workspace_, Z) * second_order_divisor(residual_norm, p);
+    return least(first, weighted(times(std::move(R), Z), adjoint, size));
   }
 
   // Z is a positive definite inverse of X.
   double root(const M& X, int p, const M& Z) {
-    const double doubt = seen_norm(minus(by(by(rows_, X), Z), rows_));
-    auto adjoint = [&] { return root_residual(by(rows_, Z, p - 1), X, p); };
-    const double size = norm(workspace_, X) * trust(doubt, p);
-    return weighted(by(root_residual(rows_, X, p), Z, p - 1), adjoint, size);
+    const double residual_norm = estimated_norm(minus(times(times(rows_, X), Z), rows_));
+    auto adjoint = [&] { return root_residual(times(rows_, Z, p - 1), X, p); };
+    const double size = norm(workspace_, X) * second_order_divisor(residual_norm, p);
+    return weighted(times(root_residual(rows_, X, p), Z, p - 1), adjoint, size);
   }
 
-  // Without an inverse, a Cholesky factor stands in.
+  // For a root that comes without its inverse. The weight is then applied by a Cholesky factor.
   double root(const M& X, int p) {
     if (const double bound = by_least_eigenvalue(X, p); bound <= tol_) return bound;
     const M left = inverse_factor(workspace_, X), right = transposed(workspace_, left);
     auto chain = [&](const M& rows) {
-      M seen = p % 2 ? rows.view() : by(rows, left);
-      for (int k = 0; k < (p - 1) / 2; ++k) seen = by(by(std::move(seen), right), left);
-      seen = root_residual(seen, X, p);
-      for (int k = 0; k < (p - 1) / 2; ++k) seen = by(by(std::move(seen), right), left);
-      return p % 2 ? std::move(seen) : by(std::move(seen), right);
+      M image = p % 2 ? rows.view() : times(rows, left);
+      for (int k = 0; k < (p - 1) / 2; ++k) image = times(times(std::move(image), right), left);
+      image = root_residual(image, X, p);
+      for (int k = 0; k < (p - 1) / 2; ++k) image = times(times(std::move(image), right), left);
+      return p % 2 ? std::move(image) : times(std::move(image), right);
     };
-    const M seen = chain(rows_);
-    const double size = norm(workspace_, X) * trust(seen_norm(by(by(seen, right), left)), p);
-    const double first = seen_norm(seen) / size;
+    const M image = chain(rows_);
+    const double size = norm(workspace_, X) *
+                        second_order_divisor(estimated_norm(times(times(image, right), left)), p);
+    const double first = estimated_norm(image) / size;
     if (first <= tol_ || !rows_) return first;
-    return least(first, without_rounding(seen, chain) / size);
+    return least(first, without_rounding(image, chain) / size);
   }
 
   // For tall or square A, and symmetric H near U^T A.
@@ -75,24 +87,30 @@ class Checker {
     const M Ut = is_sign ? U.view() : transposed(workspace_, U);
     const M At = is_sign ? A_.view() : transposed(workspace_, A_);
     auto chain = [&](const M& rows) {
-      const M weighted_rows = by(rows, left);
-      M one_way = by(by(weighted_rows, Ut), A_);
-      return by(minus(std::move(one_way), by(by(weighted_rows, At), U)), right);
+      const M weighted_rows = times(rows, left);
+      M one_way = times(times(weighted_rows, Ut), A_);
+      return times(minus(std::move(one_way), times(times(weighted_rows, At), U)), right);
     };
-    const M rows_ut = by(rows_, Ut), seen = chain(rows_);
-    const double stretch = seen_norm(minus(by(rows_ut, U), rows_)), turn = seen_norm(seen);
-    const double doubt = stretch + turn, size = std::sqrt(static_cast<double>(H.rows));
-    double squares = (stretch * stretch + turn * turn) / 4;
+    const M rows_ut = times(rows_, Ut), image = chain(rows_);
+    const double orthogonality = estimated_norm(minus(times(rows_ut, U), rows_)),
+                 skew_norm = estimated_norm(image);
+    const double residual_norm = orthogonality + skew_norm,
+                 size = std::sqrt(static_cast<double>(H.rows));
+    double squares = (orthogonality * orthogonality + skew_norm * skew_norm) / 4;
     if (is_sign) {
-      const double first = std::sqrt(squares) / trust(doubt, size);
+      const double first = std::sqrt(squares) / second_order_divisor(residual_norm, size);
       if (first <= tol_ || !rows_) return first;
-      const double sharper = std::hypot(stretch, without_rounding(seen, chain));
-      return least(first, sharper / (2 * trust(doubt, size)));
+      const double sharper = std::hypot(orthogonality, without_rounding(image, chain));
+      return least(first, sharper / (2 * second_order_divisor(residual_norm, size)));
     }
-    const M astray = minus(by(by(by(rows_, right), left), At), rows_ut);
-    if (U.rows > U.columns) squares += std::pow(seen_norm(minus(by(by(astray, U), Ut), astray)), 2);
-    const double of_u = std::sqrt(squares) / trust(doubt + seen_norm(astray), size);
-    const double of_h = seen_norm(minus(by(by(rows_, H), Ut), by(rows_, At))) / norm(workspace_, H);
+    const M out_of_range = minus(times(times(times(rows_, right), left), At), rows_ut);
+    if (U.rows > U.columns)
+      squares +=
+          std::pow(estimated_norm(minus(times(times(out_of_range, U), Ut), out_of_range)), 2);
+    const double of_u = std::sqrt(squares) /
+                        second_order_divisor(residual_norm + estimated_norm(out_of_range), size);
+    const double of_h =
+        estimated_norm(minus(times(times(rows_, H), Ut), times(rows_, At))) / norm(workspace_, H);
     return of_u > of_h || std::isnan(of_u) ? of_u : of_h;
   }
 
@@ -102,24 +120,26 @@ class Checker {
   static double least(double a, double b) { return a < b || std::isnan(a) ? a : b; }
 
   // A divisor that covers the terms of second order, and is 0 from a residual of 1/2 on.
-  static double trust(double residual, double factor) {
+  static double second_order_divisor(double residual, double factor) {
     return residual < 0.5 ? factor * (1 - 2 * residual) : 0;
   }
 
-  // rows * factor^times
-  M by(M&& given, const M& factor, int times = 1) {
+  // rows * factor^power
+  M times(M&& given, const M& factor, int power = 1) {
     M rows = std::move(given);
-    for (int left = times; left > 0; --left) {
+    for (int left = power; left > 0; --left) {
       rows = rows ? product(workspace_, rows, factor) : factor.view();
     }
     return rows;
   }
 
-  M by(const M& rows, const M& factor, int times = 1) { return by(rows.view(), factor, times); }
+  M times(const M& rows, const M& factor, int power = 1) {
+    return times(rows.view(), factor, power);
+  }
 
   // Adding the damping to A first would round it away beside large entries.
-  M by_input(const M& rows) {
-    if (damping_ == 0) return by(rows, A_);
+  M times_input(const M& rows) {
+    if (damping_ == 0) return times(rows, A_);
     if (!rows) return scaled(workspace_, A_, 1, damping_);
     return product(workspace_, rows, A_, Shape::kGeneral, sum_of<T>({{damping_, rows}}));
   }
@@ -135,8 +155,8 @@ class Checker {
   }
 
   M root_residual(const M& rows, const M& X, int p) {
-    const M input = by_input(rows);
-    return product(workspace_, by(rows, X, p - 1), X, shape_if(!rows), sum_of<T>({{-1, input}}));
+    const M input = times_input(rows);
+    return product(workspace_, times(rows, X, p - 1), X, shape_if(!rows), sum_of<T>({{-1, input}}));
   }
 
   // The error is at most ||X^p - A|| / (p s^(p-1)), where s is the least eigenvalue of X and of the
@@ -145,27 +165,27 @@ class Checker {
     // Half of the tolerance is left over, so that the tuner sees a pass with room to spare.
     const double bound = tol_ / 2, size = norm(workspace_, X), error = bound * size;
     if (!(bound > 0)) return kInfinity;
-    const double residual = seen_norm(root_residual(rows_, X, p));
+    const double residual = estimated_norm(root_residual(rows_, X, p));
     // The true root's eigenvalues are within the error of X's, and the factor has its own rounding.
     const double needed = std::pow(residual / (p * error), 1.0 / (p - 1));
     const double rounding = static_cast<double>(X.rows) * std::numeric_limits<T>::epsilon() * size;
     return is_above(workspace_, X, needed + error + rounding) ? bound : kInfinity;
   }
 
-  // The norm of a matrix, from what it made of the rows.
-  double seen_norm(const M& seen) {
+  // An estimate of ||M||, from the rows times M.
+  double estimated_norm(const M& image) {
     const double margin = rows_ ? probe_margin_ / std::sqrt(static_cast<double>(rows_.rows)) : 1;
-    return margin * norm(workspace_, seen);
+    return margin * norm(workspace_, image);
   }
 
-  // The root of a trace, from the rows times a matrix and the rows times another's transpose.
-  double root_trace(const M& seen, const M& other) {
-    const double count = static_cast<double>(seen.rows);
+  // An estimate of sqrt(tr M N), from the rows times M and the rows times N^T.
+  double root_trace(const M& image, const M& other) {
+    const double count = static_cast<double>(image.rows);
     double sum = 0, squares = 0;
-    for (size_t i = 0; i < seen.rows; ++i) {
+    for (size_t i = 0; i < image.rows; ++i) {
       Vector<T> products = {};
-      for (size_t j = 0; j < seen.padded_columns(); j += kLanes<T>) {
-        products += load<T>(seen[i] + j) * load<T>(other[i] + j);
+      for (size_t j = 0; j < image.padded_columns(); j += kLanes<T>) {
+        products += load<T>(image[i] + j) * load<T>(other[i] + j);
       }
       const double sample = sum_of_lanes<T>(products);
       sum += sample;
@@ -179,18 +199,19 @@ class Checker {
 
   // The norm, less the check's own rounding, which differs in a second evaluation.
   template <class Chain>
-  double without_rounding(const M& seen, Chain chain) {
+  double without_rounding(const M& image, Chain chain) {
     constexpr double kOtherScale = 0.7;
-    return root_trace(seen, chain(scaled(workspace_, rows_, kOtherScale))) / std::sqrt(kOtherScale);
+    return root_trace(image, chain(scaled(workspace_, rows_, kOtherScale))) /
+           std::sqrt(kOtherScale);
   }
 
   // The norm of the weighted residual, and if that is too high, the root of its square's trace.
   template <class Adjoint>
-  double weighted(const M& seen, Adjoint adjoint, double size) {
-    const double first = seen_norm(seen) / size;
+  double weighted(const M& image, Adjoint adjoint, double size) {
+    const double first = estimated_norm(image) / size;
     if (first <= tol_) return first;
-    if (rows_) return least(first, root_trace(seen, adjoint()) / size);
-    const double trace = dot(workspace_, seen, transposed(workspace_, seen));
+    if (rows_) return least(first, root_trace(image, adjoint()) / size);
+    const double trace = dot(workspace_, image, transposed(workspace_, image));
     return least(first, std::sqrt(std::abs(trace)) / size);
   }
 

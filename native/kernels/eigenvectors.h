@@ -57,7 +57,7 @@ class RotationLog {
   size_t pages_used_ = 0, filled_ = 0;
 };
 
-// To the first `Used` of the `Count` vectors in each row of z.
+// Applies one sweep to the first `Used` of the `Count` vectors in each row of z.
 template <size_t Count, size_t Used, class Lanes, class Sweep>
 MATRL_INLINE void apply_sweep(Lanes* z, const Sweep sweep) {
   Lanes lower[Used];

@@ -26,7 +26,7 @@ class LaneEigh {
         columns_(workspace, n * kColumns + W),
         reduced_(workspace, Triangle<Doubles>::size(n)),
         diagonal_(workspace, n * P),
-        couplings_(workspace, n * P),
+        subdiagonal_(workspace, n * P),
         spare_(workspace, 3 * n),
         ranks_(workspace, n * P),
         log_(workspace, n),
@@ -41,7 +41,7 @@ class LaneEigh {
     Doubles scales[P];
     for (size_t part = 0; part < P; ++part) scales[part] = reduce(part);
     log_.clear();
-    const bool converged = QrIteration<T>(diagonal_.data(), couplings_.data(), n_).run(log_);
+    const bool converged = QrIteration<T>(diagonal_.data(), subdiagonal_.data(), n_).run(log_);
     rank_eigenvalues();
     for (size_t lane = 0; lane < members; ++lane) {
       const double scale = converged ? scales[lane / kLanes<double>][lane % kLanes<double>] : kNaN;
@@ -63,7 +63,7 @@ class LaneEigh {
   }
 
  private:
-  // The triangles wait where their reflectors will go.
+  // Each triangle is stored in the memory that its reflectors will overwrite.
   void read_triangles(const Group<const T>& group) {
     const Triangle<Lanes> triangle{reflectors_.data(), n_};
     // Whole squares are moved fastest, so short rows are read together with those before them.
@@ -110,7 +110,7 @@ class LaneEigh {
     for (size_t at = 0; at < size; ++at) {
       reduced[at] = finite ? load_part<T>(stored[at], part) * unit : Doubles{};
     }
-    tridiagonalise({reduced, n_}, &diagonal_[part], &couplings_[part], P, spare_.data());
+    tridiagonalise({reduced, n_}, &diagonal_[part], &subdiagonal_[part], P, spare_.data());
     for (size_t at = 0; at < size; ++at) store_part<T>(stored[at], part, reduced[at]);
     return finite ? scale : Doubles{} + kNaN;
   }
@@ -145,7 +145,7 @@ class LaneEigh {
 
   const size_t n_;
   Scratch<Lanes> reflectors_, columns_;
-  Scratch<Doubles> reduced_, diagonal_, couplings_, spare_;
+  Scratch<Doubles> reduced_, diagonal_, subdiagonal_, spare_;
   Scratch<Mask> ranks_;
   RotationLog<Lanes> log_;
   Grading<T> grading_;

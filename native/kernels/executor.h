@@ -26,7 +26,7 @@ class Executor {
     }
   }
 
-  // Still to be multiplied by the output's weight.
+  // The caller must still multiply it by the output's weight.
   const Matrix<T>& output(size_t index) const {
     return registers_[program_.outputs()[index].source];
   }

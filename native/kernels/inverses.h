@@ -38,7 +38,7 @@ void on_one_thread(Workspace& workspace, const Matrix<T>& M, Work work) {
 // rows needs from the others only the columns that end in its own part of the diagonal.
 template <class T>
 class Cholesky {
-  // Whole tiles, and whole cache lines.
+  // A block's side holds whole tiles, and whole cache lines.
   static constexpr size_t kSide =
       std::lcm(std::lcm(kTileVectors * kLanes<T>, kTileRows), 64 / sizeof(T));
 
@@ -60,7 +60,7 @@ class Cholesky {
       for (size_t column = top + kSide; column < n; column += kSide) {
         if (!owns(column)) continue;
         substitute_block(R_, top, column, /*is_lower=*/false);
-        // At once, so that it is ready when the other threads are.
+        // The next diagonal block is factored at once, so that the other threads need not wait.
         if (column == top + kSide) factor_block(column);
       }
       for (size_t column = 0; inverse && column <= top; column += kSide) {
@@ -75,7 +75,7 @@ class Cholesky {
   bool owns(size_t column) const { return column / kSide % team_.size == team_.rank; }
   size_t end_of_block(size_t start) const { return std::min(R_.rows, start + kSide); }
 
-  // On the diagonal. A NaN in its first entry tells the team that it has no factor.
+  // Factors a block on the diagonal. A NaN in its first entry tells the team that it has no factor.
   void factor_block(size_t top) const {
     const size_t end = end_of_block(top);
     for (size_t first = top; first < end; first += kTileRows) {
@@ -187,7 +187,8 @@ bool eliminate(const Matrix<T>& U, const Matrix<T>& X) {
   return true;
 }
 
-// Of any square matrix. As on torch, it solves with the transpose, which keeps X A near I.
+// The inverse of any square matrix. As on torch, it solves with the transpose, which keeps X A near
+// I.
 template <class T>
 Matrix<T> inverse(Workspace& workspace, const Matrix<T>& A) {
   const size_t n = A.rows;

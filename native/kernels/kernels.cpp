@@ -77,7 +77,7 @@ void share_by_size(const Stack<const T>& stack, double products, size_t threads,
 
 template <class T>
 class Compiled final : public Kernels<T> {
-  Survey glance(const T* A, size_t rows, size_t columns) const override {
+  Survey norm_and_trace(const T* A, size_t rows, size_t columns) const override {
     Survey found = survey(A, rows, columns, /*symmetric=*/false);
     for (size_t i = 0; i < std::min(rows, columns); ++i) found.trace += A[i * columns + i];
     return found;

@@ -1,5 +1,14 @@
 // The implicit QR iteration on tridiagonal matrices, with one in each lane.
 //
+// It is the symmetric QR step with Wilkinson's shift: see Golub and Van Loan, Matrix Computations,
+// 8.3.5. With d the diagonal, e the subdiagonal, and c and s the last rotation's, row i takes
+//
+//   f = s e[i], b = c e[i], r = hypot(f, g), s = f / r, c = g / r, e[i - 1] = r
+//   t = (d[i + 1] - (d[i] - p)) s + 2 c b, d[i] += s t - p, p = s t, g = c t - b
+//
+// starting from s = c = 1, p = 0 and g = d[0] - shift. These are the recurrences of EISPACK's
+// imtql2, run from the top down.
+//
 // Each lane shifts by its own lowest unconverged eigenvalue, so none waits for another, and no
 // member's result depends on its neighbours. The rotations are logged, to be applied afterwards.
 #pragma once
@@ -16,8 +25,8 @@ class QrIteration {
   static constexpr size_t P = kParts<T>;
 
  public:
-  QrIteration(Doubles* diagonal, Doubles* couplings, size_t n)
-      : d_(diagonal), e_(couplings), n_(n) {}
+  QrIteration(Doubles* diagonal, Doubles* subdiagonal, size_t n)
+      : d_(diagonal), e_(subdiagonal), n_(n) {}
 
   // Leaves the eigenvalues on the diagonal. Returns whether every lane converged.
   bool run(RotationLog<Vector<T>>& log) {
@@ -30,14 +39,14 @@ class QrIteration {
   }
 
  private:
-  // Finds each lane's last coupling that matters, and takes Wilkinson's shift there. Returns how
-  // many couplings the next sweep must cover.
+  // Finds each lane's last subdiagonal entry that matters, and takes Wilkinson's shift there.
+  // Returns how many subdiagonal entries the next sweep must cover.
   size_t choose_shifts(size_t length) {
     const Doubles zero = {};
     size_t needed = 0;
     for (size_t part = 0; part < P; ++part) {
       Mask looking = zero == 0;
-      Doubles above = zero, below = zero, coupling = zero + 1;
+      Doubles above = zero, below = zero, off_diagonal = zero + 1;
       for (size_t i = length; i-- && any(looking);) {
         const Doubles e = e_[i * P + part], upper = d_[i * P + part], lower = d_[i * P + P + part];
         const Mask live = last_matters<T>(e, upper, lower);
@@ -45,25 +54,26 @@ class QrIteration {
         if (any(found)) needed = std::max(needed, i + 1);
         above = found ? upper : above;
         below = found ? lower : below;
-        coupling = found ? e : coupling;
+        off_diagonal = found ? e : off_diagonal;
         looking &= ~live;
         e_[i * P + part] = looking ? zero : e;
       }
-      shifts_[part] = wilkinson(coupling, above, below);
+      shifts_[part] = wilkinson(off_diagonal, above, below);
     }
     return needed;
   }
 
-  // Chases a bulge from the top down. Below a zero coupling a new one starts, so every block of a
-  // lane is swept, and the rotations of a lane that has converged are exactly the identity.
+  // Chases a bulge from the top down. Below a zero subdiagonal entry a new one starts, so every
+  // block of a lane is swept, and the rotations of a lane that has converged are exactly the
+  // identity.
   void sweep(size_t length, Rotation<Vector<T>>* rotations) {
     const Doubles zero = {}, one = zero + 1;
-    // Local copies, which the stores below cannot be suspected of changing.
-    Doubles *const d = d_, *const couplings = e_;
-    Doubles sine[P], cosine[P], carried[P], owed[P], previous[P];
+    // With local copies, the compiler knows that the stores below do not change these pointers.
+    Doubles *const d = d_, *const subdiagonal = e_;
+    Doubles sine[P], cosine[P], next_g[P], p[P], previous_e[P];
     MATRL_UNROLL
     for (size_t part = 0; part < P; ++part) {
-      sine[part] = carried[part] = owed[part] = previous[part] = zero;
+      sine[part] = next_g[part] = p[part] = previous_e[part] = zero;
       cosine[part] = one;
     }
     for (size_t i = 0; i < length; ++i) {
@@ -71,28 +81,28 @@ class QrIteration {
       for (size_t part = 0; part < P; ++part) {
         const size_t at = i * P + part;
         const Doubles upper = d[at], lower = d[at + P];
-        const Doubles e = matters(couplings[at], upper, lower) ? couplings[at] : zero;
-        const Mask starts = previous[part] == 0;
-        const Doubles pivot = starts ? upper - shifts_[part] : carried[part];
-        const Doubles bulge = starts ? e : sine[part] * e, kept = cosine[part] * e;
-        const Mask turns = bulge * bulge > kVanishing;
-        const Doubles radius = with_sign_of(square_root(pivot * pivot + bulge * bulge), pivot);
-        const Doubles inverse = 1 / radius;
-        const Doubles s = turns ? bulge * inverse : zero, c = turns ? pivot * inverse : one;
-        if (i) couplings[at - P] = starts ? zero : turns ? radius : pivot;
-        const Doubles settled = upper - owed[part], mixed = (lower - settled) * s + 2 * kept * c;
-        owed[part] = s * mixed;
-        d[at] = settled + owed[part];
-        carried[part] = c * mixed - kept;
-        sine[part] = s, cosine[part] = c, previous[part] = e;
+        const Doubles e = matters(subdiagonal[at], upper, lower) ? subdiagonal[at] : zero;
+        const Mask starts = previous_e[part] == 0;
+        const Doubles g = starts ? upper - shifts_[part] : next_g[part];
+        const Doubles f = starts ? e : sine[part] * e, b = cosine[part] * e;
+        const Mask rotates = f * f > kVanishing;
+        const Doubles r = with_sign_of(square_root(g * g + f * f), g);
+        const Doubles inverse = 1 / r;
+        const Doubles s = rotates ? f * inverse : zero, c = rotates ? g * inverse : one;
+        if (i) subdiagonal[at - P] = starts ? zero : rotates ? r : g;
+        const Doubles updated = upper - p[part], t = (lower - updated) * s + 2 * b * c;
+        p[part] = s * t;
+        d[at] = updated + p[part];
+        next_g[part] = c * t - b;
+        sine[part] = s, cosine[part] = c, previous_e[part] = e;
         store_part<T>(rotations[i].sine, part, s);
         store_part<T>(rotations[i].half_tangent, part, 1 + c);
       }
     }
     MATRL_UNROLL
     for (size_t part = 0; part < P; ++part) {
-      d[length * P + part] -= owed[part];
-      couplings[(length - 1) * P + part] = carried[part];
+      d[length * P + part] -= p[part];
+      subdiagonal[(length - 1) * P + part] = next_g[part];
     }
     for (Rotation<Vector<T>>* rotation = rotations; rotation < rotations + length; ++rotation) {
       rotation->half_tangent = rotation->sine / rotation->half_tangent;

@@ -82,7 +82,7 @@ class Run {
   }
 
   Matrix<T> normalised_input(double size) {
-    // Usually one pass does it.
+    // An ordinary matrix is read and scaled in one pass.
     const bool is_plain = exponent_ == 0 && survey_.skew == 0 && damping_ == 0;
     if (is_plain)
       return read<T>(workspace_, source_, call_.input.rows, call_.input.columns, 1 / size);
@@ -140,7 +140,7 @@ class Run {
   Executor<T> executor_;
   Matrix<T> probes_;
 
-  // Of the current member. The survey and the damping are in units of 2^exponent.
+  // These describe the current member. The survey and the damping are in units of 2^exponent.
   const Stored* source_ = nullptr;
   int exponent_ = 0;
   double damping_ = 0;

@@ -101,12 +101,12 @@ MATRL_INLINE bool any(Mask mask) {
 
 MATRL_INLINE Doubles magnitude(Doubles x) { return (Doubles)((Mask)x & ~(Mask)(-Doubles{})); }
 
-// For a value that is not negative.
+// `value`, which must not be negative, with the sign of `sign`.
 MATRL_INLINE Doubles with_sign_of(Doubles value, Doubles sign) {
   return (Doubles)((Mask)value | ((Mask)sign & (Mask)(-Doubles{})));
 }
 
-// The same three for one number, so that a formula can serve both.
+// The same functions for one number, so that a formula can serve a vector and a number alike.
 MATRL_INLINE double square_root(double x) { return std::sqrt(x); }
 MATRL_INLINE double magnitude(double x) { return std::abs(x); }
 MATRL_INLINE double with_sign_of(double value, double sign) { return std::copysign(value, sign); }

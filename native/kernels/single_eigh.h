@@ -19,7 +19,7 @@ class RowReduction {
   RowReduction(Workspace& workspace, size_t n) : A(workspace, n, n), vectors_(workspace, 4, n) {}
 
   template <class T>
-  void run(double* diagonal, double* couplings, const Triangle<T> reflectors) {
+  void run(double* diagonal, double* subdiagonal, const Triangle<T> reflectors) {
     const size_t n = A.rows, width = round_up(n, W);
     std::fill_n(vectors_.data, 4 * vectors_.stride, 0.0);
     double *v = vectors_[0], *w = vectors_[1], *u = vectors_[2], *p = vectors_[3];
@@ -31,10 +31,10 @@ class RowReduction {
         store<double>(p + j, Doubles{});
       }
       diagonal[k] = u[k];
-      couplings[k] = k + 1 < n ? u[k + 1] : 0;
+      subdiagonal[k] = k + 1 < n ? u[k + 1] : 0;
       if (k + 2 >= n) continue;
       std::fill(u + own, u + k + 2, 0.0);
-      const double tau = make_reflector(u, next, width, couplings[k]);
+      const double tau = make_reflector(u, next, width, subdiagonal[k]);
       u[k + 1] = 1;
       reflectors[k][k] = static_cast<T>(tau);
       copy_row(u + k + 1, n - k - 1, T(1), reflectors[k] + k + 1);
@@ -60,7 +60,7 @@ class RowReduction {
     return sum_of_lanes<double>(total);
   }
 
-  // From the row's tail, in u, and its head, which becomes the coupling. Returns tau.
+  // From the row's tail, in u, and its head, which becomes the subdiagonal entry. Returns tau.
   static double make_reflector(double* u, size_t begin, size_t end, double& head) {
     const double tail = dot(u, u, begin, end);
     const bool needed = tail > kVanishing;
@@ -118,32 +118,31 @@ bool iterate(double* d, double* e, size_t n, RotationLog<T>& log) {
     while (begin > 0 && matters(e[begin - 1], d[begin - 1], d[begin])) --begin;
     if (begin > 0) e[begin - 1] = 0;
     Rotation<T>* rotation = log.add_sweep(begin, end);
-    double pivot = d[begin] - wilkinson(e[end - 1], d[end - 1], d[end]), owed = 0;
+    double g = d[begin] - wilkinson(e[end - 1], d[end - 1], d[end]), p = 0;
     double s = 1, c = 1, s_squared = 1;
-    // Each rotation waits for the one before. So the next pivot is formed from squares, and does
+    // Each rotation waits for the one before. So the next g is formed from squares, and does
     // not wait for this rotation's square root.
     for (size_t i = begin; i < end; ++i) {
-      const double bulge = s * e[i], kept = c * e[i], settled = d[i] - owed,
-                   gap = d[i + 1] - settled;
-      const double bulge_squared = s_squared * (e[i] * e[i]);
-      double radius = pivot;
-      if (bulge_squared > kVanishing) {
-        const double square = pivot * pivot + bulge_squared, inverse = 1 / square;
-        const double mixed = gap * bulge + 2 * kept * pivot;
-        radius = with_sign_of(square_root(square), pivot);
-        s = bulge * (radius * inverse), c = pivot * (radius * inverse);
-        s_squared = bulge * bulge * inverse;
-        owed = bulge * mixed * inverse;
-        pivot = pivot * mixed * inverse - kept;
+      const double f = s * e[i], b = c * e[i], updated = d[i] - p, gap = d[i + 1] - updated;
+      const double f_squared = s_squared * (e[i] * e[i]);
+      double r = g;
+      if (f_squared > kVanishing) {
+        const double r_squared = g * g + f_squared, inverse = 1 / r_squared;
+        const double t_times_r = gap * f + 2 * b * g;
+        r = with_sign_of(square_root(r_squared), g);
+        s = f * (r * inverse), c = g * (r * inverse);
+        s_squared = f * f * inverse;
+        p = f * t_times_r * inverse;
+        g = g * t_times_r * inverse - b;
       } else {
-        s = s_squared = owed = 0, c = 1, pivot = kept;
+        s = s_squared = p = 0, c = 1, g = b;
       }
-      if (i > begin) e[i - 1] = radius;
-      d[i] = settled + owed;
+      if (i > begin) e[i - 1] = r;
+      d[i] = updated + p;
       *rotation++ = {static_cast<T>(s), static_cast<T>(s) / static_cast<T>(1 + c)};
     }
-    d[end] -= owed;
-    e[end - 1] = pivot;
+    d[end] -= p;
+    e[end - 1] = g;
   }
   return true;
 }
@@ -162,7 +161,7 @@ class SingleEigh {
         reflectors_(workspace, Triangle<T>::size(n)),
         unused_rows_(workspace, threads_ * n),
         diagonal_(workspace, n),
-        couplings_(workspace, n),
+        subdiagonal_(workspace, n),
         ranks_(workspace, n),
         columns_(workspace, threads_ * n * kVectors),
         log_(workspace, n),
@@ -173,8 +172,8 @@ class SingleEigh {
     double* const d = diagonal_.data();
     double scale = read_scaled(A);
     log_.clear();
-    reduction_.run(d, couplings_.data(), Triangle<T>{reflectors_.data(), n});
-    if (!iterate(d, couplings_.data(), n, log_)) scale = kNaN;
+    reduction_.run(d, subdiagonal_.data(), Triangle<T>{reflectors_.data(), n});
+    if (!iterate(d, subdiagonal_.data(), n, log_)) scale = kNaN;
     for (size_t j = 0; j < n; ++j) {
       size_t rank = 0;
       for (size_t k = 0; k < j; ++k) rank += d[k] <= d[j];
@@ -254,7 +253,7 @@ class SingleEigh {
   const size_t n_, threads_;
   RowReduction reduction_;
   Scratch<T> reflectors_, unused_rows_;
-  Scratch<double> diagonal_, couplings_;
+  Scratch<double> diagonal_, subdiagonal_;
   Scratch<size_t> ranks_;
   Scratch<Vector<T>> columns_;
   RotationLog<T> log_;

@@ -1,4 +1,7 @@
 // f(A) and its derivative from eigenvectors, which are the rows of V^T.
+//
+// f(A) = V f(L) V^T. Its derivative along E is V (F o V^T E V) V^T, where F holds the divided
+// differences of f between the eigenvalues L (Daleckii and Krein's formula).
 #pragma once
 
 #include "lanes.h"

@@ -62,9 +62,9 @@ MATRL_INLINE double asymmetry(const T* A, size_t n, T unit) {
   return total;
 }
 
-// Of unit * A. The norm is not finite if an entry is not, or if the squares overflow.
-// The rest is left at zero unless the matrix should be `symmetric`, and the least diagonal size
-// unless it is not quite.
+// Surveys unit * A. The norm is not finite if an entry is not, or if the squares overflow.
+// The skew part and the trace are found only if the matrix should be `symmetric`. The least
+// diagonal size is found only if there is a skew part.
 template <class T>
 MATRL_INLINE Survey survey(const T* A, size_t rows, size_t columns, bool symmetric, T unit = 1) {
   Survey found{std::sqrt(sum_of_squares(A, rows * columns, unit)), 0, 0, 0};

@@ -1,4 +1,5 @@
-// The equation behind a scheduled result's derivative. matrl_schedules/sylvester.py explains it.
+// The equation behind a scheduled result's derivative.
+// matrl_schedules/backends/sylvester.py explains it.
 #pragma once
 
 #include "products.h"

@@ -157,7 +157,7 @@ class TiledProduct {
   const Tiling<T>& tiling_;
   const Matrix<T> sums_;
   const Scratch<T> left_, right_;
-  // Of the current tile.
+  // The place and the size of the current tile.
   size_t top_ = 0, start_ = 0, height_ = 0, width_ = 0;
 };
 

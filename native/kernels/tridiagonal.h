@@ -1,12 +1,15 @@
 // Householder's reduction to tridiagonal form, with one matrix in each lane.
+//
+// Step k applies the reflector I - tau u u^T from both sides, as A -= u w^T + w u^T, where
+// p = tau A u and w = p - (tau u^T p / 2) u. See Golub and Van Loan, Matrix Computations, 8.3.1.
 #pragma once
 
 #include "triangle.h"
 
 namespace matrl::MATRL_SET {
 
-// Each step owes the rest of the matrix the update A -= v w^T + w v^T. The next step makes it while
-// it forms p = A u for its own reflector u, so that the matrix is passed over once and not twice.
+// The update of the step before, whose reflector is v, is delayed until this step forms A u. So the
+// matrix is passed over once and not twice.
 struct LaneReduction {
   Triangle<Doubles> A;
   const Doubles* v;
@@ -66,10 +69,10 @@ inline Doubles make_reflector(Doubles* x, size_t length, Doubles& tau) {
   return needed ? image : head;
 }
 
-// Entry k of the diagonal and of the couplings below it is written at k * step. Row k of A is left
+// Entry k of the diagonal and of the subdiagonal is written at k * step. Row k of A is left
 // holding reflector k: its tau on the diagonal, and its u after that. `spare` has 3 n entries.
-inline void tridiagonalise(Triangle<Doubles> A, Doubles* diagonal, Doubles* couplings, size_t step,
-                           Doubles* spare) {
+inline void tridiagonalise(Triangle<Doubles> A, Doubles* diagonal, Doubles* subdiagonal,
+                           size_t step, Doubles* spare) {
   constexpr size_t kRows = kRegisters / 8;
   const size_t n = A.n;
   for (size_t j = 0; j < 2 * n; ++j) spare[j] = Doubles{};
@@ -84,11 +87,11 @@ inline void tridiagonalise(Triangle<Doubles> A, Doubles* diagonal, Doubles* coup
     }
     diagonal[k * step] = u[k];
     if (k + 2 >= n) {
-      couplings[k * step] = k + 1 < n ? u[k + 1] : Doubles{};
+      subdiagonal[k * step] = k + 1 < n ? u[k + 1] : Doubles{};
       continue;
     }
     Doubles tau;
-    couplings[k * step] = make_reflector(u + k + 1, n - k - 1, tau);
+    subdiagonal[k * step] = make_reflector(u + k + 1, n - k - 1, tau);
     u[k] = tau;
 
     const LaneReduction reduction{A, v, w, u, p};

@@ -1,4 +1,4 @@
-"""The only file that uses names that are private to torch, or leaving it. Each has a fallback."""
+"""The only file that uses names that torch keeps private or has deprecated. Each has a fallback."""
 
 import contextlib
 import functools
@@ -78,7 +78,7 @@ def forward_mode() -> contextlib.AbstractContextManager[object]:
 
 
 def onednn_product(left: Tensor, right: Tensor) -> Tensor:
-    """Of two float32 matrices. Ask `onednn_works` first."""
+    """The product of two float32 matrices. Ask `onednn_works` first."""
     # Any other layout drops oneDNN to a reference kernel that is a thousand times slower.
     if not (right.is_contiguous() or right.mT.is_contiguous()):
         right = right.contiguous()
@@ -87,7 +87,7 @@ def onednn_product(left: Tensor, right: Tensor) -> Tensor:
 
 @functools.cache
 def onednn_works() -> bool:
-    """Where it does not, products use torch's usual library."""
+    """Whether torch's private oneDNN product is there and right. If not, `matmul` serves."""
     if platform.machine().lower() not in ("x86_64", "amd64"):
         return False
     sample = torch.arange(4, dtype=torch.float32, device="cpu").view(2, 2)

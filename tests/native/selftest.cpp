@@ -81,7 +81,7 @@ void invert_by_band(const Kernels<T>& kernels, const T* A, size_t n, T* out) {
   std::vector<T> memory(Basis<T>::entries(n));
   std::vector<double> band(n * Band::kRowLength);
   const Basis<T> basis(memory.data(), features);
-  const double norm = kernels.glance(A, n, n).norm;
+  const double norm = kernels.norm_and_trace(A, n, n).norm;
   const double factor = std::exp2(-std::ceil(std::log2(norm)));
   const Strided<T> target{out, 1, n, n, n * n, n, 1};
   const size_t rows =

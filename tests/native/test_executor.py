@@ -142,7 +142,7 @@ def test_the_survey_and_the_symmetric_part_at_every_size(dtype):
             expected, rel=1e-6
         )
         traces = A.double().diagonal(0, 1, 2).sum(-1)
-        found = torch.tensor(native.glance(A, 2), dtype=torch.float64)
+        found = torch.tensor(native.norms_and_traces(A, 2), dtype=torch.float64)
         assert torch.allclose(found, torch.stack([norms, traces])[:, ::2], rtol=1e-6)
         assert torch.equal(native.symmetric_part(A, 0.0), (A + A.mT) / 2)
         assert torch.equal(native.symmetric_part(A, 1.0), A.tril() + A.tril(-1).mT)

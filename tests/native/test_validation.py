@@ -1,6 +1,8 @@
 """Whatever a file or a caller describes, the kernels refuse it or run it within their memory."""
 
+import ast
 import math
+from pathlib import Path
 
 import pytest
 import torch
@@ -8,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.utils.dlpack import to_dlpack
 
-from matrl_schedules.backends import native
+from matrl_schedules.backends import extension, native
 from matrl_schedules.steps.program import Instruction, Program
 
 ARITY = {"sum": 0, "product": 2, "symmetric": 2, "gram": 1, "apply": 2}
@@ -151,3 +153,15 @@ def test_tensors_that_do_not_fit_are_refused(out):
         native.assemble(A, values, ("power", 0.5), out)
     with pytest.raises((ValueError, TypeError)):
         native._module.eigh(to_dlpack(A), to_dlpack(values.double()), to_dlpack(out), True, 1)
+
+
+def test_the_type_stub_names_what_the_module_has():
+    stub = ast.parse((Path(extension.__file__).parent.parent / "_native.pyi").read_text())
+    named = {
+        getattr(node, "name", None) or getattr(getattr(node, "target", None), "id", "_")
+        for node in stub.body
+    }
+    public = [
+        {name for name in names if name[0] != "_"} for names in (named, vars(extension.module))
+    ]
+    assert public[0] == public[1]

@@ -35,17 +35,22 @@ from matrl_tuner.search.spectrum import spanning
 
 _FUNCTION = functions.lookup("orthogonalize")
 _ITERATIONS = 600
-# Each search offers this many schedules. If none is sound, the next has more room for rounding.
+# A rung gets up to this many searches, and each offers this many schedules.
 _SEARCHES, _OFFERED = 3, 10
+# If none is sound, the next search has these factors more room for rounding.
 _MORE_HEADROOM, _MORE_DRIFT = 2, 2.5
-# A schedule aims no singular value above this, and rounding may add this much. Together they stay
-# near the norm that the check expects.
-_TOP, _ROUNDING = 1.135, 0.03
-# How far from their centre the lifted singular values may lie, at quality 1. From this gain on,
-# spectra are flat, which is where torch's steps do best, so there they are held tighter.
-_BAND, _FLAT_BAND, _FLAT_GAIN = 0.18, 0.14, 3
+# A schedule aims no singular value above this.
+_TOP = 1.135
+# Rounding may add this much, which stays near the norm that the check expects.
+_ROUNDING = 0.03
+# At quality 1, the lifted singular values may lie this far from their centre.
+_BAND = 0.18
+# From this gain on, spectra are flat. torch's steps do best there, so the band is narrower.
+_FLAT_GAIN, _FLAT_BAND = 3, 0.14
 # The interval that the steps must serve ends a little above 1, for the rounding of the scaling.
-_HIGHEST_VALUE, _HIGHEST_LOW_END = 1.01, 0.5
+_HIGHEST_VALUE = 1.01
+# It begins no higher than this, whatever the gain.
+_HIGHEST_LOW_END = 0.5
 # Rounding shows at this size and aspect as it does at any larger.
 _TRIAL_SIZE, _TRIAL_ASPECT = 128, 4
 # Each spectrum is tried with this many weightings of its columns.

@@ -23,15 +23,15 @@ class Factor:
         diagonal(self.lower).masked_fill_(failed[:, None] != 0, torch.nan)
 
     def nan_unless_definite(self) -> Tensor:
-        """For each member, 0 or NaN."""
+        """0 for each member that is positive definite, and NaN for the others."""
         return self.lower[:, -1, -1].real.to(self._device) * 0
 
     def over(self, rows: Tensor) -> Tensor:
-        """rows L^-1"""
+        """The rows times L^-1."""
         return self._solved(self.lower, rows, upper=False)
 
     def over_adjoint(self, rows: Tensor) -> Tensor:
-        """rows L^-H"""
+        """The rows times L^-H."""
         return self._solved(self.lower.mH, rows, upper=True)
 
     def _solved(self, triangle: Tensor, rows: Tensor, *, upper: bool) -> Tensor:

@@ -31,7 +31,7 @@ class Stream(enum.IntEnum):
 
 @contextlib.contextmanager
 def kept_in(owned: Owned) -> Iterator[None]:
-    """The shared constants can be freed at any time, which a captured graph would not survive."""
+    """Keeps the constants in `owned`. A captured graph would not survive their being freed."""
     token = _owner.set(owned)
     try:
         yield
@@ -40,7 +40,7 @@ def kept_in(owned: Owned) -> Iterator[None]:
 
 
 def identity_like(A: Tensor, multiple: float = 1.0) -> Tensor:
-    """For small matrices."""
+    """A multiple of the identity. It is kept for later calls, so A should be small."""
     return _constant(A, _identity, A.shape[-1], multiple)
 
 

@@ -1,4 +1,8 @@
-"""Move a few outlying eigenvalues into the bulk, and put their exact values back afterwards."""
+"""Move a few outlying eigenvalues into the bulk, and put their exact values back afterwards.
+
+They are found by randomised subspace iteration and Rayleigh-Ritz, as in Halko, Martinsson and
+Tropp, "Finding structure with randomness" (2011).
+"""
 
 from dataclasses import dataclass
 

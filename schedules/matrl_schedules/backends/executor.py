@@ -22,17 +22,17 @@ class Executor:
         self._kernels = kernels
         self._hermitian_input = hermitian_input
         self._spare: list[Tensor] = []
-        self._owed: Tensor | None = None
+        self._pending_scale: Tensor | None = None
 
     def run(
-        self, program: Program, A: Tensor, *given: Tensor, owed: Tensor | None = None
+        self, program: Program, A: Tensor, *given: Tensor, pending_scale: Tensor | None = None
     ) -> list[tuple[float, Tensor]]:
         """Each output as a scalar and the matrix it multiplies.
 
         The inputs are overwritten, unless the program preserves them. A rectangle that is only ever
-        applied may have factors `owed` to it. They go on the squares, and it is left as it is.
+        applied may have a `pending_scale`. That goes on the squares, so it is left as it is.
         """
-        self._owed = owed
+        self._pending_scale = pending_scale
         registers = dict(enumerate([A, *given]))
         del A, given
         for instruction in program.instructions:
@@ -41,7 +41,7 @@ class Executor:
             value = self._evaluate(instruction, registers)
             for register in instruction.last_reads:
                 dead = registers.pop(register)
-                is_callers = register == INPUT and owed is not None
+                is_callers = register == INPUT and pending_scale is not None
                 if dead is not value and dead.is_contiguous() and not is_callers:
                     self._spare.append(dead)
             registers[instruction.target] = value
@@ -74,8 +74,8 @@ class Executor:
             return sylvester.solve(X, Z, own, *instruction.settings)
         if kind == "apply":
             X, square = operands
-            if self._owed is not None and instruction.operands[0] == INPUT:
-                square = square * self._owed
+            if self._pending_scale is not None and instruction.operands[0] == INPUT:
+                square = square * self._pending_scale
             wide = X.shape[-2] < X.shape[-1]
             (left, right), scale = (square, X) if wide else (X, square), instruction.scale
             if kernels.tiles(X):
@@ -128,7 +128,7 @@ class Executor:
     def _sum(
         self, instruction: Instruction, registers: dict[int, Tensor]
     ) -> tuple[Tensor, float, float]:
-        """A buffer, the factor that makes it the sum of the terms, and the shift still owed."""
+        """A buffer, the factor that makes it the sum of the terms, and the shift yet to add."""
         weights = {register: weight for weight, register in instruction.terms}
         reused, shift = instruction.reusable, instruction.shift
         if reused is None:

@@ -26,7 +26,7 @@ def _is_tiled(A: Tensor) -> bool:
 
 
 def is_hermitian(A: Tensor) -> bool:
-    """Exactly so. A host synchronisation."""
+    """Whether it is exactly Hermitian. A host synchronisation."""
     if not _is_tiled(A):
         return torch.equal(A, A.mH)
     return all(torch.equal(A[..., i, j], A[..., j, i].mH) for i, j in _tiles(A))

@@ -25,7 +25,7 @@ EXECUTORS = ("auto", "native", "torch")
 
 
 def by_rows(hermitian: Tensor) -> Tensor:
-    """The same matrix, laid out as batched products like their right factor: 10 to 30% faster."""
+    """The same matrix, in the layout that makes it a 10 to 30% faster right factor in a batch."""
     return hermitian if hermitian.is_complex() or hermitian.shape[0] == 1 else hermitian.mT
 
 

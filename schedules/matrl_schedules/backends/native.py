@@ -6,7 +6,7 @@ in `multiply`.
 
 import contextlib
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -68,7 +68,10 @@ class PartialFractions(NamedTuple):
     complex_weights: Sequence[complex] = ()
 
 
-_module = extension.module
+if TYPE_CHECKING:
+    from matrl_schedules import _native as _module
+else:
+    _module = extension.module  # None where the kernels are missing
 INSTRUCTION_SETS: tuple[str, ...] = tuple(_module.instruction_sets()) if _module else ()
 _chosen = INSTRUCTION_SETS[0] if INSTRUCTION_SETS else None
 
@@ -156,14 +159,14 @@ def extremes(A: Tensor, damping: float, skew: SkewLimits) -> tuple[float, float,
     return _module.extremes(to_dlpack(A), damping, skew, torch.get_num_threads())
 
 
-def glance(A: Tensor, step: int) -> tuple[list[float], list[float]]:
+def norms_and_traces(A: Tensor, step: int) -> tuple[list[float], list[float]]:
     """The norms and the traces of every `step`-th member."""
-    return _module.glance(to_dlpack(A), step)
+    return _module.norms_and_traces(to_dlpack(A), step)
 
 
 def norm(A: Tensor) -> float:
     """Of one matrix, with the same bits at any thread count."""
-    return glance(A, 1)[0][0]
+    return norms_and_traces(A, 1)[0][0]
 
 
 def symmetric_part(A: Tensor, rounding: float) -> Tensor:
@@ -235,10 +238,10 @@ def multiply(
     right_is_lower: bool = False,
 ) -> Tensor:
     """out = scale left right + the weighted terms + shift I. See Product in native/kernels.h."""
-    factors = (X if 1 in X.stride()[1:] else X.contiguous() for X in (left, right))
+    left, right = (X if 1 in X.stride()[1:] else X.contiguous() for X in (left, right))
     added = [(w, to_dlpack(X if X.stride(2) == 1 else X.contiguous())) for w, X in terms]
     kinds = symmetric, coarse, left_is_upper, right_is_lower
-    tensors = to_dlpack(out), *map(to_dlpack, factors)
+    tensors = to_dlpack(out), to_dlpack(left), to_dlpack(right)
     _module.multiply(*tensors, added, scale, shift, *kinds, torch.get_num_threads())
     return out
 
@@ -343,6 +346,7 @@ def run(
 
     `damping` is one number, or a float64 for each member.
     """
+    added: tuple[float, Any]
     added = (0.0, to_dlpack(damping)) if isinstance(damping, Tensor) else (damping, None)
     errors = A.new_empty(A.shape[0], dtype=torch.float64)
     check = skew, None if probes is None else to_dlpack(probes), probe_margin

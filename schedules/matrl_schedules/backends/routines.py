@@ -48,12 +48,12 @@ def _inverse_derivative(algebra: Recorder, Z: Value, G: Value) -> Value:
 
 
 inverse_derivative = Routine(2, _inverse_derivative)
-"""Of (Z, G): the derivative of the inverse Z along the Hermitian part of G."""
+"""Takes Z and G, and gives the derivative of the inverse Z along the Hermitian part of G."""
 
 
 @functools.lru_cache(maxsize=64)
 def root_derivative(p: int, tol: float, *, of_inverse: bool, from_input: bool) -> Routine:
-    """Of (X, Z, G): the derivative of a root X, or its inverse Z, along the Hermitian part of G.
+    """Takes X, Z and G. Gives the derivative of a root X or its inverse Z, along G + G^H over 2.
 
     With `from_input`, the damped matrix stands in X's place. NaN where the solver falls short.
     """
@@ -75,7 +75,7 @@ def root_derivative(p: int, tol: float, *, of_inverse: bool, from_input: bool) -
 
 @functools.lru_cache(maxsize=64)
 def polar_turn(tol: float) -> Routine:
-    """Of (H, its inverse, U^H G): the rotation of U along G. NaN where the solver falls short."""
+    """Takes H, its inverse and U^H G. Gives U's rotation along G, or NaN if the solver fails."""
 
     def write(algebra: Recorder, H: Value, inverse: Value, inside: Value) -> Value:
         rhs = algebra.fold(algebra.product(inverse, algebra.fold(inside, -1)), -1)

@@ -11,7 +11,8 @@ from matrl_schedules.checks.bounds import EXACT_UP_TO, PROBE_MARGIN, PROBES
 from matrl_schedules.runners.on_torch import Outcome
 from matrl_schedules.schedule import Schedule, record
 
-# Apart from the schedules, which are pickled. By identity, since hashing one walks all its steps.
+# Compiled programs cannot be pickled, so they are kept here and not on their schedules. They are
+# found by identity, since hashing a schedule walks all its steps.
 _compiled: dict[tuple[int, int], Any] = {}
 
 

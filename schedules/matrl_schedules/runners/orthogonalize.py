@@ -37,14 +37,14 @@ MIXED_FROM = 256
 class Scaled:
     """Matrices with spectral norm at most 1, Gram matrices, their squares, and the least gain.
 
-    `matrices` have yet to be multiplied by `owed`, if there is one, and are then the caller's own.
+    With a `pending_scale`, `matrices` are the caller's own, and must still be multiplied by it.
     """
 
     matrices: Tensor
     grams: Tensor
     squares: Tensor | None
     gain: Tensor
-    owed: Tensor | None = None
+    pending_scale: Tensor | None = None
 
 
 def may_be_coarse(n: int, *, is_complex: bool) -> bool:
@@ -57,7 +57,7 @@ def rung(gain: float) -> int:
 
 
 def scale(G: Tensor, norms: Tensor, schedule: Schedule) -> Scaled:
-    """Any rung's schedule will do, since all share their precision and kernels."""
+    """`schedule` gives only the precision and the kernels, which all rungs share."""
     if is_native(G, schedule):
         return _scale_natively(G, norms, schedule)
     dtype = torch.bfloat16 if schedule.precision == "bfloat16" and not G.is_complex() else G.dtype
@@ -79,23 +79,23 @@ def scale(G: Tensor, norms: Tensor, schedule: Schedule) -> Scaled:
 
 
 def is_native(G: Tensor, schedule: Schedule) -> bool:
-    """The matrices then stay in float32, and only the factors of a product are rounded."""
+    """Whether the tiled products serve. They keep float32, and round only a product's factors."""
     on_matrix_units = schedule.precision == "bfloat16" and has_matrix_units()
     return schedule.kernels.tiles(G) and not on_matrix_units
 
 
 def _scale_natively(G: Tensor, norms: Tensor, schedule: Schedule) -> Scaled:
-    """The rectangle is only read, and its factor is left owing."""
+    """G is not scaled, which saves a pass over it. The caller applies `pending_scale`."""
     side, n, coarse = short_side(G), min(G.shape[-2:]), schedule.precision != "native"
     inverse = norms.reciprocal().nan_to_num_(0.0, 0.0).view(-1, 1, 1)
     grams = native.multiply(G.new_empty(len(G), n, n), side, side.mT, symmetric=True, coarse=coarse)
     grams.mul_(inverse.square())
-    # A rational step does not need the square, and a lower gain costs it less than that would.
+    # A rational step does not read the square, and forming it only for the gain would not pay.
     squares = _square(grams, schedule) if _reads_square(schedule) else None
     size = frobenius(grams).square() if squares is None else frobenius(squares)
     gain = size.pow_(-0.25).nan_to_num_(RUNGS[-1], RUNGS[-1]).view(-1, 1, 1)
     squares = None if squares is None else squares.mul_(gain.pow(4))
-    return Scaled(G, grams.mul_(gain.square()), squares, gain.min(), owed=gain * inverse)
+    return Scaled(G, grams.mul_(gain.square()), squares, gain.min(), pending_scale=gain * inverse)
 
 
 def _reads_square(schedule: Schedule) -> bool:
@@ -113,18 +113,20 @@ def _times(X: Tensor, factors: Tensor) -> Tensor:
 
 
 def compute(schedule: Schedule, scaled: Scaled) -> Tensor:
-    """Consumes `scaled`."""
+    """The unchecked result. It overwrites the tensors of `scaled`."""
     coarse = schedule.precision == "bfloat16"
     given = [scaled.grams]
     if _reads_square(schedule):
         given.append(_square(scaled.grams, schedule) if scaled.squares is None else scaled.squares)
     fits = native.multiplies_faster(scaled.grams.shape[-1])
-    if fits and scaled.owed is not None and (multiplier := _multiplier(schedule)):
-        return _in_cache(multiplier, scaled.matrices, scaled.owed, given)
+    if fits and scaled.pending_scale is not None and (multiplier := _multiplier(schedule)):
+        return _in_cache(multiplier, scaled.matrices, scaled.pending_scale, given)
     executor = Executor(schedule.kernels, hermitian_input=False, coarse=coarse)
-    ((factor, X),) = executor.run(schedule.program, scaled.matrices, *given, owed=scaled.owed)
-    if X is scaled.matrices and scaled.owed is not None:
-        X = X * scaled.owed
+    ((factor, X),) = executor.run(
+        schedule.program, scaled.matrices, *given, pending_scale=scaled.pending_scale
+    )
+    if X is scaled.matrices and scaled.pending_scale is not None:
+        X = X * scaled.pending_scale
     return X if factor == 1 else X.mul_(factor)
 
 
@@ -145,10 +147,10 @@ def _multiplier(schedule: Schedule) -> Any:
     return native.compile_program(program, given_only=True)
 
 
-def _in_cache(multiplier: Any, G: Tensor, owed: Tensor, given: list[Tensor]) -> Tensor:
+def _in_cache(multiplier: Any, G: Tensor, pending_scale: Tensor, given: list[Tensor]) -> Tensor:
     """The native executor takes the squares through all their steps in one call."""
     square = given[0]
     native.execute(multiplier, given, [square])
-    square.mul_(owed)
+    square.mul_(pending_scale)
     factors = (square, G) if G.shape[-2] < G.shape[-1] else (G, square)
     return native.multiply(native.new_empty(G, G.shape), *factors)

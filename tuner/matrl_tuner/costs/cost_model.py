@@ -11,21 +11,28 @@ from matrl_schedules.functions import Function
 from matrl_schedules.schedule import computed_powers, record
 from matrl_schedules.steps import Polynomial, Rational, Step
 
-# The fewest and the most products with probes that a check takes: an inverse's, and polar's.
-_FEWEST_PROBES, _POLAR_PROBES = 3, 10
-# Fitted to timings: an n x k QR costs 1.7 (k/n)^1.7 times a square one, and a k x k eigh costs
-# 5 (k/n)^2.5 times that square QR.
+# No check takes fewer products with probes than an inverse's.
+_FEWEST_PROBES = 3
+# Polar's check takes this many.
+_POLAR_PROBES = 10
+# Fitted to timings: an n x k QR costs 1.7 (k/n)^1.7 times a square one.
 _THIN_QR, _THIN_QR_EXPONENT = 1.7, 1.7
+# Likewise, a k x k eigh costs 5 (k/n)^2.5 times that square QR.
 _SMALL_EIGH, _SMALL_EIGH_EXPONENT = 5, 2.5
 # Taking outliers out of a matrix, or putting them back, passes over it this often.
 _PASSES_AN_UPDATE = 3
-# Deflation makes this many small operations, and this many more for each pass.
-_OPERATIONS, _OPERATIONS_A_PASS = 250, 80
+# Deflation makes this many small operations.
+_OPERATIONS = 250
+# It makes this many more for each pass.
+_OPERATIONS_A_PASS = 80
 # Orthonormalising by Cholesky takes this many products of the rank's size by the matrix's.
 _CHOLESKY_ROUND = 2.5
-# A scheduled backward pass: its fixed products, the passes in one iteration of its solver, and what
-# divides the bound on the number of those, which is 4 in theory, since real spectra cluster.
-_PRODUCTS_BEFORE_SOLVING, _PASSES_AN_ITERATION, _CG_SPEED = 4, 8, 6
+# A scheduled backward pass makes this many products before its solver starts.
+_PRODUCTS_BEFORE_SOLVING = 4
+# Each iteration of the solver passes over a matrix this often.
+_PASSES_AN_ITERATION = 8
+# The bound on its iterations is divided by this. Theory gives 4, but real spectra cluster.
+_CG_SPEED = 6
 
 # Typical prices in products. Factorisations are far dearer on matrices too small to be blocked.
 _LARGE_FROM = 512
@@ -55,8 +62,8 @@ class CostModel:
 
     Besides the program's kernels: `cholesky`, `probe` (one product of the check), `qr` (of a
     square matrix), `operation` (on a tensor of one entry) and `call` (what every call pays).
-    `native` has the prices of the native
-    executor, where it can serve. A schedule then costs what it does on the cheaper of the two.
+    `native` has the prices of the compiled executor, where it can serve. A schedule then costs
+    what it does on the cheaper of the two.
     """
 
     prices: Mapping[str, float]

@@ -17,8 +17,11 @@ POLE_COUNTS = (1, 2, 3, 4, 6)
 _PASSES = (2, 3, 4, 6, 9)
 # A step may be fitted to as little as this share of its usual interval, on a logarithmic scale.
 _LEAST_FITTED = 0.3
-# A polynomial's lowest dip must stay above the headroom by this measure, or rounding flips signs.
-_DIP_MARGIN, _LEAST_HEADROOM = 0.4, 1e-4
+# On too wide an interval a polynomial dips so near to zero that rounding flips its sign. This
+# factor sets the widest.
+_DIP_MARGIN = 0.4
+# That width allows for at least this much headroom.
+_LEAST_HEADROOM = 1e-4
 # No interval is wider than float64 can tell apart.
 _WIDEST_INTERVAL = 1e16
 # A last polynomial may use this share of the error that is left, less this many roundings.

@@ -24,9 +24,10 @@ from matrl_tuner.search.spectrum import Spectrum, typical
 # Where an interval is sampled, from 0 to 1: densest at the ends, where polynomials swing most.
 _NODES = (1 - np.cos(np.linspace(0, np.pi, 240))) / 2
 
-# How far rounding in Gram form may push m above its bound. A later step can take in more than the
-# check will allow after the last one.
-_MAX_OVERSHOOT, _MAX_FINAL_OVERSHOOT = 0.4, 0.16
+# Rounding in Gram form may push m this far above its bound, if a later step can correct that.
+_MAX_OVERSHOOT = 0.4
+# After the last step, the check allows only this much.
+_MAX_FINAL_OVERSHOOT = 0.16
 # A step that leaves m outside this range has diverged.
 _SMALLEST, _LARGEST = 1e-30, 1e30
 # The interval is widened by this many roundings after each step.

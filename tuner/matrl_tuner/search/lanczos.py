@@ -18,18 +18,23 @@ from matrl_schedules.precision import doubled, times
 from matrl_schedules.runners.on_torch import Batch
 from matrl_tuner.search.minimax import Array
 
-# Deflation takes out up to about a tenth of the eigenvalues, so about that many should be resolved.
-_STEPS, _NARROW_BLOCK, _WIDE_BLOCK, _WIDE_FROM = 12, 16, 32, 1500
-# The inverse's largest eigenvalues stand far apart, or else it does not matter where they are.
-_INVERSE_STEPS, _LOWEST_KEPT = 4, 4
+# So many steps, with a block of so many vectors, resolve the outliers that deflation could take.
+_STEPS, _NARROW_BLOCK = 12, 16
+# A larger matrix may have more outliers, so from this size the block is wider.
+_WIDE_FROM, _WIDE_BLOCK = 1500, 32
+# A few steps on the inverse are enough, since only eigenvalues that stand apart there matter.
+_INVERSE_STEPS = 4
+# This many of the eigenvalues nearest to zero are taken from those steps.
+_LOWEST_KEPT = 4
 # An end of the spectrum is approached as 1 / steps^2. So what is left is about 1.3 times what the
 # last quarter of the steps gained, and this leaves some room.
 _LEFT_OVER_GAINED = 1.5
 # Damping that is within this factor of the lowest Ritz value leaves nothing to look for.
 _NEAR_THE_FLOOR = 2
-# A Ritz value is one eigenvalue if its residual is below this share of its distance from the bulk,
-# and its count, which is random, is below this.
-_CONVERGED, _MOST_FOR_ONE = 0.02, 4
+# A Ritz value has converged if its residual is below this share of its distance from the bulk.
+_CONVERGED = 0.02
+# It then stands for one eigenvalue, unless its estimated count is this or more.
+_MOST_FOR_ONE = 4
 
 Operator = Callable[[Tensor], Tensor]
 

@@ -1,4 +1,7 @@
-"""Best relative approximations of m^power on an interval: the interval-optimal steps."""
+"""Best relative approximations of m^power on an interval: the interval-optimal steps.
+
+Polynomials and weights come from Remez's exchange, and poles from Zolotarev's formula.
+"""
 
 import functools
 import itertools

@@ -12,8 +12,10 @@ from matrl_tuner.search.spectrum import Spectrum, typical
 
 # Below this size, deflation's small operations cost more than the steps that it saves.
 SMALLEST_SIZE = 128
-# Ranks are multiples of the vector width. Beyond a third of the size, eigh is cheaper.
-_RANKS, _RANK_STEP, _MAX_RANK_SHARE = (8, 16, 32, 64, 96, 128, 192, 256, 384, 512, 768), 16, 1 / 3
+# The ranks that are tried. They and their step are multiples of the vector width.
+_RANKS, _RANK_STEP = (8, 16, 32, 64, 96, 128, 192, 256, 384, 512, 768), 16
+# Beyond this share of the size, eigh is cheaper than deflation.
+_MAX_RANK_SHARE = 1 / 3
 # On a smooth decay, only this share of the Ritz values converge well enough to be moved.
 _USUAL_MOVED_SHARE = 0.7
 # A rank chosen at a gap has this factor and this many vectors more, in case the gap moves.
@@ -24,10 +26,12 @@ _LEAST_SPARE = 2
 _TINY = 1e-7
 # Subtracting the outliers blurs the bulk by this many roundings of the whole matrix.
 _SUBTRACTION_ROUNDINGS = 50
-# Room around the bulk, as natural logarithms: a share of its width, with a cap. Below it there is
-# also a share of its depth under the mean. That share grows with the depth, since the mean of a
-# heavy tail moves from draw to draw, while damping holds its floor in place.
-_BELOW_SHARE, _BELOW_DEPTH_SHARE, _BELOW_DEPTH_GROWTH, _BELOW_CAP = 0.1, 0.15, 4, 0.4
+# The room below the bulk is this share of its width in natural logarithms, up to this cap.
+_BELOW_SHARE, _BELOW_CAP = 0.1, 0.4
+# To that comes a share of its depth under the mean, which grows with the depth. The mean of a heavy
+# tail moves from draw to draw, while damping holds the floor in place.
+_BELOW_DEPTH_SHARE, _BELOW_DEPTH_GROWTH = 0.15, 4
+# The room above the bulk is this share of its width, up to this cap.
 _ABOVE_SHARE, _ABOVE_CAP = 0.25, 0.3
 # On a draw with a heavier tail, values that have barely converged are moved too. On Shampoo's
 # factors, at a depth of 0.17, that raised the error tenfold.
