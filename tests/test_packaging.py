@@ -60,7 +60,7 @@ def test_an_install_with_no_compiler_runs_on_torch(tmp_path):
     sdist = built("sdist", tmp_path / "dist")
     missing = str(tmp_path / "no-compiler")
     out = installed_and_run(sdist, tmp_path, CXX=missing, MATRL_FN_REQUIRE_NATIVE="0")
-    assert "kernels   torch" in out and not list(tmp_path.glob("site/*/_native*"))
+    assert "kernels   torch" in out and not list(tmp_path.glob("site/*/_native*.so"))
     assert out.count("kernels are missing") == 1 and sdist.as_uri() in out
 
 

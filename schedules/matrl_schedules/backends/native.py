@@ -346,13 +346,19 @@ def run(
 
     `damping` is one number, or a float64 for each member.
     """
-    added: tuple[float, Any]
-    added = (0.0, to_dlpack(damping)) if isinstance(damping, Tensor) else (damping, None)
     errors = A.new_empty(A.shape[0], dtype=torch.float64)
-    check = skew, None if probes is None else to_dlpack(probes), probe_margin
-    written = list(map(to_dlpack, results)), to_dlpack(errors)
     passed = _module.run(
-        compiled, to_dlpack(A), *added, tol, *check, *written, torch.get_num_threads()
+        compiled,
+        to_dlpack(A),
+        0.0 if isinstance(damping, Tensor) else damping,
+        to_dlpack(damping) if isinstance(damping, Tensor) else None,
+        tol,
+        skew,
+        None if probes is None else to_dlpack(probes),
+        probe_margin,
+        list(map(to_dlpack, results)),
+        to_dlpack(errors),
+        torch.get_num_threads(),
     )
     return errors, passed
 
