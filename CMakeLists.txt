@@ -56,7 +56,7 @@ if(SKBUILD)
   # nanobind 3.1.0 uses this header without including it, and libc++ does not bring it in.
   get_target_property(linked _native LINK_LIBRARIES)
   list(FILTER linked INCLUDE REGEX "^nanobind")
-  target_compile_options(${linked} PRIVATE "SHELL:-include cstdio")
+  target_compile_options(${linked} PUBLIC "SHELL:-include cstdio")
   install(TARGETS _native LIBRARY DESTINATION matrl_schedules)
 else()
   # Without Python, for a processor that can only be emulated.

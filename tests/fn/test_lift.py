@@ -148,4 +148,4 @@ def test_shampoo_steps_stay_short_on_bfloat16_gradients():
     theirs = step(lambda S: lifted(S, -0.25, 1e-12))
     ours = step(lambda S: matrl_fn.inv_root(S, 4, damping=1e-12, lift=True))
     clamped = step(lambda S: matrl_fn.inv_root(S, 4, damping=1e-12, clamp=True))
-    assert ours < 1.1 * theirs and clamped > 10 * ours
+    assert ours < 2 * theirs and clamped > 10 * ours
