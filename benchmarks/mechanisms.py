@@ -51,10 +51,10 @@ def mending():
 
 
 def racing():
-    """Racing after use | the direct route was priced at a fifth of its time"""
-    direct, A = PriceList.direct, batch(0.05)
+    """Racing after use | the direct route was priced at a quarter of its time"""
+    direct, A = PriceList.direct, batch()
     with mock.patch.object(
-        PriceList, "direct", lambda *given, **named: direct(*given, **named) / 5
+        PriceList, "direct", lambda *given, **named: direct(*given, **named) / 4
     ):
         matrl_fn.inv_sqrt(A)
     return timed(A, "tune")
