@@ -59,8 +59,7 @@ def peak_bytes(work):
 
 def checking_share(workload, A):
     """Of a warm call: the input's tests, the fingerprint and the check, with all that it needs."""
-    options = dict(workload.options)
-    request = request_for_sample(workload.fn, A, options.pop("p", None), **options)
+    request = request_for_sample(workload.fn, A, dict(workload.options))
     prepared = Prepared(A, request)
     schedules = decision.decide(prepared, request).schedules
     if not schedules:
