@@ -1,7 +1,8 @@
 """Derivatives at awkward inputs, and whether each is right. A long run in benchmarks/ shares this.
 
 The truth is Daleckii and Krein's formula, V (F o V^H G V) V^H, where F holds the divided
-differences of all that the call does to an eigenvalue. Polar's H is held to H H = A^H A instead.
+differences of all that the call does to an eigenvalue. Polar's U has a formula of its own, and its
+H is held to H H = A^H A.
 """
 
 import math
@@ -148,10 +149,7 @@ def _error_in_gram(case, *, forward):
 def exact(case, A, G, *, forward):
     G = G.to(A.dtype)
     if case.name == "U":
-        # U is a corner of the sign of [[0, A], [A^H, 0]].
-        rows, columns = A.shape[-2:]
-        sign = case._replace(name="sign", nullity=abs(rows - columns))
-        return exact(sign, _bordered(A), _bordered(G), forward=forward)[:, :rows, rows:]
+        return _of_polar_factor(A, G)
     values, V = torch.linalg.eigh(A)
     inside = V.mH @ (G + G.mH) / 2 @ V
     values = values.masked_fill(values.abs().argsort().argsort() < case.nullity, 0.0)
@@ -166,10 +164,14 @@ def exact(case, A, G, *, forward):
     return V @ inside @ V.mH
 
 
-def _bordered(A):
-    rows, columns = A.shape[-2:]
-    corner = torch.nn.functional.pad(A, (rows, 0, 0, columns))
-    return corner + corner.mH
+def _of_polar_factor(A, G):
+    """Kenney and Laub's formula, on a full SVD. A row beyond the last singular value has a zero."""
+    if A.shape[-2] < A.shape[-1]:
+        return _of_polar_factor(A.mH, G.mH).mH
+    (L, values, Vh), n = torch.linalg.svd(A), A.shape[-1]
+    inside = L.mH @ G @ Vh.mH
+    turn = (inside[:, :n] - inside[:, :n].mH) / (values[:, :, None] + values[:, None])
+    return L @ torch.cat([turn, inside[:, n:] / values[:, None]], 1) @ Vh
 
 
 def _slopes(case, values):

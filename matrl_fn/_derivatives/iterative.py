@@ -57,8 +57,7 @@ def positive_factor_by_iteration(
     else:
         out = hermitian_part(times(by_iteration(A, U, U, G, request, 0).mH, A) + times(U.mH, G))
     H = hermitian_part(times(U.mH, A) if A.shape[-2] >= A.shape[-1] else times(A, U.mH))
-    condition = frobenius(H) * frobenius(routines.spd_inverse(H)) / H.shape[-1]
-    return out.masked_fill_(~(condition <= _MOST_RMS_CONDITION)[:, None, None], torch.nan)
+    return _nan_beyond(_MOST_RMS_CONDITION, out, H, routines.spd_inverse(H))
 
 
 def _in_range(
@@ -72,8 +71,10 @@ def _in_range(
 ) -> Tensor:
     function = request.function
     tol = max(min(request.tol, _LOOSEST_TOL), _LEAST_EPSILONS * TRAITS[A.dtype].epsilon)
+    if function.family == "polar":
+        return _polar_factor(A, result, G, tol)
     if function.odd:
-        return _polar_factor(A, result, G if function.family == "polar" else hermitian_part(G), tol)
+        return _sign(A, result, hermitian_part(G), tol)
     from_input = function.powers[0] < 0
     X, Z = (A, result) if from_input else (result, basis)
     if from_input and request.damping:
@@ -85,7 +86,23 @@ def _in_range(
     return routine(X, Z, G)
 
 
+def _sign(A: Tensor, S: Tensor, G: Tensor, tol: float) -> Tensor:
+    """S S = I, so the derivative anticommutes with S.
+
+    The part that commutes is S's own error, magnified by the condition, and is taken out.
+    """
+    change = _polar_factor(A, S, G, tol)
+    return change.sub_(times(S, change, S)).div_(2)
+
+
 def _polar_factor(A: Tensor, U: Tensor, G: Tensor, tol: float) -> Tensor:
+    """NaN where the solver's rounding, which grows with the condition, would exceed `tol`."""
     H = hermitian_part(times(U.mH, A))
     inverse, inside = routines.spd_inverse(H), times(U.mH, G)
-    return change_of_u(U, G, inside, routines.polar_turn(tol)(H, inverse, inside), inverse)
+    out = change_of_u(U, G, inside, routines.polar_turn(tol)(H, inverse, inside), inverse)
+    return _nan_beyond(tol / TRAITS[A.dtype].epsilon, out, H, inverse)
+
+
+def _nan_beyond(most_rms_condition: float, out: Tensor, H: Tensor, inverse: Tensor) -> Tensor:
+    condition = frobenius(H) * frobenius(inverse) / H.shape[-1]
+    return out.masked_fill_(~(condition <= most_rms_condition)[:, None, None], torch.nan)

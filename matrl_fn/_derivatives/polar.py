@@ -47,7 +47,9 @@ class Svd(NamedTuple):
         if self.is_wide:
             return self._replace(U=self.U.mH).of_u(G.mH).mH
         V, inside = self.square, times(self.U.mH, G)
-        turn = times(V, times(V.mH, inside - inside.mH, V) * self.inverse_sums(), V.mH)
+        # The skew part is taken last, so that a tiny singular value divides an exact zero.
+        rotated = times(V.mH, inside, V)
+        turn = times(V, (rotated - rotated.mH) * self.inverse_sums(), V.mH)
         return change_of_u(self.U, G, inside, turn, times(V * self.inverse_values().mT, V.mH))
 
     def of_h(self, G: Tensor, *, adjoint: bool) -> Tensor:

@@ -50,3 +50,18 @@ def test_the_rounding_of_a_decomposition_never_passes_for_an_eigenvalue(n, batch
     with matrl_fn.config(mode="direct"):
         for _ in range(8):
             assert gradients.excess(gradients.draw("low rank", "sqrt", n, batch, dtype)) <= 1
+
+
+@pytest.mark.parametrize("route", truth.ROUTES)
+@pytest.mark.parametrize("name", ["sign", "U"])
+@pytest.mark.parametrize("condition", [1e3, 3e4])
+def test_a_tiny_eigenvalue_that_the_derivative_does_not_feel(name, condition, route):
+    values = torch.tensor([-1, 0.5, 1 / condition], dtype=torch.float64).repeat(100, 1)
+    A = truth.with_spectrum(values, torch.float32).requires_grad_()
+    G = torch.randn_like(A)
+    plan = truth.planned("polar" if name == "U" else name, route, A.detach())
+    with truth.on_route(route):
+        X = plan(A)
+    (found,) = torch.autograd.grad(X[0] if name == "U" else X, A, G)
+    expected = gradients.exact(gradients.Case(name, A, {}), A.detach().double(), G, forward=False)
+    assert truth.error(found, expected) <= gradients.TOLS * truth.TOL[torch.float32]
