@@ -69,9 +69,10 @@ def test_polar_agrees_with_scipy(shape, dtype, route):
     n = min(shape)
     left, right = (truth.unitary(size, n, dtype=dtype) for size in shape)
     A = ((left * truth.spread(n)) @ right.mH).to(dtype)
-    fn = planned("polar", route, A)
+    stack = torch.stack([A, 3 * A])
+    fn = planned("polar", route, stack)
     with on_route(route):
-        result = fn(torch.stack([A, 3 * A]))
+        result = fn(stack)
     U, H = map(torch.from_numpy, scipy.linalg.polar(A.to(truth.wide(dtype)).numpy()))
     assert error(result.U, U) <= TOL[dtype]
     assert error(result.H, torch.stack([H, 3 * H])) <= TOL[dtype]
