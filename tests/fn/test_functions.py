@@ -69,10 +69,9 @@ def test_polar_agrees_with_scipy(shape, dtype, route):
     n = min(shape)
     left, right = (truth.unitary(size, n, dtype=dtype) for size in shape)
     A = ((left * truth.spread(n)) @ right.mH).to(dtype)
-    stack = torch.stack([A, 3 * A])
-    fn = planned("polar", route, stack)
+    fn = planned("polar", route, A)
     with on_route(route):
-        result = fn(stack)
+        result = fn(torch.stack([A, 3 * A]))
     U, H = map(torch.from_numpy, scipy.linalg.polar(A.to(truth.wide(dtype)).numpy()))
     assert error(result.U, U) <= TOL[dtype]
     assert error(result.H, torch.stack([H, 3 * H])) <= TOL[dtype]

@@ -6,7 +6,7 @@ from torch import Tensor
 from matrl_schedules.backends import lapack, native, sylvester
 from matrl_schedules.backends.constants import identity_like
 from matrl_schedules.backends.hermitian import SMALL, plus_adjoint, shift_
-from matrl_schedules.backends.kernels import Kernels, by_rows
+from matrl_schedules.backends.kernels import Kernels
 from matrl_schedules.steps.program import INPUT, Instruction, Program
 
 
@@ -105,7 +105,9 @@ class Executor:
             if kind == "gram" or kernels.is_blocked(out.shape[-1]):
                 kernels.accumulate_hermitian(out, left, right, instruction.scale, beta)
             else:
-                kernels.accumulate(out, left, by_rows(right), instruction.scale, beta)
+                # No triangle is mirrored here, so `right` is Hermitian only up to rounding. Its
+                # transpose would be faster, but later steps magnify the difference a hundredfold.
+                kernels.accumulate(out, left, right, instruction.scale, beta)
         return shift_(out, shift) if shift else out
 
     def _in_one_kernel(self, instruction: Instruction, registers: dict[int, Tensor]) -> Tensor:
