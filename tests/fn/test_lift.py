@@ -149,3 +149,29 @@ def test_shampoo_steps_stay_short_on_bfloat16_gradients():
     ours = step(lambda S: matrl_fn.inv_root(S, 4, damping=1e-12, lift=True))
     clamped = step(lambda S: matrl_fn.inv_root(S, 4, damping=1e-12, clamp=True))
     assert ours < 2 * theirs and clamped > 10 * ours
+
+
+def shampoo_losses(**rule):
+    """Of a small network, whose gradients and their products are in bfloat16."""
+    torch.manual_seed(0)
+    inputs, factors, losses = torch.randn(256, 48), {}, []
+    targets = (inputs @ torch.randn(48, 32) / 7).tanh()
+    first, second = (torch.nn.Linear(*size, bias=False) for size in [(48, 64), (64, 32)])
+    net = torch.nn.Sequential(first, torch.nn.ReLU(), second)
+    for rows in torch.randint(256, (12, 8)):
+        net.zero_grad()
+        (net(inputs[rows]) - targets[rows]).square().mean().backward()
+        for p in net.parameters():
+            G, roots = p.grad.bfloat16(), []
+            for side, M in enumerate((G, G.mT)):
+                factors[p, side] = factors.get((p, side), 0) + (M @ M.mT).float()
+                roots.append(matrl_fn.inv_root(factors[p, side], 4, damping=1e-12, **rule))
+            p.data -= 0.02 * roots[0] @ G.float() @ roots[1]
+        losses.append(float((net(inputs) - targets).detach().square().mean()))
+    return losses
+
+
+@pytest.mark.filterwarnings("ignore:inv_root. NaN or inf")
+def test_shampoo_trains_with_lift_where_clamp_diverges():
+    lifting, clamping = shampoo_losses(lift=True), shampoo_losses(clamp=True)
+    assert lifting[-1] < lifting[0] and not clamping[-1] < 10 * lifting[0]
