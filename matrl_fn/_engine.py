@@ -64,10 +64,8 @@ def _scheduled(
 
     There is no answer if all failed.
     """
-    method, total = (
-        to_quality if request.function.approximate else to_tolerance,
-        prepared.stack.shape[0],
-    )
+    method = to_quality if request.function.approximate else to_tolerance
+    total = len(prepared.stack)
     answer, failed, retried = method.attempt(schedules, prepared, request)
     # The native executor fails a member that is broken or not symmetric. The tests then say which.
     if (failed or prepared.is_tested) and prepared.broken is not None:

@@ -1,5 +1,7 @@
 """The derivative of a scheduled result, which has no eigenvectors, by solving an equation."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -21,24 +23,30 @@ _MOST_RMS_CONDITION = 3
 
 
 def by_iteration(
-    A: Tensor, result: Tensor, basis: Tensor, G: Tensor, request: Request, index: int
+    A: Tensor,
+    result: Tensor,
+    basis: Tensor,
+    G: Tensor,
+    request: Request,
+    index: int,
+    most_condition: float = math.inf,
 ) -> Tensor:
-    """NaN for the members on which the solver falls short."""
+    """NaN where the solver falls short, or polar's rms condition is above `most_condition`."""
     function = request.function
     if function.family == "inverse":
         return routines.inverse_derivative(result, G)
     if G.shape[-2] < G.shape[-1]:
-        return by_iteration(A.mH, result.mH, basis, G.mH, request, index).mH
+        return by_iteration(A.mH, result.mH, basis, G.mH, request, index, most_condition).mH
 
     if function.family == "sign" or function.inverts:
         A = hermitian_part(A)  # as the forward pass read it
     norms = torch.cat([frobenius(A), frobenius(G)]).tolist()
     if in_safe_range(norms, request.damping):
-        return _in_range(A, result, basis, G, request, request.damping, index)
+        return _in_range(A, result, basis, G, request, request.damping, index, most_condition)
     unit, weight = safe_unit(A, request.damping)[:, None, None], safe_unit(G, 0.0)[:, None, None]
     first, power = function.powers[0], function.powers[index]
     scaled = A * unit, result * unit.pow(first), basis * unit.pow(-first), G * weight
-    out = _in_range(*scaled, request, unit[:, 0] * request.damping, index)
+    out = _in_range(*scaled, request, unit[:, 0] * request.damping, index, most_condition)
     half = unit.pow((1 - power) / 2)  # the whole factor could overflow where the answer does not
     return out.mul_(half / weight).mul_(half)
 
@@ -51,13 +59,9 @@ def positive_factor_by_iteration(
     The two terms cancel, which magnifies U's error by the condition. So a member for which that is
     not small is NaN too.
     """
-    if adjoint:
-        W = hermitian_part(G)
-        out = times(U, W) + by_iteration(A, U, U, times(A, W), request, 0)
-    else:
-        out = hermitian_part(times(by_iteration(A, U, U, G, request, 0).mH, A) + times(U.mH, G))
-    H = hermitian_part(times(U.mH, A) if A.shape[-2] >= A.shape[-1] else times(A, U.mH))
-    return _nan_beyond(_MOST_RMS_CONDITION, out, H, routines.spd_inverse(H))
+    W = hermitian_part(G) if adjoint else G
+    of_u = by_iteration(A, U, U, times(A, W) if adjoint else G, request, 0, _MOST_RMS_CONDITION)
+    return times(U, W) + of_u if adjoint else hermitian_part(times(of_u.mH, A) + times(U.mH, G))
 
 
 def _in_range(
@@ -68,11 +72,12 @@ def _in_range(
     request: Request,
     damping: float | Tensor,
     index: int,
+    most_condition: float,
 ) -> Tensor:
     function = request.function
     tol = max(min(request.tol, _LOOSEST_TOL), _LEAST_EPSILONS * TRAITS[A.dtype].epsilon)
     if function.family == "polar":
-        return _polar_factor(A, result, G, tol)
+        return _polar_factor(A, result, G, tol, most_condition)
     if function.odd:
         return _sign(A, result, hermitian_part(G), tol)
     from_input = function.powers[0] < 0
@@ -91,18 +96,18 @@ def _sign(A: Tensor, S: Tensor, G: Tensor, tol: float) -> Tensor:
 
     The part that commutes is S's own error, magnified by the condition, and is taken out.
     """
-    change = _polar_factor(A, S, G, tol)
+    change = _polar_factor(A, S, G, tol, math.inf)
     return change.sub_(times(S, change, S)).div_(2)
 
 
-def _polar_factor(A: Tensor, U: Tensor, G: Tensor, tol: float) -> Tensor:
+def _polar_factor(A: Tensor, U: Tensor, G: Tensor, tol: float, most_condition: float) -> Tensor:
     """NaN where the solver's rounding, which grows with the condition, would exceed `tol`."""
     H = hermitian_part(times(U.mH, A))
-    inverse, inside = routines.spd_inverse(H), times(U.mH, G)
-    out = change_of_u(U, G, inside, routines.polar_turn(tol)(H, inverse, inside), inverse)
-    return _nan_beyond(tol / TRAITS[A.dtype].epsilon, out, H, inverse)
-
-
-def _nan_beyond(most_rms_condition: float, out: Tensor, H: Tensor, inverse: Tensor) -> Tensor:
+    inverse = routines.spd_inverse(H)
     condition = frobenius(H) * frobenius(inverse) / H.shape[-1]
-    return out.masked_fill_(~(condition <= most_rms_condition)[:, None, None], torch.nan)
+    is_served = condition <= min(most_condition, tol / TRAITS[A.dtype].epsilon)
+    if not is_served.any():  # a host synchronisation
+        return torch.full_like(G, torch.nan)
+    inside = times(U.mH, G)
+    out = change_of_u(U, G, inside, routines.polar_turn(tol)(H, inverse, inside), inverse)
+    return out.masked_fill_(~is_served[:, None, None], torch.nan)

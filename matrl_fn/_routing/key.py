@@ -40,21 +40,19 @@ def key_of(prepared: Prepared, request: Request) -> Key:
         device,
         native.thread_count(A.dtype) if A.is_cpu else 0,
         TORCH_VERSION,
-        _quality_class(request.quality),
+        _rounded(request.quality, 2, decimal.ROUND_UP),
         function.exponent,
     )
 
 
-@functools.lru_cache(maxsize=256)
 def tol_class(tol: float) -> float:
-    """Rounded down to one digit, so that a tolerance that moves makes only a few keys."""
-    return float(decimal.Context(1, decimal.ROUND_DOWN).create_decimal(repr(tol)))
+    return _rounded(tol, 1, decimal.ROUND_DOWN)
 
 
 @functools.lru_cache(maxsize=256)
-def _quality_class(quality: float) -> float:
-    """Rounded up to two digits, for the same reason."""
-    return float(decimal.Context(2, decimal.ROUND_UP).create_decimal(repr(quality)))
+def _rounded(option: float, digits: int, direction: str) -> float:
+    """To the stricter side, so that an option that moves makes only a few keys."""
+    return float(decimal.Context(digits, direction).create_decimal(repr(option)))
 
 
 def with_native_kernels(model: str) -> str:
