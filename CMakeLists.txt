@@ -51,7 +51,8 @@ if(SKBUILD)
   find_package(Python REQUIRED COMPONENTS Interpreter Development.Module ${SKBUILD_SABI_COMPONENT})
   find_package(nanobind CONFIG REQUIRED)
   # Installing strips it, unless told otherwise for a profiler or a sanitizer.
-  nanobind_add_module(_native STABLE_ABI NB_SUPPRESS_WARNINGS NOSTRIP native/module.cpp)
+  nanobind_add_module(_native STABLE_ABI NB_SUPPRESS_WARNINGS NOSTRIP
+    native/module.cpp native/direct_calls.cpp)
   target_link_libraries(_native PRIVATE kernels)
   # nanobind 3.1.0 uses this header without including it, and libc++ does not bring it in.
   get_target_property(linked _native LINK_LIBRARIES)

@@ -48,7 +48,7 @@ def peak_bytes(work):
         return torch.cuda.max_memory_allocated() - before
     native.take_peak_scratch_bytes()
     with (
-        mock.patch.object(native, "_module", native._module and ShowingScratch(native._module)),
+        mock.patch.object(native, "module", native.module and ShowingScratch(native.module)),
         profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler,
     ):
         work()

@@ -15,6 +15,7 @@ import platformdirs
 import torch
 
 from matrl_schedules import caller
+from matrl_schedules.backends.extension import read_variable
 from matrl_tuner.costs.timing import Clock
 
 MODES = ("tune", "lookup", "direct")
@@ -151,9 +152,8 @@ def _setting(name: str) -> Any:
 def mode() -> str:
     if _unshared and _of_thread.get() is _UNCHANGED:
         _warn_of_other_thread()
-    return _setting("mode") or _valid_mode(
-        os.environ.get("MATRL_FN_MODE") or "tune", "MATRL_FN_MODE"
-    )
+    found = _setting("mode") or read_variable("MATRL_FN_MODE")
+    return _valid_mode(found, "MATRL_FN_MODE") if found else "tune"
 
 
 def _warn_of_other_thread() -> None:
@@ -189,7 +189,7 @@ def recorder() -> Callable[..., None] | None:
 
 
 def cache_dir() -> str | None:
-    return _setting("cache_dir") or os.environ.get("MATRL_FN_CACHE_DIR") or _default_folder()
+    return _setting("cache_dir") or read_variable("MATRL_FN_CACHE_DIR") or _default_folder()
 
 
 @functools.cache

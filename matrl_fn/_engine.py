@@ -11,6 +11,7 @@ from matrl_fn import _config
 from matrl_fn._answer import Answer, Saved
 from matrl_fn._derivatives.route import derivative
 from matrl_fn._derivatives.second import second_derivative
+from matrl_fn._direct import short
 from matrl_fn._direct.route import direct
 from matrl_fn._inputs.autocast import without_autocast
 from matrl_fn._inputs.dtypes import TRAITS
@@ -31,6 +32,8 @@ def evaluate(A: Tensor, request: Request) -> Answer:
     """The results in the caller's shape and dtype. What is saved for a derivative stays a stack."""
     if A.is_meta or not A.numel():
         return zero_answer(A, request)
+    if revision.is_plainly_direct(A, request):
+        return _direct(A, request)
     with without_autocast(A):
         prepared = Prepared(A, request)
         decision, answer, now = None, None, _config.clock().now
@@ -42,19 +45,29 @@ def evaluate(A: Tensor, request: Request) -> Answer:
             if decision.schedules:
                 failed = range(len(prepared.stack))  # which stands if memory runs out
                 answer, failed = _scheduled(decision.schedules, prepared, request)
-        answer = answer or _direct(prepared, request)
+        answer = _finished(answer, prepared, A) if answer else _direct(A, request, prepared)
         if decision and decision.owner and not (prepared.is_tested and prepared.broken is not None):
             revision.after_call(decision, now() - began, failed, prepared, request)
+    return answer
+
+
+def _direct(A: Tensor, request: Request, prepared: Prepared | None = None) -> Answer:
+    found = short.attempt(A, request)
+    if isinstance(found, Answer):
+        count("direct")
+        return found
+    with without_autocast(A):
+        prepared = prepared or Prepared(A, request)
+        source = direct_source(prepared, request)
+        count("direct")
+        return _finished(direct(source, request, eigen=found), prepared, A)
+
+
+def _finished(answer: Answer, prepared: Prepared, A: Tensor) -> Answer:
     if prepared.is_tested and prepared.broken is not None:
         answer = answer.spoiled(prepared.broken)
     results = [shaped(X if X.dtype == A.dtype else X.to(A.dtype), A) for X in answer.results]
     return Answer(results, answer.saved)
-
-
-def _direct(prepared: Prepared, request: Request) -> Answer:
-    source = direct_source(prepared, request)
-    count("direct")
-    return direct(source, request)
 
 
 def _scheduled(

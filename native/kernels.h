@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <complex>
 #include <cstddef>
 #include <string>
 #include <vector>
@@ -10,6 +11,19 @@
 
 namespace matrl {
 
+// An entry is float, double, or a complex number of either.
+template <class Entry>
+using RealOf = decltype(std::abs(Entry{}));
+template <class Entry>
+constexpr bool kIsComplex = !std::is_floating_point_v<Entry>;
+
+// Matrices in any layout. The steps count entries.
+template <class T>
+struct Strided {
+  T* data;
+  size_t count, rows, columns, member_step, row_step, column_step;
+};
+
 // Contiguous matrices in row order.
 template <class T>
 struct Stack {
@@ -17,17 +31,12 @@ struct Stack {
   size_t count, rows, columns;
 
   T* operator[](size_t member) const { return data + member * rows * columns; }
-};
-
-// Matrices in any layout that has its rows or its columns side by side. The steps count entries.
-template <class T>
-struct Strided {
-  T* data;
-  size_t count, rows, columns, member_step, row_step, column_step;
+  Stack<const T> read_only() const { return {data, count, rows, columns}; }
+  Strided<T> strided() const { return {data, count, rows, columns, rows * columns, columns, 1}; }
 };
 
 // out = scale left right + the weighted terms + shift I. `out` and the terms are in row order, and
-// `out` may be a term, but overlaps neither factor.
+// a factor has its rows or its columns side by side. `out` may be a term, but overlaps no factor.
 template <class T>
 struct Product {
   Strided<T> out;
@@ -139,6 +148,60 @@ struct Eigensystem {
   Stack<const T> rows;
   const double* values;
   Scalar function;
+  // For a derivative, four arrays like `values` may stand for the function. Its `power` is then the
+  // share within which two derivatives agree. See `Table` in matrl_schedules/scalars.py.
+  const double* table = nullptr;
+};
+
+// Ascending eigenvalues, and eigenvectors as rows, from one triangle of each matrix. The
+// eigenvalues are NaN for a member that is not finite or does not converge.
+template <class Entry>
+struct Eigh {
+  Stack<const Entry> matrices;
+  double* values;
+  // They may take the matrices' own memory. With no memory, they are not computed.
+  Stack<Entry> rows;
+  // Complex matrices always take one lane each.
+  bool in_lanes;
+  bool from_lower;
+};
+
+// A = left diag(values) right_adjoint = unitary positive. Whatever has no memory is not computed.
+template <class Entry>
+struct Svd {
+  Strided<const Entry> matrices;
+  // One descending row for each member.
+  Strided<RealOf<Entry>> values;
+  // Either may be a full square basis, or hold only as many vectors as there are values.
+  Strided<Entry> left, right_adjoint;
+  Strided<Entry> unitary, positive;
+  // The singular vectors of the shorter side, as rows. Those of a square are the right ones.
+  Strided<Entry> short_rows;
+  // For real squares: `unitary` has determinant 1, and the last value is negative where need be.
+  bool proper;
+};
+
+// out = (A + damping I)^exponent, for a Hermitian A, which `out` may overwrite.
+template <class Entry>
+struct WholePower {
+  Stack<const Entry> matrices;
+  double damping;
+  int exponent;
+  Stack<Entry> out;
+};
+
+// For a negative power, the greatest over the members of: the product of the Frobenius norms of the
+// damped matrix and its inverse, and the result's norm. Both are infinite if one was not inverted.
+struct PowerSizes {
+  double condition, norm;
+};
+
+// Muon's program for each rung, the gain from which each serves, and the limit on a result's norm.
+// A program is given the tall matrix, its Gram matrix and the square of that.
+struct Ladder {
+  std::vector<Program> programs;
+  std::vector<double> gains;
+  double most_norm;
 };
 
 enum class Family { kRoot, kInverse, kSign, kPolar };
@@ -172,18 +235,50 @@ struct Call {
   const double* dampings = nullptr;
 };
 
-template <class T>
-class Kernels {
+// The direct route's kernels, which take complex matrices too.
+template <class Entry>
+class DirectKernels {
  public:
-  // The other fields of the survey are left at zero.
-  virtual Survey norm_and_trace(const T* A, size_t rows, size_t columns) const = 0;
-
-  virtual Extremes extremes(Stack<const T> A, double damping, SkewLimits skew,
+  virtual Extremes extremes(Stack<const Entry> A, double damping, SkewLimits skew,
                             size_t threads) const = 0;
 
   // A member whose skew part is within `rounding` of its norm is read from its lower triangle.
-  virtual void symmetrise(Stack<const T> A, double rounding, Stack<T> out,
+  virtual void symmetrise(Stack<const Entry> A, double rounding, Stack<Entry> out,
                           size_t threads) const = 0;
+
+  virtual void eigh(const Eigh<Entry>& call, size_t threads) const = 0;
+
+  // The function of the matrices. `out` may be the rows.
+  virtual void assemble(const Eigensystem<Entry>& system, Stack<Entry> out,
+                        size_t threads) const = 0;
+
+  // The derivative of the function along the direction's Hermitian part.
+  virtual void differentiate(const Eigensystem<Entry>& system, Stack<const Entry> direction,
+                             Stack<Entry> out, size_t threads) const = 0;
+
+  // The derivative of a polar factor, from the singular values and the `short_rows` of `Svd`.
+  virtual void differentiate_polar(const Eigensystem<Entry>& system, Stack<const Entry> unitary,
+                                   Stack<const Entry> direction, Stack<Entry> out,
+                                   size_t threads) const = 0;
+
+  // `out` becomes the power's derivative, and A need not be exactly Hermitian.
+  virtual void differentiate_power(const WholePower<Entry>& call, Stack<const Entry> direction,
+                                   size_t threads) const = 0;
+
+  // Returns whether every member was finite, and converged.
+  virtual bool svd(const Svd<Entry>& call, size_t threads) const = 0;
+
+  virtual PowerSizes raise(const WholePower<Entry>& call, size_t threads) const = 0;
+
+ protected:
+  ~DirectKernels() = default;
+};
+
+template <class T>
+class Kernels : public DirectKernels<T> {
+ public:
+  // The other fields of the survey are left at zero.
+  virtual Survey norm_and_trace(const T* A, size_t rows, size_t columns) const = 0;
 
   // Whether any member stays positive definite when its diagonal is lowered by a share: the second
   // if it has zeros there, whose rows are left out.
@@ -191,18 +286,6 @@ class Kernels {
 
   // Writes 1 for each member that is positive definite, and 0 for the others.
   virtual void are_definite(Stack<const T> A, char* found, size_t threads) const = 0;
-
-  // Ascending eigenvalues, and eigenvectors as rows, from the upper triangles. The eigenvalues are
-  // NaN for a member that is not finite or does not converge.
-  virtual void eigh(Stack<const T> A, double* values, Stack<T> rows, bool in_lanes,
-                    size_t threads) const = 0;
-
-  // The function of the matrices. `out` may be the rows.
-  virtual void assemble(const Eigensystem<T>& system, Stack<T> out, size_t threads) const = 0;
-
-  // The derivative of the function along the direction's symmetric part.
-  virtual void differentiate(const Eigensystem<T>& system, Stack<const T> direction, Stack<T> out,
-                             size_t threads) const = 0;
 
   // The inverses of the lower Cholesky factors, or NaN where there is none.
   virtual void inverse_factor(Stack<const T> A, Stack<T> out, size_t threads) const = 0;
@@ -229,6 +312,10 @@ class Kernels {
   // Input tests, scaling, steps and check. A member that fails a test has an infinite error.
   virtual void run(const Schedule& schedule, const Call<T>& call, size_t threads) const = 0;
 
+  // Returns whether every member had a norm in the safe range, and passed its check.
+  virtual bool orthogonalize(const Ladder& ladder, Stack<const T> G, Stack<T> out,
+                             size_t threads) const = 0;
+
  protected:
   ~Kernels() = default;
 };
@@ -238,6 +325,8 @@ struct InstructionSet {
   bool has_bfloat16;
   const Kernels<float>& in_single;
   const Kernels<double>& in_double;
+  const DirectKernels<std::complex<float>>& complex_in_single;
+  const DirectKernels<std::complex<double>>& complex_in_double;
 };
 
 // Those that this processor can run, the widest first.

@@ -1,32 +1,16 @@
-// The Python module matrl_schedules._native. Tensors arrive as DLPack capsules, and every shape is
-// checked here, before a kernel sees a pointer.
-#include <nanobind/nanobind.h>
-#include <nanobind/ndarray.h>
-#include <nanobind/stl/complex.h>
-#include <nanobind/stl/optional.h>
-#include <nanobind/stl/pair.h>
-#include <nanobind/stl/string.h>
-#include <nanobind/stl/tuple.h>
-#include <nanobind/stl/vector.h>
-
+// The Python module matrl_schedules._native. direct_calls.cpp has the direct route's part of it.
 #include <algorithm>
 #include <atomic>
 #include <cmath>
 #include <cstdlib>
 
-#include "kernels.h"
+#include "arrays.h"
 #include "work_plan.h"
 #include "workspace.h"
-
-namespace nb = nanobind;
 
 namespace matrl {
 namespace {
 
-using Array = nb::ndarray<nb::device::cpu, nb::c_contig>;
-using StridedArray = nb::ndarray<nb::device::cpu>;
-using Limits = std::tuple<double, double, double, double>;
-using NamedScalar = std::tuple<std::string, double>;
 using Terms = std::vector<std::pair<double, size_t>>;
 using Weights = std::vector<std::complex<double>>;
 using Line =
@@ -35,95 +19,10 @@ using Line =
 // The highest root that a schedule computes.
 constexpr int kHighestOrder = 4;
 
-std::atomic<size_t> chosen_set{0};
-
-// Calls `work` with the kernels for the array's dtype.
-template <class AnyArray, class Work>
-auto dispatch(const AnyArray& array, Work work) {
-  const InstructionSet& set = instruction_sets()[chosen_set];
-  nb::gil_scoped_release unlocked;
-  return array.dtype() == nb::dtype<float>() ? work(set.in_single, float{})
-                                             : work(set.in_double, double{});
-}
-
-template <class T, class AnyArray>
-Stack<T> stack(const AnyArray& array) {
-  require(array.dtype() == nb::dtype<std::remove_const_t<T>>(),
-          "the tensors must all be float32 or all be float64");
-  require(array.ndim() == 3 && array.size() > 0 && array.data(), "expected a stack of matrices");
-  return {static_cast<T*>(array.data()), array.shape(0), array.shape(1), array.shape(2)};
-}
-
-template <class T, class AnyArray>
-Stack<T> stack(const AnyArray& array, size_t count, size_t rows, size_t columns) {
-  const Stack<T> found = stack<T>(array);
-  require(found.count == count && found.rows == rows && found.columns == columns,
-          "the tensors' shapes do not fit together");
-  return found;
-}
-
-template <class T>
-Stack<T> squares(const Array& array) {
-  const Stack<T> found = stack<T>(array);
-  return stack<T>(array, found.count, found.rows, found.rows);
-}
-
-template <class T, class AnyArray>
-Strided<T> strided(const AnyArray& array, size_t count, size_t rows, size_t columns,
-                   bool in_row_order) {
-  T* const data = stack<T>(array, count, rows, columns).data;
-  // The stride of a dimension with one entry says nothing.
-  auto step = [&](size_t dimension) {
-    const int64_t stride = array.shape(dimension) == 1 ? 1 : array.stride(dimension);
-    require(stride >= 0, "a tensor has a negative stride");
-    return static_cast<size_t>(stride);
-  };
-  require(step(2) == 1 || (step(1) == 1 && !in_row_order), "a tensor's entries are scattered");
-  return {data, count, rows, columns, step(0), step(1), step(2)};
-}
-
-double* doubles(const Array& array, size_t count) {
-  require(array.dtype() == nb::dtype<double>() && array.size() == count && array.data(),
-          "expected float64 values, as many as the matrices need");
-  return static_cast<double*>(array.data());
-}
-
 // The shape of a program's register, given its first input.
 template <class T, class Input>
 Stack<T> like_register(const Array& array, bool rectangle, const Stack<Input>& first) {
   return stack<T>(array, first.count, rectangle ? first.rows : first.columns, first.columns);
-}
-
-Scalar scalar_of(const NamedScalar& function) {
-  const auto& [name, power] = function;
-  if (name == "power") return {Scalar::kPower, power};
-  require(name == "sign" || name == "log" || name == "exp", "there is no such function");
-  return {name == "sign" ? Scalar::kSign : name == "log" ? Scalar::kLog : Scalar::kExp, 0};
-}
-
-template <class T>
-Eigensystem<T> eigensystem(const Array& rows, const Array& values, const NamedScalar& function) {
-  const auto basis = squares<const T>(rows);
-  return {basis, doubles(values, basis.count * basis.rows), scalar_of(function)};
-}
-
-SkewLimits limits_of(const Limits& limits) {
-  return {std::get<0>(limits), std::get<1>(limits), std::get<2>(limits), std::get<3>(limits)};
-}
-
-template <class T, class Other>
-Stack<T> like(const Array& array, const Stack<Other>& other) {
-  return stack<T>(array, other.count, other.rows, other.columns);
-}
-
-std::tuple<double, double, double, double> extremes(const Array& A, double damping,
-                                                    const Limits& skew, size_t threads) {
-  return dispatch(A, [&](const auto& kernels, auto zero) {
-    const Extremes found =
-        kernels.extremes(squares<const decltype(zero)>(A), damping, limits_of(skew), threads);
-    return std::tuple{found.least_norm, found.greatest_norm, found.greatest_skew_over_limit,
-                      found.greatest_spread};
-  });
 }
 
 std::pair<std::vector<double>, std::vector<double>> norms_and_traces(const Array& A, size_t step) {
@@ -141,14 +40,6 @@ std::pair<std::vector<double>, std::vector<double>> norms_and_traces(const Array
   });
 }
 
-void symmetrise(const Array& A, double rounding, const Array& out, size_t threads) {
-  dispatch(A, [&](const auto& kernels, auto zero) {
-    using T = decltype(zero);
-    const auto matrices = squares<const T>(A);
-    kernels.symmetrise(matrices, rounding, like<T>(out, matrices), threads);
-  });
-}
-
 bool any_definite(const Array& A, double share, double share_with_zeros) {
   return dispatch(A, [&](const auto& kernels, auto zero) {
     return kernels.any_definite(squares<const decltype(zero)>(A), share, share_with_zeros);
@@ -161,42 +52,6 @@ std::vector<bool> are_definite(const Array& A, size_t threads) {
     std::vector<char> found(matrices.count);
     kernels.are_definite(matrices, found.data(), threads);
     return std::vector<bool>(found.begin(), found.end());
-  });
-}
-
-double eigh(const Array& A, const Array& values, const Array& rows, bool in_lanes, size_t threads) {
-  return dispatch(A, [&](const auto& kernels, auto zero) {
-    using T = decltype(zero);
-    const auto matrices = squares<const T>(A);
-    const size_t count = matrices.count, n = matrices.rows;
-    double* found = doubles(values, count * n);
-    kernels.eigh(matrices, found, like<T>(rows, matrices), in_lanes, threads);
-    double least = 1;
-    for (const double* row = found; row < found + count * n; row += n) {
-      const double lowest = row[0], highest = row[n - 1];
-      if (!std::isfinite(lowest) || !std::isfinite(highest)) return std::nan("");
-      least = std::min(least, lowest == 0 ? 0 : lowest / std::max(-lowest, highest));
-    }
-    return least;
-  });
-}
-
-void assemble(const Array& rows, const Array& values, const NamedScalar& function, const Array& out,
-              size_t threads) {
-  dispatch(rows, [&](const auto& kernels, auto zero) {
-    using T = decltype(zero);
-    const auto system = eigensystem<T>(rows, values, function);
-    kernels.assemble(system, like<T>(out, system.rows), threads);
-  });
-}
-
-void differentiate(const Array& rows, const Array& values, const NamedScalar& function,
-                   const Array& direction, const Array& out, size_t threads) {
-  dispatch(rows, [&](const auto& kernels, auto zero) {
-    using T = decltype(zero);
-    const auto system = eigensystem<T>(rows, values, function);
-    kernels.differentiate(system, like<const T>(direction, system.rows), like<T>(out, system.rows),
-                          threads);
   });
 }
 
@@ -353,6 +208,25 @@ bool run(const Schedule& schedule, const Array& A, double damping,
   });
 }
 
+bool orthogonalize(const Ladder& ladder, const Array& G, const Array& out, size_t threads) {
+  return dispatch(G, [&](const auto& kernels, auto zero) {
+    using T = decltype(zero);
+    const auto matrices = stack<const T>(G);
+    return kernels.orthogonalize(ladder, matrices, like<T>(out, matrices), threads);
+  });
+}
+
+void make_ladder(Ladder* self, const std::vector<Program>& programs,
+                 const std::vector<double>& gains, double most_norm) {
+  require(!programs.empty() && programs.size() <= gains.size(), "each rung needs its gain");
+  for (const Program& program : programs) {
+    require(program.inputs() == 3 && program.is_rectangle(0) &&
+                program.is_rectangle(program.outputs()[0].source),
+            "a rung takes a rectangle and two squares, and gives a rectangle");
+  }
+  new (self) Ladder{programs, gains, most_norm};
+}
+
 std::vector<Term> terms_of(const Terms& pairs) {
   std::vector<Term> terms;
   for (const auto& [weight, source] : pairs) terms.push_back({weight, source});
@@ -426,27 +300,24 @@ NB_MODULE(_native, module) {
   nb::set_leak_warnings(false);
   nb::class_<Program>(module, "Program").def("__init__", make_program);
   nb::class_<Schedule>(module, "Schedule").def("__init__", make_schedule);
+  nb::class_<Ladder>(module, "Ladder").def("__init__", make_ladder);
   module.def("instruction_sets", instruction_set_names);
   module.def("use_instruction_set", use_instruction_set);
   module.def("adopt_thread_pool", adopt_thread_pool);
   module.def("has_thread_pool", has_thread_pool);
   module.def("plan_work", plan_work);
   // Asked several times in each call, for which os.environ is too slow.
-  module.def("read_switch", []() -> const char* {
-    const char* value = std::getenv("MATRL_FN_NATIVE");
+  module.def("read_variable", [](const char* name) -> const char* {
+    const char* value = std::getenv(name);
     return value ? value : "";
   });
   module.def("take_peak_scratch_bytes", take_peak_scratch_bytes);
   module.def("prefer_large_pages",
              [](const Array& X) { prefer_large_pages(X.data(), X.nbytes()); });
-  module.def("extremes", extremes);
-  module.def("symmetrise", symmetrise);
+  define_direct_calls(module);
   module.def("norms_and_traces", norms_and_traces);
   module.def("any_definite", any_definite);
   module.def("are_definite", are_definite);
-  module.def("eigh", eigh);
-  module.def("assemble", assemble);
-  module.def("differentiate", differentiate);
   module.def("has_bfloat16", [] { return instruction_sets()[chosen_set].has_bfloat16; });
   module.def("inverse_factor", inverse_factor);
   module.def("multiply", multiply);
@@ -458,6 +329,7 @@ NB_MODULE(_native, module) {
   module.def("sum_inverses", sum_inverses);
   module.def("flush_denormals", flush_denormals);
   module.def("execute", execute);
+  module.def("orthogonalize", orthogonalize);
   module.def("run", run, nb::arg(), nb::arg(), nb::arg(), nb::arg().none(), nb::arg(), nb::arg(),
              nb::arg().none(), nb::arg(), nb::arg(), nb::arg(), nb::arg());
 }

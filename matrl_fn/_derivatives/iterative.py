@@ -1,4 +1,4 @@
-"""The derivative of a scheduled result, which has no eigenvectors, by solving an equation."""
+"""The derivative of a result that has no eigenvectors, by products or by solving an equation."""
 
 import math
 
@@ -10,7 +10,7 @@ from matrl_fn._inputs.damping import with_added
 from matrl_fn._inputs.dtypes import TRAITS
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.stacks import in_safe_range, safe_unit
-from matrl_schedules.backends import routines
+from matrl_schedules.backends import lapack, native_direct, routines
 from matrl_schedules.backends.hermitian import frobenius, hermitian_part
 from matrl_schedules.precision import times
 
@@ -33,8 +33,6 @@ def by_iteration(
 ) -> Tensor:
     """NaN where the solver falls short, or polar's rms condition is above `most_condition`."""
     function = request.function
-    if function.family == "inverse":
-        return routines.inverse_derivative(result, G)
     if G.shape[-2] < G.shape[-1]:
         return by_iteration(A.mH, result.mH, basis, G.mH, request, index, most_condition).mH
 
@@ -49,6 +47,18 @@ def by_iteration(
     out = _in_range(*scaled, request, unit[:, 0] * request.damping, index, most_condition)
     half = unit.pow((1 - power) / 2)  # the whole factor could overflow where the answer does not
     return out.mul_(half / weight).mul_(half)
+
+
+def by_products(A: Tensor, result: Tensor, G: Tensor, request: Request) -> Tensor:
+    """Of the inverse or another whole power."""
+    exponent = int(request.function.powers[0])
+    if native_direct.serves(G) and native_direct.lanes_win(G):
+        A, G = map(native_direct.plain_layout, (A, G))
+        return native_direct.differentiate_power(A, request.damping, exponent, G)
+    if exponent == -1:
+        return routines.inverse_derivative(result, G)
+    base = with_added(A, request.damping) if request.damping else A
+    return routines.power_derivative(exponent)(lapack.inverse(base)[0] if exponent < 0 else base, G)
 
 
 def positive_factor_by_iteration(

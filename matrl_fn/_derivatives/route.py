@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from matrl_fn._answer import Saved
-from matrl_fn._derivatives.iterative import by_iteration, positive_factor_by_iteration
+from matrl_fn._derivatives.iterative import by_iteration, by_products, positive_factor_by_iteration
 from matrl_fn._derivatives.spectral import from_spectrum
 from matrl_fn._direct.band import route as band
 from matrl_fn._direct.route import direct
@@ -43,6 +43,8 @@ def derivative(
         spectral = count > 0
     if spectral:
         return from_spectrum(result, saved, G, request, index, adjoint=adjoint)
+    if request.function.is_whole:
+        return by_products(_with_dampings(A, request), result, G, request)
     out = _solved(A, result, saved, G, request, index, adjoint=adjoint)
     unsettled = out[:, 0, 0].isnan()
     # A NaN in the incoming gradient is passed on as it is.
@@ -65,6 +67,13 @@ def _for_members(request: Request, members: Tensor) -> Request:
     return request._replace(dampings=request.dampings.to(members.device).flatten()[members])
 
 
+def _with_dampings(A: Tensor, request: Request) -> Tensor:
+    """These members passed a check or a test of their condition, so the sum may be rounded."""
+    if request.dampings is None:
+        return A
+    return with_added(A, request.dampings.reshape(-1, 1).to(A.real))
+
+
 def _solved(
     A: Tensor,
     result: Tensor,
@@ -76,12 +85,11 @@ def _solved(
     adjoint: bool,
 ) -> Tensor:
     """NaN for the members that need a decomposition, as do all that the band may have answered."""
-    if request.function.schedulable and not band.serves(A, request):
-        if request.dampings is not None:
-            # These members passed a check, so rounding their sum does them no harm.
-            A = with_added(A, request.dampings.reshape(-1, 1).to(A.real))
+    function = request.function
+    if function.schedulable and not band.serves(A, request):
+        A = _with_dampings(A, request)
         with surviving_exhaustion():
-            if request.function.family == "polar" and index:
+            if function.family == "polar" and index:
                 return positive_factor_by_iteration(A, result, G, request, adjoint=adjoint)
             return by_iteration(A, result, saved.basis, G, request, index)
     return _like_derivative(A, index, adjoint=adjoint).fill_(torch.nan)

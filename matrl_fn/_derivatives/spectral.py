@@ -7,8 +7,9 @@ from matrl_fn._answer import Saved
 from matrl_fn._derivatives.lifting import Lifting
 from matrl_fn._derivatives.polar import Svd
 from matrl_fn._inputs.request import Request
-from matrl_schedules.backends import native
+from matrl_schedules.backends import native_direct
 from matrl_schedules.backends.hermitian import hermitian_part
+from matrl_schedules.backends.native_direct import plain_layout
 from matrl_schedules.precision import times
 
 
@@ -16,13 +17,18 @@ def from_spectrum(
     result: Tensor, saved: Saved, G: Tensor, request: Request, index: int, *, adjoint: bool
 ) -> Tensor:
     if request.function.family == "polar":
+        if not index and native_direct.serves(G) and native_direct.lanes_win(G):
+            rows, U, G = map(plain_layout, (saved.basis, result, G))
+            return native_direct.differentiate_polar(rows, saved.values, U, G)
         svd = Svd.of(result, saved)
         return svd.of_h(G, adjoint=adjoint) if index else svd.of_u(G)
     f = request.function.scalars[index]
     moved, lifting = moved_by(request, saved), Lifting.of(request, saved)
     is_plain = moved is None and lifting is None
-    if is_plain and native.multiplies_faster(G.shape[-1]) and native.serves(G):
-        return native.differentiate(saved.basis.contiguous(), saved.values, f, G.contiguous())
+    if is_plain and native_direct.differentiates_faster(G):
+        return native_direct.differentiate(
+            plain_layout(saved.basis), saved.values, f, plain_layout(G)
+        )
     V, column = saved.basis.mT, saved.values[..., None].to(saved.basis.real.dtype)
     slopes = f.slope(column, column.mT)
     if moved is not None:

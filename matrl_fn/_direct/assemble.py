@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from matrl_schedules.backends import native
+from matrl_schedules.backends import native, native_direct
 from matrl_schedules.backends.kernels import ONEDNN_FROM, Kernels
 from matrl_schedules.precision import times
 from matrl_schedules.scalars import Scalar
@@ -13,11 +13,13 @@ def functions_of(
     values: Tensor, rows: Tensor, scalars: tuple[Scalar, ...], *, spare: bool
 ) -> list[Tensor]:
     """`rows` are the eigenvectors, which are overwritten if they are `spare`."""
-    if native.multiplies_faster(rows.shape[-1]) and native.serves(rows):
-        rows, results = rows.contiguous(), []
+    # A complex matrix is multiplied as a real one of twice the size.
+    size = rows.shape[-1] * (1 + rows.is_complex())
+    if native.multiplies_faster(size) and native_direct.serves(rows):
+        rows, results = native_direct.plain_layout(rows), []
         for f in scalars:
             out = rows if spare and f is scalars[-1] else torch.empty_like(rows)
-            results.append(native.assemble(rows, values, f, out))
+            results.append(native_direct.assemble(rows, values, f, out))
         return results
     vectors = rows.mT
     return [weighted_product(vectors, f.value(values).to(rows.real), vectors) for f in scalars]

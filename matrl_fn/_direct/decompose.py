@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from matrl_fn._inputs.stacks import safe_unit
-from matrl_schedules.backends import lapack, native
+from matrl_schedules.backends import lapack, native_direct
 from matrl_schedules.precision import doubled
 
 
@@ -28,12 +28,12 @@ def eigh(A: Tensor) -> Eigen:
 
 
 def natively(A: Tensor) -> Eigen:
-    found = Eigen(*native.eigh(A.contiguous()))
+    found = Eigen(*native_direct.eigh(native_direct.plain_layout(A)))
     return on_torch(A) if math.isnan(found.least_ratio) else found
 
 
 def is_native(A: Tensor) -> bool:
-    return native.serves(A) and native.decomposes_faster(A.shape[-1])
+    return native_direct.serves(A) and native_direct.eigh_wins(len(A), A.shape[-1], A.dtype)
 
 
 def on_torch(A: Tensor) -> Eigen:

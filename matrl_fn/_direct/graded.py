@@ -40,20 +40,20 @@ def eigensystem(source: Source, request: Request, *, inverted: bool) -> Eigen:
     if not is_native:
         return _largest_first(doubled(A)) if in_double else decompose.on_torch(A)
     # The native eigh puts float64 features in order itself.
-    if in_double or request.tol < _native_rounding(A.shape[-1]):
-        A = A.double()
+    if in_double or is_too_coarse(request, A.dtype, A.shape[-1]):
+        A = doubled(A)
     return decompose.natively(A)
 
 
 def needs_care(source: Source, request: Request, *, is_native: bool = False) -> bool:
     """Whether the features' units differ so much that inverting needs float64, largest first."""
     A = source.matrices
-    if source.spread <= _double_from(request, is_native=is_native):
+    if source.spread <= double_from(request, is_native=is_native):
         return False
     return A.real.dtype == torch.float64 or _any_independent(A)
 
 
-def _double_from(request: Request, *, is_native: bool) -> float:
+def double_from(request: Request, *, is_native: bool) -> float:
     """The native eigh rounds only eigenvectors, which shows against the result's own spread."""
     function = request.function
     if not (is_native and function.inverts and function.order > 2):
@@ -61,9 +61,11 @@ def _double_from(request: Request, *, is_native: bool) -> float:
     return judgement.GRADED_FROM ** (min(function.order, 4) / 2)
 
 
-def _native_rounding(n: int) -> float:
-    """Twice what the native eigh's float32 eigenvectors were measured to cost f(A), at most."""
-    return TRAITS[torch.float32].epsilon * (16 + 2 * n**0.5)
+def is_too_coarse(request: Request, work: torch.dtype, n: int) -> bool:
+    """Whether the native eigh needs float64 eigenvectors to meet the tolerance."""
+    # Twice what float32 ones were measured to cost f(A), at most.
+    rounding = TRAITS[torch.float32].epsilon * (16 + 2 * n**0.5)
+    return work.to_real() == torch.float32 and request.tol < rounding
 
 
 def _any_independent(A: Tensor) -> bool:

@@ -15,6 +15,7 @@ from matrl_fn._inputs.dtypes import TRAITS
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.source import Source
 from matrl_schedules import caller
+from matrl_schedules.backends.native_direct import PlainRule
 
 # Negative eigenvalues, as shares of the largest. A decomposition's rounding stays within this many
 # epsilons times the root of the size.
@@ -52,6 +53,31 @@ class Settled(NamedTuple):
     values: Tensor
     moved: Tensor | None = None
     lowest: Tensor | None = None
+
+
+class Aims(NamedTuple):
+    """What a call needs to know of its small eigenvalues.
+
+    Damping lifts the zeros and `rtol` names them. Otherwise they must be found: `for_result` if it
+    inverts them, drops them or takes their sign, and else `for_derivative` of a root. Failing both,
+    a high root in low precision still `magnifies` float64's rounding of a zero.
+    """
+
+    takes_any: bool
+    for_result: bool
+    for_derivative: bool
+    magnifies: bool
+    inverted: bool
+
+    @staticmethod
+    def of(request: Request, *, is_damped: bool) -> "Aims":
+        function, unknown = request.function, not (is_damped or request.has_rtol)
+        is_choosy = request.semidefinite or request.leaves_out or function.inverts or function.odd
+        for_result = unknown and (function.inverts or function.odd or request.pseudo)
+        for_derivative = unknown and not for_result and request.keep and function.family == "root"
+        inverted = (function.inverts and not for_result) or for_derivative
+        magnifies = unknown and function.order > 2
+        return Aims(not is_choosy, for_result, for_derivative, magnifies, inverted)
 
 
 @functools.cache
@@ -122,6 +148,27 @@ def _negative_rounding(dtype: torch.dtype, n: int) -> tuple[float, float]:
 def is_indefinite(eigen: Eigen, dtype: torch.dtype) -> bool:
     """Whether any member has an eigenvalue that is negative beyond rounding."""
     return eigen.least_ratio < -_negative_rounding(dtype, eigen.values.shape[-1])[1]
+
+
+def plain_rule(request: Request, dtype: torch.dtype, n: int) -> PlainRule:
+    """For the short path: the spectra on which the rules here find no zero, and neither warn nor
+    raise. All that is then left of them is to lift, clamp, damp and cut.
+    """
+    is_damped, doubt = request.damping > 0, doubt_level(request, dtype)
+    aims = Aims.of(request, is_damped=is_damped)
+    if aims.takes_any:
+        return PlainRule(-math.inf)
+    if not request.semidefinite:
+        cuts = request.has_rtol and not request.keep
+        return PlainRule(doubt) if is_damped else PlainRule(-math.inf, doubt, cuts=cuts)
+    seeks_zeros = aims.for_result or aims.for_derivative or request.has_rtol
+    may_overflow = request.function.inverts and request.damping < _least_finite(request, dtype)
+    if seeks_zeros or may_overflow or (aims.magnifies and dtype != torch.float64):
+        return PlainRule(doubt)
+    if request.clamp or request.lift:
+        # A derivative needs to know which eigenvalues were moved.
+        return PlainRule(0.0 if request.keep else -math.inf, lifts=request.lift, clamps=True)
+    return PlainRule(-_negative_rounding(dtype, n)[1], clamps=True)
 
 
 def settle(eigen: Eigen, request: Request, source: Source) -> Settled:
@@ -199,10 +246,15 @@ def _damped_indefinite(
     return Settled(with_exact_zeros(damped, negative & (damped.abs() <= level), request, source))
 
 
+def _least_finite(request: Request, dtype: torch.dtype) -> float:
+    """The least eigenvalue at which a function that inverts is finite in the caller's dtype."""
+    tiny = torch.finfo(TRAITS[dtype].work).tiny
+    return max((2 / torch.finfo(dtype).max) ** request.function.order, 4 * tiny)
+
+
 def _within_range(values: Tensor, request: Request, source: Source) -> Tensor:
-    """However small the damping, keep the result finite in the caller's dtype."""
-    tiny = torch.finfo(TRAITS[source.dtype].work).tiny
-    least = max((2 / torch.finfo(source.dtype).max) ** request.function.order, 4 * tiny)
+    """However small the damping, keep the result finite."""
+    least = _least_finite(request, source.dtype)
     if source.damping.least >= least:
         return values
     return values.masked_fill((values >= 0) & (values < least), least)

@@ -1,4 +1,4 @@
-"""The direct route: the band or eigh, LU for the inverse, and SVD for the polar factor."""
+"""The general direct route: the band or eigh, products for whole powers, and SVD for polar."""
 
 import functools
 from collections.abc import Callable
@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from matrl_fn._answer import Answer, Saved
-from matrl_fn._direct import decompose, graded, judgement
+from matrl_fn._direct import decompose, graded, judgement, products
 from matrl_fn._direct.assemble import functions_of, weighted_product
 from matrl_fn._direct.band import route as band
 from matrl_fn._direct.decompose import Eigen
@@ -18,14 +18,18 @@ from matrl_fn._inputs.damping import Damping, with_added
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.source import Source
 from matrl_fn._inputs.stacks import to_host
-from matrl_schedules.backends import lapack
-from matrl_schedules.backends.hermitian import diagonal, frobenius
+from matrl_schedules.backends.hermitian import diagonal
 from matrl_schedules.precision import has_double
 from matrl_schedules.runners.orthogonalize import REACH
 
 
-def direct(source: Source, request: Request, *, spectral: bool = False) -> Answer:
-    """With `spectral`, what is kept for a derivative is always an eigensystem."""
+def direct(
+    source: Source, request: Request, *, spectral: bool = False, eigen: Eigen | None = None
+) -> Answer:
+    """With `spectral`, what is kept for a derivative is always an eigensystem.
+
+    `eigen` is that of the matrices, if the short path found it before it handed them back.
+    """
     family, A, damping = request.function.family, source.matrices, source.damping
     if not has_double(A):
         # Judging a small eigenvalue needs float64.
@@ -44,10 +48,10 @@ def direct(source: Source, request: Request, *, spectral: bool = False) -> Answe
         answer = _by_band(source, request)
     elif family == "polar":
         answer = _by_svd(A, request)
-    elif family == "inverse" and not spectral:
-        answer = _by_lu(source, request)
+    elif not spectral and (exponent := products.exponent_of(request, A.dtype, A.shape[-1])):
+        answer = _by_products(source, request, exponent)
     else:
-        answer = _by_eigh(source, request)
+        answer = _by_eigh(source, request, eigen)
     return answer if answer.results[0].dtype == A.dtype else answer.to(A)
 
 
@@ -80,31 +84,25 @@ def _by_band(source: Source, request: Request) -> Answer:
     return answer.overwritten(declined, decomposed(source.of(declined))) if declined else answer
 
 
-def _by_eigh(source: Source, request: Request) -> Answer:
-    function, damping = request.function, source.damping
-    if function.family == "whole power" and not (function.powers[0] or request.leaves_out):
+def _by_eigh(source: Source, request: Request, eigen: Eigen | None = None) -> Answer:
+    damping = source.damping
+    if request.function.is_identity and not request.leaves_out:
         return _identity(source.matrices, request)
-    # Damping lifts the zero eigenvalues and rtol names them. Otherwise they must be found: for the
-    # result if it inverts them, drops them or takes their sign, and for a root's derivative.
-    unknown = not (damping.least or request.has_rtol)
-    for_result = unknown and (function.inverts or function.odd or request.pseudo)
-    for_derivative = unknown and not for_result and request.keep and function.family == "root"
-    inverted = (function.inverts and not for_result) or for_derivative
-    eigen = graded.eigensystem(source, request, inverted=inverted)
+    aims = judgement.Aims.of(request, is_damped=damping.least > 0)
+    eigen = eigen or graded.eigensystem(source, request, inverted=aims.inverted)
     eigen, lowest = judgement.lifted(eigen) if request.lift else (eigen, None)
-    takes_any = not (request.semidefinite or request.leaves_out or function.inverts or function.odd)
-    if takes_any or eigen.least_ratio > judgement.doubt_level(request, source.dtype):
+    if aims.takes_any or eigen.least_ratio > judgement.doubt_level(request, source.dtype):
         values = eigen.values + damping.beside(eigen.values) if damping.most else eigen.values
         return _assembled(Settled(values), eigen.rows, request)
 
     settled = judgement.settle(eigen, request, source)._replace(lowest=lowest)
-    if for_result:
+    if aims.for_result:
         return _without_zeros(eigen, settled, source, request)
-    if unknown and function.order > 2 and eigen.values.dtype == torch.float64 != source.dtype:
+    if aims.magnifies and eigen.values.dtype == torch.float64 != source.dtype:
         zero = judgement.exact_zeros(eigen, diagonal(source.matrices).abs().double())
         settled = settled._replace(values=settled.values.masked_fill(zero, 0.0))
     answer = _assembled(settled, eigen.rows, request)
-    return _with_null_space(answer, eigen, source, request) if for_derivative else answer
+    return _with_null_space(answer, eigen, source, request) if aims.for_derivative else answer
 
 
 def _with_null_space(answer: Answer, eigen: Eigen, source: Source, request: Request) -> Answer:
@@ -180,27 +178,11 @@ def _replacing(
     return first().overwritten(members, second(source.of(members)))
 
 
-def _by_lu(source: Source, request: Request) -> Answer:
-    damped, dtype = source.matrices, source.dtype
-    if source.damping.most:
-        damped = with_added(damped, source.damping.beside(damped))
-    X, failed = lapack.inverse(damped)
-    X = X.mH.resolve_conj()  # the same matrix, in row order
-    size = frobenius(X).masked_fill_(failed != 0, torch.inf)
-    sizes, norms = to_host(torch.stack([size, frobenius(damped)]))
-    # Never below the dtype's own level, from which LU's result says nothing about the condition.
-    level = max(judgement.doubt_level(request, dtype), torch.finfo(damped.dtype).eps)
-    with np.errstate(all="ignore"):
-        # At least the condition. It is NaN or 0 where a norm is beyond the dtype's range.
-        condition = sizes * norms
-    if not request.leaves_out:
-        # Only a singular matrix is in question then, which is judged by the rms eigenvalue.
-        level /= damped.shape[-1] ** 0.5
-    sound = (condition > 0) & (condition < 1 / level) & (sizes < torch.finfo(dtype).max / 2)
+def _by_products(source: Source, request: Request, exponent: int) -> Answer:
+    X, doubtful = products.raised(source, request, exponent)
     answer = Answer([X], Saved.of_iteration(torch.zeros_like(X)) if request.keep else None)
-    if sound.all():
+    if not doubtful:
         return answer
-    doubtful = np.flatnonzero(~sound).tolist()
     return _replacing(
         doubtful, lambda: answer, lambda part: _by_eigh(part.doubled(), request), source
     )

@@ -12,7 +12,7 @@ from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.source import Source
 from matrl_fn._inputs.stacks import as_stack, in_safe_range, safe_unit
 from matrl_schedules import caller
-from matrl_schedules.backends import native
+from matrl_schedules.backends import native, native_direct
 from matrl_schedules.backends.constants import Stream, gaussian_rows
 from matrl_schedules.backends.executor import short_side
 from matrl_schedules.backends.hermitian import (
@@ -139,7 +139,7 @@ class Prepared:
 
     def _test_natively(self) -> Tested | None:
         """In one pass. None if the input is awkward, which is left to `_test`."""
-        if self._request.function.family == "polar" or not self.is_native:
+        if self._request.function.family == "polar" or not native_direct.serves(self.stack):
             return None
         damping, limits = self.damping, self.skew_limits
         least, greatest, skew, spread = native.extremes(self.stack, damping.least, limits)

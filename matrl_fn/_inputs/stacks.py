@@ -10,7 +10,7 @@ from torch import Tensor
 from matrl_fn._inputs.dtypes import TRAITS
 
 # Between these norms, no square that the checks form overflows or underflows in float32.
-_SMALLEST, _LARGEST = 2.0**-30, 2.0**30
+SMALLEST_NORM, LARGEST_NORM = 2.0**-30, 2.0**30
 
 
 def as_stack(A: Tensor) -> Tensor:
@@ -37,7 +37,7 @@ def to_host(X: Tensor) -> NDArray[Any]:
 
 def in_safe_range(norms: list[float], damping: float) -> bool:
     finite = math.isfinite(sum(norms))
-    return finite and min(norms) > _SMALLEST and max(*norms, damping) < _LARGEST
+    return finite and min(norms) > SMALLEST_NORM and max(*norms, damping) < LARGEST_NORM
 
 
 def safe_unit(stack: Tensor, damping: float | Tensor) -> Tensor:

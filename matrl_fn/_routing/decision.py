@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+from torch import Tensor
+
 from matrl_fn import _config
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
@@ -45,15 +47,20 @@ TOO_SMALL = Decision("needless")
 _DIRECT_MODE, _UNSCHEDULABLE = Decision("direct mode"), Decision("unschedulable")
 
 
-def decide(prepared: Prepared, request: Request) -> Decision:
+def decide_at_once(A: Tensor, request: Request) -> Decision | None:
+    """The first part of `decide`, which needs neither the cache nor the values of A."""
     if _config.mode() == "direct":
         return _DIRECT_MODE
     if request.plan:
         return _following(request.planned_entry)
     if not request.function.schedulable:
         return _UNSCHEDULABLE
-    if is_small(prepared, request):
-        return TOO_SMALL
+    return TOO_SMALL if is_small(A, request) else None
+
+
+def decide(prepared: Prepared, request: Request) -> Decision:
+    if decision := decide_at_once(prepared.stack, request):
+        return decision
     if _config.is_reproducible():
         entry = nearest.stand_in(untuned_entry(prepared, request), prepared.stack.device, None)
         return _following(entry) if entry.schedules else Decision("deterministic")
@@ -86,9 +93,8 @@ def _following(entry: Entry) -> Decision:
     return Decision(entry.status, entry.schedules, entry)
 
 
-def is_small(prepared: Prepared, request: Request) -> bool:
+def is_small(A: Tensor, request: Request) -> bool:
     """Whether no schedule could win. Muon's always beat an SVD."""
-    A = prepared.stack
     is_quick = _config.clock().guess(A.shape) < _SMALL_SECONDS
     return is_quick and A.is_cpu and not request.function.approximate
 

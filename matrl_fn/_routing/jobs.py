@@ -6,7 +6,7 @@ from torch import Tensor
 from matrl_fn import _config
 from matrl_fn._answer import Answer
 from matrl_fn._derivatives.route import derivative
-from matrl_fn._direct import judgement
+from matrl_fn._direct import judgement, short
 from matrl_fn._direct.route import direct, takes_band
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
@@ -69,11 +69,14 @@ def job_for(before: Entry, prepared: Prepared, request: Request) -> Job:
     def run_direct(B: Tensor) -> None:
         # The input tests count, since the native executor's time includes its own.
         own = request if B is A else request._replace(damping=prepared.damping.most, dampings=None)
+        found = short.attempt(B, own)
+        if isinstance(found, Answer):
+            return backward(B, found, own)
         tested = Prepared(B, own) if prepared.is_native or B is not A else prepared
         source = tested.source()._replace(
             dtype=prepared.dtype, name=prepared.name, quiet=True, by_band=by_band
         )
-        backward(B, direct(source, request), own)
+        backward(B, direct(source, request, eigen=found), own)
 
     def run_schedule(schedule: Schedule) -> Tensor:
         answer, outcome = scheduled(schedule, prepared, request, driver.PASS_MARK * tol)

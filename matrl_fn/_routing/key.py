@@ -25,7 +25,7 @@ def key_of(prepared: Prepared, request: Request) -> Key:
     device = hardware.device_model(A.device)
     # From the classes, so that all shapes of one class share a key.
     fits = 2 ** ((size_class + aspect_class) / 2) <= native.MAX_ENTRIES
-    if fits and A.is_cpu and A.dtype in native.DTYPES and not function.approximate:
+    if fits and A.is_cpu and not function.approximate:
         device = with_native_kernels(device)
     return Key(
         function.name,

@@ -11,7 +11,8 @@ from matrl_fn._inputs.request import Request
 from matrl_fn._routing import cache
 from matrl_fn._routing.decision import Decision
 from matrl_fn._routing.key import key_of
-from matrl_schedules.backends import native
+from matrl_schedules.backends import native, native_direct
+from matrl_schedules.runners.orthogonalize import fits_executor
 from matrl_schedules.storage.entry import Entry
 
 log = logging.getLogger("matrl_fn")
@@ -65,22 +66,36 @@ def classes(entry: Entry) -> str:
 
 def kernels(entry: Entry) -> str:
     """The kernels that the entry's route takes in this process, at the entry's own shape."""
-    (_, rows, columns), route = entry.shape, None if entry.direct else entry.schedule
+    (count, rows, columns), route = entry.shape, None if entry.direct else entry.schedule
     work = TRAITS[getattr(torch, entry.key.dtype)].work
     name = native.instruction_set()
-    if name is None or work not in native.DTYPES or not entry.key.device.startswith("cpu"):
+    if name is None or not entry.key.device.startswith("cpu"):
         return "torch"
+    is_real, method = not work.is_complex, direct_name(entry)
     if route is not None:
-        if route.prefers_native(rows, columns):
+        is_small = bool(entry.key.quality) and fits_executor(rows * columns, min(rows, columns))
+        if is_real and (is_small or route.prefers_native(rows, columns)):
             return f"native executor ({name})"
-        is_tiled = route.kernels.tiled and native.tiles_size(max(rows, columns))
+        is_tiled = is_real and route.kernels.tiled and native.tiles_size(max(rows, columns))
         return f"native tiled products ({name})" if is_tiled else "torch"
     if _suits_band(entry):
         return f"native band ({name}), or else torch's {entry.key.row.decomposition}"
-    if direct_name(entry) != "eigh":
+    if method == "SVD":
+        is_native = not entry.key.quality and native_direct.svd_wins(count, rows, columns)
+    elif method == "eigh":
+        is_native = native_direct.eigh_wins(count, rows, work)
+    else:
+        is_native = native_direct.products_win(rows, work)
+    if is_native:
+        return f"native {'inverse' if method == 'LU' else method} ({name})"
+    if (
+        method == "SVD"
+        and not entry.key.quality
+        and native_direct.eigh_wins(count, min(rows, columns), work)
+    ):
+        return f"native eigh of the Gram matrix ({name}), or else torch's SVD"
+    if method != "eigh" or not is_real:
         return "torch"
-    if native.decomposes_faster(rows):
-        return f"native eigh ({name})"
     has_products = native.multiplies_faster(rows) or native.tiles_size(rows)
     return f"torch's eigh, native products ({name})" if has_products else "torch"
 

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from matrl_fn import _config
 from matrl_fn._inputs.memory import surviving_exhaustion
@@ -16,7 +17,7 @@ from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
 from matrl_fn._routing import jobs, misses, report
 from matrl_fn._routing.cache import STAND_INS, Cache
-from matrl_fn._routing.decision import TOO_SMALL, Decision, decide, untuned_entry
+from matrl_fn._routing.decision import TOO_SMALL, Decision, decide, decide_at_once, untuned_entry
 from matrl_fn._routing.nearest import work
 from matrl_fn._stats import count
 from matrl_schedules.storage.entry import ANY_SPECTRUM, RADIUS, Entry
@@ -49,6 +50,14 @@ _MAX_WIDENINGS = 3
 _LONG_SECONDS = 1.0
 
 log = logging.getLogger("matrl_fn")
+
+
+def is_plainly_direct(A: Tensor, request: Request) -> bool:
+    """Whether the call is direct, and `before_call` would neither count, record nor log it."""
+    decision = decide_at_once(A, request)
+    if decision is None or decision.schedules:
+        return False
+    return not (_config.recorder() or misses.FOR_RUN or log.isEnabledFor(logging.INFO))
 
 
 def before_call(prepared: Prepared, request: Request) -> Decision:

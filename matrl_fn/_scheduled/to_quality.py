@@ -14,6 +14,7 @@ from matrl_fn._scheduled.attempt import Attempt
 from matrl_schedules.backends.hermitian import frobenius
 from matrl_schedules.checks import spectral_norm
 from matrl_schedules.runners import orthogonalize
+from matrl_schedules.runners.on_native import run_ladder
 from matrl_schedules.schedule import Schedule
 
 
@@ -21,6 +22,12 @@ def attempt(ladder: Sequence[Schedule], prepared: Prepared, request: Request) ->
     """`ladder` has a schedule for each rung, from the lowest. See `orthogonalize.RUNGS`."""
     if not prepared.stack.is_cpu:
         return Attempt(Answer([_without_waiting(ladder[0], prepared.stack)]))
+    rows, columns = prepared.stack.shape[-2:]
+    is_small = prepared.is_native and orthogonalize.fits_executor(
+        rows * columns, min(rows, columns)
+    )
+    if is_small and (X := run_ladder(ladder, prepared.stack)) is not None:
+        return Attempt(Answer([X]))
     G, norms = prepared.tested.scaled(), prepared.norms
     X, failed = _run(ladder, G, norms)
     if not failed or ladder[0].precision == "native":

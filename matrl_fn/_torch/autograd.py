@@ -5,14 +5,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
 
 from matrl_fn import _engine
 from matrl_fn._answer import Saved
 from matrl_fn._inputs.request import Request
 from matrl_fn._torch import derivatives, operators
 from matrl_fn._torch.derivatives import Batched, Options, Point, derive, total
-from matrl_schedules.torch_internals import forward_mode, is_plain, is_transforming
+from matrl_schedules.torch_internals import forward_mode, has_tangent, is_plain, is_transforming
 
 # The place of the damping's tensor among the operator's arguments, which begin with A.
 _DAMPINGS_AT = 1 + Request._fields.index("dampings")
@@ -20,7 +19,7 @@ _DAMPINGS_AT = 1 + Request._fields.index("dampings")
 
 def is_transformed(A: Tensor) -> bool:
     """Whether forward mode or one of torch.func's transforms may be acting on A."""
-    return is_transforming() or unpack_dual(A).tangent is not None
+    return is_transforming() or has_tangent(A)
 
 
 def apply(A: Tensor, request: Request) -> tuple[Tensor, ...]:

@@ -107,7 +107,8 @@ def _torchs_name(request: Request) -> str:
     function = request.function
     if function.approximate:
         return "Muon"
-    return "eigh" if request.leaves_out and not function.odd else function.decomposition
+    needs_eigenvalues = request.leaves_out or request.semidefinite
+    return "eigh" if needs_eigenvalues and not function.odd else function.decomposition
 
 
 def _by_torch(prepared: Prepared, request: Request) -> list[Tensor]:
@@ -121,6 +122,8 @@ def _by_torch(prepared: Prepared, request: Request) -> list[Tensor]:
     damping = prepared.damping.beside(A)
     if _torchs_name(request) == "LU":
         return [lapack.inverse(with_added(A, damping))[0]]
+    if _torchs_name(request) == "products":
+        return [torch.linalg.matrix_power(with_added(A, damping), int(function.powers[0]))]
     values, V = torch.linalg.eigh(A)
     if request.lift:
         values = values - values[:, :1].clamp(max=0)

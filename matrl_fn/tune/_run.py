@@ -83,7 +83,7 @@ def _tuned(
     request, before = task.request, untuned
     if not request.function.schedulable:
         return untuned.direct_because("unschedulable")
-    if is_small(prepared, request):
+    if is_small(prepared.stack, request):
         return replace(untuned.direct_because("needless"), radius=ANY_SPECTRUM)
     if task.miss_file is not None:
         # A stored entry with this very fingerprint has failed, and must go on serving its own.

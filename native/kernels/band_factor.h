@@ -8,19 +8,10 @@
 #include <algorithm>
 
 #include "kernels.h"
-#include "simd.h"
+#include "numbers.h"
 #include "workspace.h"
 
 namespace matrl::MATRL_SET {
-
-// A complex number in each lane.
-struct Complexes {
-  Doubles real, imaginary;
-};
-
-MATRL_INLINE Complexes operator*(const Complexes& a, const Complexes& b) {
-  return {a.real * b.real - a.imaginary * b.imaginary, a.real * b.imaginary + a.imaginary * b.real};
-}
 
 // The operations that let one routine serve real and complex shifts.
 MATRL_INLINE void subtract_product(Doubles& total, Doubles a, Doubles b) { total -= a * b; }
@@ -29,29 +20,9 @@ MATRL_INLINE void subtract_product(Complexes& total, const Complexes& a, const C
   total.imaginary = total.imaginary - a.real * b.imaginary - a.imaginary * b.real;
 }
 
-MATRL_INLINE Doubles squared_size(Doubles x) { return x * x; }
-MATRL_INLINE Doubles squared_size(const Complexes& x) {
-  return x.real * x.real + x.imaginary * x.imaginary;
-}
-
-MATRL_INLINE Doubles reciprocal(Doubles x) { return 1 / x; }
-MATRL_INLINE Complexes reciprocal(const Complexes& x) {
-  const Doubles factor = 1 / squared_size(x);
-  return {x.real * factor, -x.imaginary * factor};
-}
-
 MATRL_INLINE Doubles real_part_of_product(const Complexes& a, Doubles x) { return a.real * x; }
 MATRL_INLINE Doubles real_part_of_product(const Complexes& a, const Complexes& x) {
   return a.real * x.real - a.imaginary * x.imaginary;
-}
-
-template <class Number>
-MATRL_INLINE Number from_real(Doubles x) {
-  if constexpr (std::is_same_v<Number, Doubles>) {
-    return x;
-  } else {
-    return {x, Doubles{}};
-  }
 }
 
 // A real shift is added to the real part, and a complex one is the imaginary part.

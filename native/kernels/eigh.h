@@ -32,23 +32,24 @@ class LaneEigh {
         log_(workspace, n),
         grading_(workspace, n, W) {}
 
-  void decompose(const Stack<const T>& A, double* values, const Stack<T>& rows, size_t group) {
-    const Group<const T> sources(A, group);
-    const size_t members = std::min(W, A.count - group * W);
-    read_triangles(sources);
+  void decompose(const Eigh<T>& call, size_t group) {
+    const Group<const T> sources(call.matrices, group);
+    const size_t members = std::min(W, call.matrices.count - group * W);
+    read_triangles(sources, call.from_lower);
     // Float32 input has digits to spare in float64 arithmetic.
-    if (std::is_same_v<T, double>) sort_features(sources);
+    if (std::is_same_v<T, double>) sort_features(sources, call.from_lower);
     Doubles scales[P];
     for (size_t part = 0; part < P; ++part) scales[part] = reduce(part);
     log_.clear();
     const bool converged = QrIteration<T>(diagonal_.data(), subdiagonal_.data(), n_).run(log_);
-    rank_eigenvalues();
+    rank_eigenvalues<P>(diagonal_.data(), n_, ranks_.data());
     for (size_t lane = 0; lane < members; ++lane) {
       const double scale = converged ? scales[lane / kLanes<double>][lane % kLanes<double>] : kNaN;
-      double* own = values + (group * W + lane) * n_;
+      double* own = call.values + (group * W + lane) * n_;
       for (size_t j = 0; j < n_; ++j) own[rank(j, lane)] = eigenvalue(j, lane) * scale;
     }
-    const Group<T> targets(rows, group);
+    if (!call.rows.data) return;
+    const Group<T> targets(call.rows, group);
     for (size_t first = 0; first < n_; first += kColumns) {
       with_constant<kColumns>(n_ - first, [&](auto count) {
         Lanes* z = columns_.data();
@@ -64,25 +65,30 @@ class LaneEigh {
 
  private:
   // Each triangle is stored in the memory that its reflectors will overwrite.
-  void read_triangles(const Group<const T>& group) {
+  void read_triangles(const Group<const T>& group, bool from_lower) {
     const Triangle<Lanes> triangle{reflectors_.data(), n_};
     // Whole squares are moved fastest, so short rows are read together with those before them.
     for (size_t end = n_; end > 0;) {
       const size_t first = end - std::min(end, (W + n_ - 1) / n_);
-      const size_t stop = end * n_, length = stop - (first * n_ + first);
+      const size_t stop = from_lower ? (end - 1) * n_ + end : end * n_;
+      const size_t length = stop - (first * n_ + (from_lower ? 0 : first));
       const size_t start = stop - std::min(stop, std::max(length, W));
       const T* sources[W];
       for (size_t lane = 0; lane < W; ++lane) sources[lane] = group.members[lane] + start;
       gather(sources, stop - start, columns_.data());
       for (size_t i = first; i < end; ++i) {
-        for (size_t j = i; j < n_; ++j) triangle[i][j] = columns_[i * n_ + j - start];
+        if (from_lower) {
+          for (size_t j = 0; j <= i; ++j) triangle[j][i] = columns_[i * n_ + j - start];
+        } else {
+          for (size_t j = i; j < n_; ++j) triangle[i][j] = columns_[i * n_ + j - start];
+        }
       }
       end = first;
     }
   }
 
   // Reads the graded members again, in their new order.
-  void sort_features(const Group<const T>& group) {
+  void sort_features(const Group<const T>& group, bool from_lower) {
     const size_t n = n_;
     const Triangle<Lanes> triangle{reflectors_.data(), n};
     for (size_t lane = 0; lane < W; ++lane) {
@@ -90,7 +96,9 @@ class LaneEigh {
       const size_t* order = grading_.choose(lane, A);
       for (size_t i = 0; order && i < n; ++i) {
         T* const entries = reinterpret_cast<T*>(triangle[i]) + lane;
-        for (size_t j = i; j < n; ++j) entries[j * W] = upper_entry(A, n, order[i], order[j]);
+        for (size_t j = i; j < n; ++j) {
+          entries[j * W] = hermitian_entry(A, n, order[i], order[j], from_lower);
+        }
       }
     }
   }
@@ -100,29 +108,11 @@ class LaneEigh {
     const size_t size = Triangle<Doubles>::size(n_);
     Lanes* const stored = reflectors_.data();
     Doubles* const reduced = reduced_.data();
-    Mask largest = least_exponent();
-    for (size_t at = 0; at < size; ++at) {
-      largest = larger_exponent(largest, load_part<T>(stored[at], part));
-    }
-    const Mask finite = (Doubles)largest < kInfinity;
-    const Doubles most = Doubles{} + kLargestScale;
-    const Doubles scale = (Doubles)largest < most ? (Doubles)largest : most, unit = 1 / scale;
-    for (size_t at = 0; at < size; ++at) {
-      reduced[at] = finite ? load_part<T>(stored[at], part) * unit : Doubles{};
-    }
+    for (size_t at = 0; at < size; ++at) reduced[at] = load_part<T>(stored[at], part);
+    const Doubles scale = normalise(reduced, size);
     tridiagonalise({reduced, n_}, &diagonal_[part], &subdiagonal_[part], P, spare_.data());
     for (size_t at = 0; at < size; ++at) store_part<T>(stored[at], part, reduced[at]);
-    return finite ? scale : Doubles{} + kNaN;
-  }
-
-  // Counts, for each eigenvalue, those that come before it in ascending order.
-  void rank_eigenvalues() {
-    for (size_t at = 0; at < n_ * P; ++at) {
-      Mask before = {};
-      for (size_t k = at % P; k < at; k += P) before -= diagonal_[k] <= diagonal_[at];
-      for (size_t k = at + P; k < n_ * P; k += P) before -= diagonal_[k] < diagonal_[at];
-      ranks_[at] = before;
-    }
+    return scale;
   }
 
   size_t rank(size_t j, size_t lane) const {

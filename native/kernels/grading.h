@@ -7,31 +7,36 @@
 #include <algorithm>
 #include <numeric>
 
+#include "kernels.h"
 #include "simd.h"
 #include "workspace.h"
 
 namespace matrl::MATRL_SET {
 
-template <class T>
-MATRL_INLINE T upper_entry(const T* A, size_t n, size_t i, size_t j) {
-  return A[std::min(i * n + j, j * n + i)];
+// Entry (i, j) of the Hermitian matrix that one triangle of A stands for.
+template <class Entry>
+MATRL_INLINE Entry hermitian_entry(const Entry* A, size_t n, size_t i, size_t j, bool from_lower) {
+  const bool is_stored = from_lower ? i >= j : i <= j;
+  const Entry entry = A[is_stored ? i * n + j : j * n + i];
+  if constexpr (kIsComplex<Entry>) return is_stored ? entry : std::conj(entry);
+  return entry;
 }
 
 // The orders of up to one matrix for each lane.
 template <class T>
 class Grading {
   // A diagonal that varies by less than this is left as it is.
-  static constexpr T kLeastRange = 16;
+  static constexpr double kLeastRange = 16;
 
  public:
   Grading(Workspace& workspace, size_t n, size_t lanes)
-      : n_(n), orders_(workspace, n * lanes), row_(workspace, n) {}
+      : n_(n), orders_(workspace, n * lanes), sizes_(workspace, n), row_(workspace, n) {}
 
   // Which feature goes in each place, or null if the matrix needs no other order.
   const size_t* choose(size_t lane, const T* A) {
     const size_t n = n_;
-    T* const sizes = row_.data();
-    for (size_t i = 0; i < n; ++i) sizes[i] = std::abs(A[i * n + i]);
+    double* const sizes = sizes_.data();
+    for (size_t i = 0; i < n; ++i) sizes[i] = std::abs(std::real(A[i * n + i]));
     const auto [least, most] = std::minmax_element(sizes, sizes + n);
     sorted_[lane] = *most > kLeastRange * *least;
     if (!sorted_[lane]) return nullptr;
@@ -60,8 +65,9 @@ class Grading {
  private:
   const size_t n_;
   Scratch<size_t> orders_;
+  Scratch<double> sizes_;
   Scratch<T> row_;
-  bool sorted_[kLanes<T>] = {};
+  bool sorted_[kLanes<float>] = {};
 };
 
 }  // namespace matrl::MATRL_SET

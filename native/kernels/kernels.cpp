@@ -1,15 +1,12 @@
 // Shares each batch out among the threads. Compiled once for each instruction set.
 #include "kernels.h"
 
-#include <mutex>
-
 #include "band_inverses.h"
 #include "band_reduction.h"
 #include "band_restoration.h"
-#include "eigh.h"
+#include "direct.h"
+#include "orthogonalize.h"
 #include "run.h"
-#include "single_eigh.h"
-#include "spectral.h"
 #include "tiled.h"
 
 #define MATRL_TEXT(name) #name
@@ -20,22 +17,6 @@ namespace {
 
 // About what a check costs.
 constexpr size_t kProductsInCheck = 3;
-
-template <class T>
-double pass_cycles(const Stack<T>& stack) {
-  return static_cast<double>(stack.rows * stack.columns / 2 + 32);
-}
-
-// Starts to fetch a small member from memory, while there is arithmetic to hide the wait.
-template <class T>
-void prefetch(const Stack<T>& stack, size_t member) {
-  constexpr size_t kCacheLine = 64, kMostBytes = 1 << 14;
-  const size_t length = stack.rows * stack.columns;
-  if (member >= stack.count || length * sizeof(T) > kMostBytes) return;
-  for (size_t at = 0; at < length; at += kCacheLine / sizeof(T)) {
-    __builtin_prefetch(stack[member] + at, !std::is_const_v<T>, 2);
-  }
-}
 
 template <class T, class Stored>
 void run_in(const Schedule& schedule, const Call<Stored>& call, size_t threads) {
@@ -54,55 +35,12 @@ void run_in(const Schedule& schedule, const Call<Stored>& call, size_t threads) 
                  });
 }
 
-// For work of a few products on each member, which tiny matrices do a group at a time.
-template <class T, class OnGroup, class OnMember>
-void share_by_size(const Stack<const T>& stack, double products, size_t threads, OnGroup on_group,
-                   OnMember on_member) {
-  const size_t n = stack.rows;
-  if (n <= kMostInLanes<T>) {
-    const double cycles = products * static_cast<double>(n * n * (n + kLanes<T>));
-    share_items(group_count<T>(stack.count), cycles, threads,
-                [&](Workspace&, size_t begin, size_t end) {
-                  for (size_t group = begin; group < end; ++group) on_group(group);
-                });
-  } else {
-    share_matrices(stack.count, n, products * product_cycles<T>(n, n), threads,
-                   [&](Workspace& workspace, size_t begin, size_t end) {
-                     for (size_t member = begin; member < end; ++member) {
-                       on_member(workspace, member);
-                     }
-                   });
-  }
-}
-
 template <class T>
-class Compiled final : public Kernels<T> {
+class Compiled final : public CompiledDirect<T, Kernels<T>> {
   Survey norm_and_trace(const T* A, size_t rows, size_t columns) const override {
     Survey found = survey(A, rows, columns, /*symmetric=*/false);
     for (size_t i = 0; i < std::min(rows, columns); ++i) found.trace += A[i * columns + i];
     return found;
-  }
-
-  Extremes extremes(Stack<const T> A, double damping, SkewLimits skew,
-                    size_t threads) const override {
-    Extremes all = kNoExtremes;
-    std::mutex mutex;
-    share_items(A.count, pass_cycles(A), threads, [&](Workspace&, size_t begin, size_t end) {
-      const Extremes own = extremes_of(A, damping, skew, begin, end);
-      std::lock_guard<std::mutex> lock(mutex);
-      all = merged(all, own);
-    });
-    return all;
-  }
-
-  void symmetrise(Stack<const T> A, double rounding, Stack<T> out, size_t threads) const override {
-    share_items(A.count, 2 * pass_cycles(A), threads, [&](Workspace&, size_t begin, size_t end) {
-      for (size_t member = begin; member < end; ++member) {
-        const Survey found = survey(A[member], A.rows, A.rows, /*symmetric=*/true);
-        symmetric_part(A[member], A.rows, found.skew <= rounding * found.norm ? T(1) : T(0.5),
-                       out[member]);
-      }
-    });
   }
 
   bool any_definite(Stack<const T> A, double share, double share_with_zeros) const override {
@@ -134,51 +72,6 @@ class Compiled final : public Kernels<T> {
     // One triangle fits a core's cache at every size, so whole matrices are the better share.
     if (A.count >= threads) return share_items(A.count, cycles, threads, task);
     share_matrices(A.count, n, cycles, threads, task);
-  }
-
-  void eigh(Stack<const T> A, double* values, Stack<T> rows, bool in_lanes,
-            size_t threads) const override {
-    const size_t n = A.rows;
-    const double cycles = static_cast<double>(n * n * (4 * n + 100));
-    if (!in_lanes) {
-      return share_items(A.count, cycles / 4, threads,
-                         [&](Workspace& workspace, size_t begin, size_t end) {
-                           SingleEigh<T> solver(workspace, n, A.count == 1 ? threads : 1);
-                           for (size_t member = begin; member < end; ++member) {
-                             solver.decompose(A[member], values + member * n, rows[member]);
-                           }
-                         });
-    }
-    share_items(group_count<T>(A.count), cycles, threads,
-                [&](Workspace& workspace, size_t begin, size_t end) {
-                  LaneEigh<T> solver(workspace, n);
-                  for (size_t group = begin; group < end; ++group) {
-                    solver.decompose(A, values, rows, group);
-                  }
-                });
-  }
-
-  void assemble(const Eigensystem<T>& system, Stack<T> out, size_t threads) const override {
-    share_by_size(
-        system.rows, 1, threads, [&](size_t group) { assemble_group(system, out, group); },
-        [&](Workspace& workspace, size_t member) {
-          prefetch(system.rows, member + 1);
-          prefetch(out, member);
-          assemble_one(workspace, system, out, member);
-        });
-  }
-
-  void differentiate(const Eigensystem<T>& system, Stack<const T> direction, Stack<T> out,
-                     size_t threads) const override {
-    share_by_size(
-        direction, 4, threads,
-        [&](size_t group) { differentiate_group(system, direction, out, group); },
-        [&](Workspace& workspace, size_t member) {
-          prefetch(system.rows, member + 1);
-          prefetch(direction, member + 1);
-          prefetch(out, member);
-          differentiate_one(workspace, system, direction, out, member);
-        });
   }
 
   void inverse_factor(Stack<const T> A, Stack<T> out, size_t threads) const override {
@@ -250,6 +143,20 @@ class Compiled final : public Kernels<T> {
     if (schedule.in_double) return run_in<double>(schedule, call, threads);
     run_in<T>(schedule, call, threads);
   }
+
+  bool orthogonalize(const Ladder& ladder, Stack<const T> G, Stack<T> out,
+                     size_t threads) const override {
+    const size_t n = std::min(G.rows, G.columns);
+    const double products = static_cast<double>(ladder.programs[0].registers() + kProductsInCheck);
+    std::atomic<bool> passed{true};
+    share_matrices(G.count, n, products * product_cycles<T>(std::max(G.rows, G.columns), n),
+                   threads, [&](Workspace& workspace, size_t begin, size_t end) {
+                     for (size_t member = begin; member < end; ++member) {
+                       if (!orthogonalize_one(workspace, ladder, G, out, member)) passed = false;
+                     }
+                   });
+    return passed;
+  }
 };
 
 }  // namespace
@@ -257,7 +164,10 @@ class Compiled final : public Kernels<T> {
 InstructionSet describe() {
   static const Compiled<float> in_single;
   static const Compiled<double> in_double;
-  return {MATRL_NAME(MATRL_SET), has_bfloat16(), in_single, in_double};
+  static const CompiledDirect<std::complex<float>> complex_in_single;
+  static const CompiledDirect<std::complex<double>> complex_in_double;
+  return {MATRL_NAME(MATRL_SET), has_bfloat16(),   in_single, in_double,
+          complex_in_single,     complex_in_double};
 }
 
 }  // namespace matrl::MATRL_SET

@@ -115,4 +115,15 @@ class QrIteration {
   Doubles shifts_[P];
 };
 
+// Counts, for each eigenvalue, those that come before it in ascending order.
+template <size_t Parts>
+void rank_eigenvalues(const Doubles* values, size_t n, Mask* ranks) {
+  for (size_t at = 0; at < n * Parts; ++at) {
+    Mask before = {};
+    for (size_t k = at % Parts; k < at; k += Parts) before -= values[k] <= values[at];
+    for (size_t k = at + Parts; k < n * Parts; k += Parts) before -= values[k] < values[at];
+    ranks[at] = before;
+  }
+}
+
 }  // namespace matrl::MATRL_SET

@@ -10,8 +10,6 @@ namespace matrl::MATRL_SET {
 // The caller's matrices hold Stored, and the arithmetic is in T.
 template <class T, class Stored>
 class Run {
-  // Between these norms, no square that the check forms overflows or underflows in float32.
-  static constexpr double kSmallestNorm = 0x1p-30, kLargestNorm = 0x1p30;
   // A matrix is scaled by a power of 2^12, whose square, cube and fourth roots are exact.
   static constexpr int kExponentStep = 12;
 

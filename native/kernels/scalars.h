@@ -2,6 +2,7 @@
 // matrl_schedules/scalars.py.
 #pragma once
 
+#include "kernels.h"
 #include "simd.h"
 
 namespace matrl::MATRL_SET {
@@ -41,8 +42,18 @@ MATRL_INLINE Doubles value_at(Doubles x, Scalar f) {
 struct Points {
   Doubles at, value, derivative;
 
+  // `gather` picks the lanes from an array with an entry for each eigenvalue.
+  template <class Entry, class Gather>
+  static MATRL_INLINE Points of(const Eigensystem<Entry>& system, Gather gather) {
+    // The operators pass eigenvalues on in the matrices' precision. Rounding them here gives every
+    // caller the same bits.
+    using Rounded = Vector<RealOf<Entry>, kLanes<double>>;
+    const Rounded rounded = __builtin_convertvector(gather(system.values), Rounded);
+    return at_values(__builtin_convertvector(rounded, Doubles), system.function);
+  }
+
   // An infinite derivative at 0 is dropped.
-  static Points of(Doubles at, Scalar f) {
+  static Points at_values(Doubles at, Scalar f) {
     const Doubles value = value_at(at, f);
     if (f.kind == Scalar::kExp) return {at, value, value};
     const Doubles derivative = f.kind == Scalar::kLog ? 1 / at : f.power * value / at;
@@ -67,6 +78,38 @@ MATRL_INLINE Doubles slope(const Points& a, const Points& b, Scalar f) {
   // The logarithm has the series of power 0.
   const double bend = is_exp ? 1 : (f.power - 1) * (f.power - 2);
   return near ? (a.derivative + b.derivative) * (0.5 - bend / 6 * share * share) : quotient;
+}
+
+// The same for a function that is known only by a table. See `Table` in scalars.py.
+struct TablePoints {
+  Doubles at, value, derivative, rounding, most_rounding;
+
+  template <class Entry, class Gather>
+  static MATRL_INLINE TablePoints of(const Eigensystem<Entry>& system, Gather gather) {
+    auto column = [&](size_t index) {
+      return gather(system.table + index * system.rows.count * system.rows.rows);
+    };
+    return {gather(system.values), column(0), column(1), column(2), column(3)};
+  }
+
+  TablePoints spread(size_t lane) const {
+    auto all = [&](Doubles x) { return x[lane] - Doubles{}; };
+    return {all(at), all(value), all(derivative), all(rounding), all(most_rounding)};
+  }
+};
+
+MATRL_INLINE Doubles slope(const TablePoints& a, const TablePoints& b, Scalar f) {
+  const Doubles gap = a.at - b.at, rise = a.value - b.value;
+  const Doubles mean = (a.derivative + b.derivative) / 2;
+  const Mask agree = magnitude(a.derivative - b.derivative) <= f.power * magnitude(mean);
+  const Doubles rounding = agree ? a.most_rounding : a.rounding + b.rounding;
+  return (gap == 0) | (magnitude(rise - mean * gap) <= rounding) ? mean : rise / gap;
+}
+
+// Calls `work` with an empty value of the kind of points that the system has.
+template <class Entry, class Work>
+MATRL_INLINE void with_points(const Eigensystem<Entry>& system, Work work) {
+  system.table ? work(TablePoints{}) : work(Points{});
 }
 
 }  // namespace matrl::MATRL_SET

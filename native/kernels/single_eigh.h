@@ -167,10 +167,11 @@ class SingleEigh {
         log_(workspace, n),
         grading_(workspace, n, 1) {}
 
-  void decompose(const T* A, double* values, T* rows) {
+  void decompose(const Eigh<T>& call, size_t member) {
     const size_t n = n_;
+    double* const values = call.values + member * n;
     double* const d = diagonal_.data();
-    double scale = read_scaled(A);
+    double scale = read_scaled(call.matrices[member], call.from_lower);
     log_.clear();
     reduction_.run(d, subdiagonal_.data(), Triangle<T>{reflectors_.data(), n});
     if (!iterate(d, subdiagonal_.data(), n, log_)) scale = kNaN;
@@ -181,6 +182,8 @@ class SingleEigh {
       ranks_[j] = rank;
       values[rank] = d[j] * scale;
     }
+    if (!call.rows.data) return;
+    T* const rows = call.rows[member];
     // The first columns take the most rotations, so each thread takes the next when it is free.
     std::atomic<size_t> next{0};
     in_parallel(threads_, [&](Team team) {
@@ -195,7 +198,7 @@ class SingleEigh {
 
  private:
   // Returns the power of two that the matrix was divided by, or NaN if it is not finite.
-  double read_scaled(const T* A) {
+  double read_scaled(const T* A, bool from_lower) {
     const size_t n = n_, *order = std::is_same_v<T, double> ? grading_.choose(0, A) : nullptr;
     const Matrix<double>& M = reduction_.A;
     const size_t width = M.padded_columns();
@@ -206,7 +209,11 @@ class SingleEigh {
       std::fill(row + corner, row + width, 0.0);
       if (i >= n) continue;
       if (order) {
-        for (size_t j = corner; j < n; ++j) row[j] = upper_entry(A, n, order[i], order[j]);
+        for (size_t j = corner; j < n; ++j) {
+          row[j] = hermitian_entry(A, n, order[i], order[j], from_lower);
+        }
+      } else if (from_lower) {
+        for (size_t j = corner; j < n; ++j) row[j] = hermitian_entry(A, n, i, j, from_lower);
       } else {
         for (size_t j = corner; j < i; ++j) row[j] = A[j * n + i];
         copy_row(A + i * n + i, n - i, 1.0, row + i);

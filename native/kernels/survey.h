@@ -8,6 +8,9 @@
 
 namespace matrl::MATRL_SET {
 
+// Between these norms, no square that a check forms overflows or underflows in float32.
+constexpr double kSmallestNorm = 0x1p-30, kLargestNorm = 0x1p30;
+
 template <class T>
 MATRL_INLINE double sum_of_squares(const T* data, size_t count, T unit) {
   constexpr size_t W = kLanes<T>;
@@ -82,20 +85,42 @@ MATRL_INLINE Survey survey(const T* A, size_t rows, size_t columns, bool symmetr
   return found;
 }
 
+// The same for a complex matrix that should be Hermitian, but without the trace.
+template <class T>
+Survey survey(const std::complex<T>* A, size_t n, size_t, bool) {
+  const T* parts = reinterpret_cast<const T*>(A);
+  Survey found{std::sqrt(sum_of_squares<T>(parts, 2 * n * n, 1)), 0, 0, kInfinity};
+  for (size_t i = 0; i < n; ++i) {
+    for (size_t j = 0; j <= i; ++j) {
+      const std::complex<double> difference = A[i * n + j] - std::conj(A[j * n + i]);
+      const double real = difference.real(), imaginary = difference.imag();
+      found.skew += (i == j ? 1 : 2) * (real * real + imaginary * imaginary);
+    }
+    found.least_diagonal = std::min<double>(found.least_diagonal, std::abs(A[i * n + i].real()));
+  }
+  found.skew = std::sqrt(found.skew) / 2;
+  return found;
+}
+
+inline double larger_or_infinite(double x, double y) {
+  return std::isnan(y) ? kInfinity : std::max(x, y);
+}
+
 constexpr Extremes kNoExtremes{kInfinity, 0, 0, 1};
 
 inline Extremes merged(const Extremes& a, const Extremes& b) {
-  auto larger = [](double x, double y) { return std::isnan(y) ? kInfinity : std::max(x, y); };
+  constexpr auto larger = larger_or_infinite;
   return {std::min(a.least_norm, b.least_norm), larger(a.greatest_norm, b.greatest_norm),
           larger(a.greatest_skew_over_limit, b.greatest_skew_over_limit),
           larger(a.greatest_spread, b.greatest_spread)};
 }
 
-template <class T>
-MATRL_INLINE double spread(const T* A, size_t n, double damping) {
+template <class Entry>
+MATRL_INLINE double spread(const Entry* A, size_t n, double damping) {
+  using T = RealOf<Entry>;
   T least = std::numeric_limits<T>::infinity(), most = 0;
   for (size_t i = 0; i < n; ++i) {
-    const T size = std::abs(A[i * n + i]);
+    const T size = std::abs(std::real(A[i * n + i]));
     least = std::min(least, size > 0 ? size : least);
     most = std::max(most, size);
   }
@@ -142,6 +167,17 @@ void symmetric_part(const T* A, size_t n, T weight, T* out) {
         store<T>(out + (i + k) * n + j, weight * lower + (1 - weight) * upper);
       }
     }
+  }
+}
+
+template <class T>
+void symmetric_part(const std::complex<T>* A, size_t n, T weight, std::complex<T>* out) {
+  for (size_t i = 0; i < n; ++i) {
+    for (size_t j = 0; j < i; ++j) {
+      out[i * n + j] = weight * A[i * n + j] + (1 - weight) * std::conj(A[j * n + i]);
+      out[j * n + i] = std::conj(out[i * n + j]);
+    }
+    out[i * n + i] = A[i * n + i].real();
   }
 }
 

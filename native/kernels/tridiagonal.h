@@ -4,7 +4,7 @@
 // p = tau A u and w = p - (tau u^T p / 2) u. See Golub and Van Loan, Matrix Computations, 8.3.1.
 #pragma once
 
-#include "triangle.h"
+#include "numbers.h"
 
 namespace matrl::MATRL_SET {
 
@@ -53,21 +53,6 @@ struct LaneReduction {
     for (size_t i = 0; i < Rows; ++i) p[first + i] = total[i];
   }
 };
-
-// Turns x into the u, with u[0] = 1, for which (I - tau u u^T) x is a multiple of the first axis.
-// Returns that multiple. Where x is one already, tau is 0, which keeps a diagonal matrix exact.
-inline Doubles make_reflector(Doubles* x, size_t length, Doubles& tau) {
-  const Doubles zero = {}, head = x[0];
-  Doubles tail = zero;
-  for (size_t j = 1; j < length; ++j) tail += x[j] * x[j];
-  const Mask needed = tail > kVanishing;
-  const Doubles image = -with_sign_of(square_root(head * head + tail), head);
-  const Doubles factor = needed ? 1 / (head - image) : zero;
-  tau = needed ? (image - head) / image : zero;
-  x[0] = zero + 1;
-  for (size_t j = 1; j < length; ++j) x[j] *= factor;
-  return needed ? image : head;
-}
 
 // Entry k of the diagonal and of the subdiagonal is written at k * step. Row k of A is left
 // holding reflector k: its tau on the diagonal, and its u after that. `spare` has 3 n entries.

@@ -1,10 +1,11 @@
-"""The compiled kernels, as native/module.cpp defines them. Tensors arrive as DLPack capsules."""
+"""The compiled kernels, as native/module.cpp and direct_calls.cpp define them."""
 
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 _Capsule: TypeAlias = Any
 _Limits: TypeAlias = tuple[float, float, float, float]
+_Ordinary: TypeAlias = tuple[_Limits, float, float, float]
 _Scalar: TypeAlias = tuple[str, float]
 _Terms: TypeAlias = Sequence[tuple[float, int]]
 _Line: TypeAlias = tuple[str, Sequence[int], float, _Terms, float, Sequence[float]]
@@ -29,10 +30,26 @@ class Schedule:
         /,
     ) -> None: ...
 
+class ByEigh:
+    def __init__(
+        self,
+        damping: float,
+        limits: _Ordinary,
+        rule: tuple[float, float, bool, bool, bool],
+        functions: Sequence[_Scalar],
+        in_lanes: bool,
+        /,
+    ) -> None: ...
+
+class Ladder:
+    def __init__(
+        self, programs: Sequence[Program], gains: Sequence[float], most_norm: float, /
+    ) -> None: ...
+
 def instruction_sets() -> list[str]: ...
 def use_instruction_set(name: str, /) -> None: ...
 def has_bfloat16() -> bool: ...
-def read_switch() -> str: ...
+def read_variable(name: str, /) -> str: ...
 def adopt_thread_pool(library: str, /) -> bool: ...
 def has_thread_pool() -> bool: ...
 def plan_work(count: int, size: int, threads: int, /) -> tuple[int, list[int]]: ...
@@ -47,8 +64,46 @@ def symmetrise(A: _Capsule, rounding: float, out: _Capsule, threads: int, /) -> 
 def any_definite(A: _Capsule, share: float, share_with_zeros: float, /) -> bool: ...
 def are_definite(A: _Capsule, threads: int, /) -> list[bool]: ...
 def eigh(
-    A: _Capsule, values: _Capsule, rows: _Capsule, in_lanes: bool, threads: int, /
+    A: _Capsule,
+    values: _Capsule,
+    rows: _Capsule | None,
+    in_lanes: bool,
+    from_lower: bool,
+    threads: int,
+    /,
 ) -> float: ...
+def by_eigh(
+    settings: ByEigh,
+    A: _Capsule,
+    values: _Capsule,
+    rows: _Capsule,
+    results: Sequence[_Capsule],
+    threads: int,
+    /,
+) -> tuple[bool, float]: ...
+def by_products(
+    A: _Capsule, damping: float, limits: _Ordinary, exponent: int, out: _Capsule, threads: int, /
+) -> tuple[float, float] | None: ...
+def svd(
+    A: _Capsule,
+    values: _Capsule,
+    left: _Capsule | None,
+    right_adjoint: _Capsule | None,
+    full: bool,
+    threads: int,
+    /,
+) -> bool: ...
+def polar(
+    A: _Capsule,
+    unitary: _Capsule,
+    positive: _Capsule,
+    values: _Capsule | None,
+    short_rows: _Capsule | None,
+    proper: bool,
+    threads: int,
+    /,
+) -> bool: ...
+def orthogonalize(ladder: Ladder, G: _Capsule, out: _Capsule, threads: int, /) -> bool: ...
 def assemble(
     rows: _Capsule, values: _Capsule, function: _Scalar, out: _Capsule, threads: int, /
 ) -> None: ...
@@ -56,10 +111,23 @@ def differentiate(
     rows: _Capsule,
     values: _Capsule,
     function: _Scalar,
+    table: _Capsule | None,
     direction: _Capsule,
     out: _Capsule,
     threads: int,
     /,
+) -> None: ...
+def differentiate_polar(
+    rows: _Capsule,
+    values: _Capsule,
+    unitary: _Capsule,
+    direction: _Capsule,
+    out: _Capsule,
+    threads: int,
+    /,
+) -> None: ...
+def differentiate_power(
+    A: _Capsule, damping: float, exponent: int, direction: _Capsule, out: _Capsule, threads: int, /
 ) -> None: ...
 def inverse_factor(A: _Capsule, out: _Capsule, threads: int, /) -> None: ...
 def multiply(

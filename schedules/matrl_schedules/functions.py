@@ -31,7 +31,8 @@ class Function:
     @property
     def decomposition(self) -> str:
         """The name of its direct route."""
-        return {"inverse": "LU", "polar": "SVD"}.get(self.family, "eigh")
+        names = {"inverse": "LU", "polar": "SVD", "whole power": "products"}
+        return names.get(self.family, "eigh")
 
     @functools.cached_property
     def odd(self) -> bool:
@@ -63,6 +64,15 @@ class Function:
     @functools.cached_property
     def schedulable(self) -> bool:
         return self.p in SCHEDULED_ORDERS or self.family == "inverse"
+
+    @functools.cached_property
+    def is_whole(self) -> bool:
+        """Whether it is a whole power, as the inverse is."""
+        return self.family in ("inverse", "whole power")
+
+    @property
+    def is_identity(self) -> bool:
+        return self.family == "whole power" and not self.powers[0]
 
     @property
     def pinnable(self) -> bool:

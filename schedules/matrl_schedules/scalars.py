@@ -12,6 +12,8 @@ from torch import Tensor
 _NEAR = 0.5
 # The roots whose slopes have a formula with no logarithm, which is quicker.
 _SIMPLE_ORDERS = (1, 2, 3, 4)
+# A caller's own function is taken to round its values by up to this many epsilons.
+_TABLE_EPSILONS = 2
 
 
 class Scalar(NamedTuple):
@@ -62,6 +64,43 @@ class Scalar(NamedTuple):
         near = step.abs() * max(1.0, abs(self.power)) < _NEAR
         slope = torch.where(near, rise, self.value(a) - at_b) / gap
         return torch.where(gap == 0, self.derivative(b), slope)
+
+
+class Table(NamedTuple):
+    """A function that is known only by its values and derivatives at each member's eigenvalues.
+
+    Between two eigenvalues, the difference quotient is right but for the values' rounding. The mean
+    of the two derivatives is taken instead wherever it explains the values up to that `rounding`.
+    A function may round worse than its value shows, as log(1 + x) does near 0. So where the two
+    derivatives agree, the member's `most_rounding` is allowed.
+    """
+
+    at: Tensor
+    values: Tensor
+    derivatives: Tensor
+    rounding: Tensor
+    most_rounding: Tensor
+
+    @staticmethod
+    def of(at: Tensor, values: Tensor, derivatives: Tensor) -> "Table":
+        sizes = (values.abs() + (at * derivatives).abs()).detach()
+        rounding = _TABLE_EPSILONS * torch.finfo(values.dtype).eps * sizes
+        most = 2 * rounding.amax(-1, keepdim=True).expand_as(rounding)
+        return Table(at, values, derivatives, rounding, most)
+
+    @property
+    def agreement(self) -> float:
+        """For derivatives this near, for their size, the mean and the quotient err alike."""
+        return torch.finfo(self.values.dtype).eps ** (1 / 3)
+
+    def slopes(self) -> Tensor:
+        """Between every two of a member's eigenvalues."""
+        a, b = (Table(*(X.unsqueeze(dim) for X in self)) for dim in (-1, -2))
+        gap, rise, mean = a.at - b.at, a.values - b.values, (a.derivatives + b.derivatives) / 2
+        agree = (a.derivatives - b.derivatives).abs() <= self.agreement * mean.abs()
+        rounding = torch.where(agree, a.most_rounding, a.rounding + b.rounding)
+        is_near = (gap == 0) | ((rise - mean * gap).abs() <= rounding)
+        return torch.where(is_near, mean, rise / torch.where(is_near, 1.0, gap))
 
 
 def _slope_of_root(a: Tensor, b: Tensor, p: int, *, inverse: bool) -> Tensor:

@@ -23,9 +23,15 @@ is_transforming: Callable[[], bool] = getattr(
 
 _dispatch_modes: Callable[[], int] = getattr(_EXTENSION, "_len_torch_dispatch_stack", lambda: 1)
 # TorchScript is being removed from torch, and nothing is traced by it once it has gone.
-_is_jit_tracing: Callable[[], bool] = getattr(
+_is_jit_tracing: Callable[[], bool] = getattr(_EXTENSION, "_is_tracing", None) or getattr(
     getattr(torch, "jit", None), "is_tracing", lambda: False
 )
+
+
+def has_tangent(A: Tensor) -> bool:
+    """Whether forward mode is acting on it. Outside a dual level, nothing need be unpacked."""
+    level = getattr(forward_ad, "_current_level", 0)
+    return level >= 0 and forward_ad.unpack_dual(A).tangent is not None
 
 
 def is_plain(A: Tensor) -> bool:

@@ -110,9 +110,19 @@ int failures(const Kernels<T>& kernels, const char* name) {
 
     const Eigensystem<T> system{{rows.data(), kCount, n, n}, values.data(), {Scalar::kPower, -0.5}};
     for (bool in_lanes : {true, false}) {
-      kernels.eigh(input, values.data(), {rows.data(), kCount, n, n}, in_lanes, 1);
+      kernels.eigh({input, values.data(), {rows.data(), kCount, n, n}, in_lanes, false}, 1);
       kernels.assemble(system, output, 1);
       expect("the inverse root", error(out, sample.power<double>(-0.5)));
+    }
+    kernels.raise({input, 0, -3, output}, 1);
+    expect("the whole power", error(out, sample.power<double>(-3)));
+    if (n <= 16) {
+      std::vector<T> unitary(A.size());
+      Svd<T> polar{};
+      polar.matrices = input.strided(), polar.positive = output.strided();
+      polar.unitary = Stack<T>{unitary.data(), kCount, n, n}.strided();
+      kernels.svd(polar, 1);
+      expect("the positive polar factor", error(out, sample.power<double>(1)));
     }
     kernels.differentiate(system, input, output, 1);
     expect("its derivative along A", error(out, sample.power<double>(-0.5, -0.5)));

@@ -18,10 +18,10 @@ from tests.truth import counting, error, exact, on_route, planned
 def calls(monkeypatch):
     """The names of the kernels that ran."""
     seen = []
-    for name in ("extremes", "eigh", "assemble", "differentiate", "run"):
-        kernel = getattr(native, name)
+    for name in ("extremes", "eigh", "by_eigh", "assemble", "differentiate", "run"):
+        kernel = getattr(native.module, name)
         monkeypatch.setattr(
-            native, name, lambda *a, n=name, k=kernel, **o: seen.append(n) or k(*a, **o)
+            native.module, name, lambda *a, n=name, k=kernel, **o: seen.append(n) or k(*a, **o)
         )
     return seen
 
@@ -38,7 +38,7 @@ def test_a_warm_scheduled_call_is_one_kernel(calls, schedules_win):
 def test_the_direct_route_and_its_backward_pass(calls):
     with matrl_fn.config(mode="direct"):
         matrl_fn.sqrt(truth.sample("sqrt").requires_grad_()).sum().backward()
-    assert calls == ["extremes", "eigh", "assemble", "differentiate"]
+    assert calls == ["by_eigh", "differentiate"]
 
 
 @pytest.mark.parametrize("route", truth.ROUTES)
@@ -54,12 +54,14 @@ def test_a_plan_says_which_kernels_run(route, calls, monkeypatch):
     assert "kernels   torch\n" in str(plan) and not calls
 
 
-@pytest.mark.parametrize("route", truth.ROUTES)
-def test_complex_input_runs_on_torch(route, calls):
+@pytest.mark.parametrize(("route", "kernels"), [("direct", "native eigh"), ("scheduled", "torch")])
+def test_complex_input_has_a_native_eigh_but_no_executor(route, kernels, calls):
     A = truth.sample("sqrt", dtype=torch.complex64)
     plan = planned("sqrt", route, A)
+    calls.clear()
     assert error(plan(A), exact(A, 0.5)) <= 1e-5
-    assert "kernels   torch\n" in str(plan) and not calls
+    assert f"kernels   {kernels}" in str(plan)
+    assert calls == ["by_eigh" if route == "direct" else "extremes"]
 
 
 def test_a_wrong_switch(monkeypatch):
@@ -114,7 +116,7 @@ def tuned_without_native_kernels(A, cache, monkeypatch, **changes):
 
 
 @pytest.mark.parametrize(
-    ("batch", "n", "was_direct", "kernel"), [(40, 12, False, "eigh"), (1, 30, True, "run")]
+    ("batch", "n", "was_direct", "kernel"), [(40, 12, False, "by_eigh"), (1, 30, True, "run")]
 )
 def test_an_entry_timed_on_torch_opens_and_takes_the_faster_route(
     batch, n, was_direct, kernel, cache, calls, monkeypatch, schedules_win

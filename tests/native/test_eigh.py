@@ -6,10 +6,10 @@ import torch
 
 import matrl_fn
 from matrl_fn._direct import decompose
-from matrl_schedules.backends import native
+from matrl_schedules.backends import native, native_direct
 from matrl_schedules.scalars import Scalar
 from tests import promise, truth
-from tests.native.common import SIZES, both_dtypes, every_instruction_set
+from tests.native.common import SIZES, awkward, both_dtypes, every_instruction_set
 
 pytestmark = every_instruction_set
 # LAPACK's tests pass a ratio below 50.
@@ -21,39 +21,6 @@ SCALARS += [Scalar("sign"), Scalar("log"), Scalar("exp")]
 @pytest.fixture(params=[True, False], ids=["lanes", "single"])
 def either_layout(request, monkeypatch):
     monkeypatch.setattr(native, "fills_lanes", lambda count, n: request.param)
-
-
-def awkward(n):
-    """19 matrices, which is a multiple of no vector's lanes."""
-    index, noise = torch.arange(n).double(), torch.randn(n, n).double()
-    steep, full = truth.spread(n, 1e14), noise + noise.mT
-    spectra = [
-        steep,
-        steep * (-1) ** index,
-        torch.ones(n),
-        1 + 1e-9 * index,
-        4.0 ** -(index % 3) + 1e-13 * torch.rand(n),
-        (index == 0).double(),
-        (index < n / 2).double(),
-        torch.where(index == 0, 1e-10, 1.0),
-    ]
-    beside = torch.diag(torch.ones(n - 1).double(), 1)
-    beside = beside + beside.mT
-    half = (index[:, None] < n // 2) == (index < n // 2)
-    units = steep.sqrt()
-    others = [
-        full,
-        torch.zeros(n, n),
-        torch.ones(n, n),
-        torch.eye(n),
-        torch.diag(torch.randn(n)),
-        beside,
-        beside + torch.diag((index - n // 2).abs()),  # Wilkinson's, with close pairs
-        full * half,
-        *(full * torch.outer(u, u) for u in (units, units.flip(0), units[torch.randperm(n)])),
-    ]
-    rotated = truth.with_spectrum(torch.stack([s.double() for s in spectra]), torch.float64)
-    return torch.cat([rotated, torch.stack([A.double() for A in others])])
 
 
 def ratios(A, values, rows):
@@ -70,7 +37,7 @@ def ratios(A, values, rows):
 def test_every_size_on_awkward_spectra(dtype, either_layout):
     for n in SIZES:
         A = awkward(n).to(dtype)
-        values, rows, least = native.eigh(A)
+        values, rows, least = native_direct.eigh(A)
         assert (values.diff() >= 0).all()
         assert all(ratio.max() < MAX_RATIO for ratio in ratios(A, values, rows)), n
         assert least == float((values[:, 0] / values.abs().amax(1)).nan_to_num().min())
@@ -80,9 +47,9 @@ def test_every_size_on_awkward_spectra(dtype, either_layout):
 @pytest.mark.parametrize("n", [1, 3, 7, 20])
 def test_a_member_does_not_depend_on_its_batch(n, dtype, either_layout):
     A = torch.cat([awkward(n), awkward(n)]).to(dtype)
-    values, rows, _ = native.eigh(A)
+    values, rows, _ = native_direct.eigh(A)
     for count in range(1, len(A)):
-        part = native.eigh(A[-count:])
+        part = native_direct.eigh(A[-count:])
         assert torch.equal(part[0], values[-count:]) and torch.equal(part[1], rows[-count:])
 
 
@@ -91,7 +58,7 @@ def test_every_scale_in_one_batch(dtype, either_layout):
     reach = 36 if dtype == torch.float32 else 300
     scales = torch.logspace(-reach, reach, 21, dtype=torch.float64)[:, None, None]
     A = (truth.sample("sign", 10, (21,), torch.float64) * scales).to(dtype)
-    assert all(ratio.max() < MAX_RATIO for ratio in ratios(A, *native.eigh(A)[:2]))
+    assert all(ratio.max() < MAX_RATIO for ratio in ratios(A, *native_direct.eigh(A)[:2]))
 
 
 @both_dtypes
@@ -99,9 +66,9 @@ def test_every_scale_in_one_batch(dtype, either_layout):
 @pytest.mark.parametrize("place", [(0, 0), (2, 4), (8, 8)])
 def test_a_broken_member_spoils_no_other_lane(place, bad, dtype, either_layout):
     A = awkward(9).to(dtype)
-    expected = native.eigh(A)
+    expected = native_direct.eigh(A)
     A[17][place] = bad
-    values, rows, least = native.eigh(A)
+    values, rows, least = native_direct.eigh(A)
     sound = torch.arange(len(A)) != 17
     assert least != least and values[17].isnan().all()
     assert torch.equal(values[sound], expected[0][sound])
@@ -124,10 +91,10 @@ def test_assembly_and_derivative_at_every_size(dtype):
         V, G = truth.unitary(count, n, n), torch.randn(count, n, n).double()
         rows = V.mT.to(dtype).contiguous()
         expected = (V * f.value(values)[:, None]) @ V.mT
-        assert truth.error(native.assemble(rows, values, f, rows.clone()), expected) < limit
+        assert truth.error(native_direct.assemble(rows, values, f, rows.clone()), expected) < limit
         slopes = f.slope(values[..., None], values[:, None])
         expected = V @ (slopes * (V.mT @ (G + G.mT) @ V / 2)) @ V.mT
-        found = native.differentiate(rows, values, f, G.to(dtype))
+        found = native_direct.differentiate(rows, values, f, G.to(dtype))
         assert (found - expected).norm() <= max(limit, 1e-11) * expected.norm(), n
 
 
@@ -162,7 +129,7 @@ def test_graded_float64_keeps_its_small_eigenvalues(order, either_layout):
     units = truth.spread(8, 1e5)
     units = {"rising": units.flip(0), "falling": units, "shuffled": units[torch.randperm(8)]}[order]
     A = truth.sample("sqrt", 8, (3,), torch.float64) * torch.outer(units, units)
-    for member, found in zip(A, native.eigh(A)[0], strict=True):
+    for member, found in zip(A, native_direct.eigh(A)[0], strict=True):
         with mpmath.workdps(40):
             expected = mpmath.eigsy(mpmath.matrix(member.tolist()), eigvals_only=True)
         assert found.tolist() == pytest.approx(sorted(map(float, expected)), rel=1e-11, abs=0)
@@ -179,7 +146,8 @@ def test_hard_float64_members_are_as_good_as_in_torch_over_many_draws(count):
 
 def test_torch_takes_over_if_a_lane_does_not_converge(monkeypatch):
     A = truth.sample("sqrt")
-    monkeypatch.setattr(native, "eigh", lambda B: (B[:, 0] * torch.nan, B * torch.nan, torch.nan))
+    monkeypatch.setattr(native.module, "eigh", lambda *_: torch.nan)
+    monkeypatch.setattr(native.module, "by_eigh", lambda *_: (False, torch.nan))
     assert decompose.is_native(A)
     with matrl_fn.config(mode="direct"):
         assert truth.error(matrl_fn.sqrt(A), truth.exact(A, 0.5)) <= 1e-5

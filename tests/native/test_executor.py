@@ -154,8 +154,9 @@ def test_the_survey_and_the_symmetric_part_at_every_size(dtype):
 def test_the_scheduled_backward_pass_matches_torchs(name, n, monkeypatch):
     A = stack(3, n, name == "polar").requires_grad_()
     plan, ran = truth.planned(name, "scheduled", A), []
-    execute = native.execute
-    monkeypatch.setattr(native, "execute", lambda *a: ran.append(1) or execute(*a))
+    for kernel in ("execute", "differentiate_power"):
+        own = getattr(native.module, kernel)
+        monkeypatch.setattr(native.module, kernel, lambda *a, f=own: ran.append(1) or f(*a))
 
     def gradient():
         with truth.on_route("scheduled"):

@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import matrl_fn
-from matrl_schedules.backends import native
+from matrl_schedules.backends import native, native_direct
 from matrl_schedules.runners.on_native import run_native
 from tests import truth
 from tests.native.common import SKEW, both_dtypes, every_instruction_set, threads
@@ -19,9 +19,13 @@ from tests.native.test_executor import one_polynomial, stack
 
 
 def everything(A):
-    values, rows, _ = native.eigh(A)
-    found = [values, rows, native.assemble(rows, values, ("power", 0.5), torch.empty_like(A))]
-    found.append(native.differentiate(rows, values, ("power", -0.5), A))
+    values, rows, _ = native_direct.eigh(A)
+    found = [
+        values,
+        rows,
+        native_direct.assemble(rows, values, ("power", 0.5), torch.empty_like(A)),
+    ]
+    found.append(native_direct.differentiate(rows, values, ("power", -0.5), A))
     for name in ("sqrt", "inv_root3", "sign", "polar"):
         outcome = run_native(one_polynomial(name, 7), A, 0.0, None, SKEW, 1)
         found += [*outcome.results, outcome.errors]
@@ -62,7 +66,7 @@ def test_the_interpreter_is_free_while_a_kernel_runs():
         ticker.start()
         before = ticks[0]
         for _ in range(100):
-            native._module.eigh(*capsules, True, 1)
+            native.module.eigh(*capsules, True, False, 1)
             if (after := ticks[0]) > before:
                 break
     finally:
@@ -79,10 +83,10 @@ def test_the_kernels_use_torchs_threads_and_start_none():
         before = set(os.listdir("/proc/self/task"))
         native.take_peak_scratch_bytes()
         with threads(1):
-            native.eigh(A)
+            native_direct.eigh(A)
         one_thread = native.take_peak_scratch_bytes()
         for _ in range(200):
-            native.eigh(A)
+            native_direct.eigh(A)
         assert set(os.listdir("/proc/self/task")) <= before
     assert 1.5 * one_thread < native.take_peak_scratch_bytes() < 4 * one_thread
 

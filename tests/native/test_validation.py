@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.utils.dlpack import to_dlpack
 
-from matrl_schedules.backends import extension, native
+from matrl_schedules.backends import extension, native, native_direct
 from matrl_schedules.steps.program import Instruction, Program
 
 ARITY = {"sum": 0, "product": 2, "symmetric": 2, "gram": 1, "apply": 2}
@@ -150,9 +150,9 @@ def test_a_schedule_must_fit_its_program(fields):
 def test_tensors_that_do_not_fit_are_refused(out):
     A, values = torch.eye(3).repeat(2, 1, 1), torch.ones(2, 3)
     with pytest.raises((ValueError, TypeError)):
-        native.assemble(A, values, ("power", 0.5), out)
+        native_direct.assemble(A, values, ("power", 0.5), out)
     with pytest.raises((ValueError, TypeError)):
-        native._module.eigh(to_dlpack(A), to_dlpack(values.double()), to_dlpack(out), True, 1)
+        native.module.eigh(to_dlpack(A), to_dlpack(values.double()), to_dlpack(out), True, False, 1)
 
 
 def test_the_type_stub_names_what_the_module_has():

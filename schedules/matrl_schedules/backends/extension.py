@@ -7,6 +7,7 @@ import logging
 import os
 import shlex
 import sys
+from collections.abc import Callable
 from typing import Any
 
 from matrl_schedules import caller
@@ -31,11 +32,15 @@ def _load() -> tuple[Any, str]:
 
 
 module, _why_missing = _load()
+read_variable: Callable[[str], str] = (
+    module.read_variable if module else lambda name: os.environ.get(name, "")
+)
+"""An environment variable, or "". A small call cannot afford `os.environ`."""
 
 
 def switch() -> str:
     """MATRL_FN_NATIVE: "0" turns the kernels off, "1" requires them, and "" takes what there is."""
-    value = module.read_switch() if module else os.environ.get("MATRL_FN_NATIVE", "")
+    value = read_variable("MATRL_FN_NATIVE")
     if value not in ("", "0", "1"):
         raise ValueError(f"MATRL_FN_NATIVE is {value!r}; set it to 0 for off, or 1 for on")
     return value

@@ -63,6 +63,9 @@ def shift_(A: Tensor, amount: float) -> Tensor:
 
 def frobenius(A: Tensor) -> Tensor:
     """The Frobenius norm of each matrix."""
+    if A.is_complex() and A.is_cpu and not A.requires_grad:
+        # torch takes each complex entry's size first, which is ten times slower.
+        A = torch.view_as_real(A.resolve_conj()).flatten(-2)
     if A.shape[-1] * A.shape[-2] <= _ONE_SUM:
         return torch.linalg.vector_norm(A, dim=(-2, -1))
     # Row by row is threaded, and loses less to rounding than one long sum.

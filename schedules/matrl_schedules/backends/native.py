@@ -1,11 +1,11 @@
 """The compiled CPU kernels: whether they can be used, where they pay, and the calls into them.
 
 Every tensor is a (batch, rows, columns) stack for which `serves` holds, and is contiguous except
-in `multiply`.
+in `multiply`. native_direct.py has the direct route's decompositions.
 """
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -13,7 +13,6 @@ from torch import Tensor
 from torch.utils.dlpack import to_dlpack
 
 from matrl_schedules.backends import extension
-from matrl_schedules.scalars import Scalar
 from matrl_schedules.steps.program import INPUT, Program
 from matrl_schedules.torch_internals import is_plain
 
@@ -31,6 +30,7 @@ class Reach(NamedTuple):
     Beyond `factors`, a Cholesky factor is as fast from tiled products, which take less memory.
     Up to `lanes`, the eigh may take one matrix to a vector lane. A group of lanes costs as much
     half full as full, so that needs a member for each `size_per_member` of the size.
+    The complex eigh and the SVD always take lanes, so they reach less far for a matrix `alone`.
     """
 
     products: int
@@ -38,12 +38,26 @@ class Reach(NamedTuple):
     eigh: int
     lanes: int
     size_per_member: int
+    complex_lanes: int = 96
+    complex_alone: int = 24
+    svd_lanes: int = 24
+    svd_alone: int = 10
 
 
 _REACH = {
     "avx512": Reach(products=512, factors=896, eigh=256, lanes=128, size_per_member=4),
     "avx2": Reach(products=512, factors=896, eigh=256, lanes=128, size_per_member=8),
-    "portable": Reach(products=32, factors=32, eigh=96, lanes=96, size_per_member=8),
+    "portable": Reach(
+        products=32,
+        factors=32,
+        eigh=96,
+        lanes=96,
+        size_per_member=8,
+        complex_lanes=48,
+        complex_alone=16,
+        svd_lanes=16,
+        svd_alone=8,
+    ),
 }
 
 
@@ -69,17 +83,19 @@ class PartialFractions(NamedTuple):
 
 
 if TYPE_CHECKING:
-    from matrl_schedules import _native as _module
+    from matrl_schedules import _native
+
+    module = _native
 else:
-    _module = extension.module  # None where the kernels are missing
-INSTRUCTION_SETS: tuple[str, ...] = tuple(_module.instruction_sets()) if _module else ()
+    module = extension.module  # None where the kernels are missing
+INSTRUCTION_SETS: tuple[str, ...] = tuple(module.instruction_sets()) if module else ()
 _chosen = INSTRUCTION_SETS[0] if INSTRUCTION_SETS else None
 
 
 def use_instruction_set(name: str) -> None:
     """For tests and benchmarks. The widest is the default."""
     global _chosen
-    _module.use_instruction_set(name)
+    module.use_instruction_set(name)
     _chosen = name
 
 
@@ -88,19 +104,25 @@ def instruction_set() -> str | None:
     return None if extension.switch() == "0" else _chosen
 
 
-def serves(A: Tensor) -> bool:
+def serves(A: Tensor, dtypes: Container[torch.dtype] = DTYPES) -> bool:
     """Whether the kernels may work on this tensor. They use its memory behind torch's back."""
-    if not (is_plain(A) and A.is_cpu and A.dtype in DTYPES):
+    if not (is_plain(A) and A.is_cpu and A.dtype in dtypes):
         return False
-    if _module is None:
+    if module is None:
         extension.report_missing()
-    return instruction_set() is not None
+    return module is not None and extension.switch() != "0"
+
+
+def reach() -> Reach:
+    """Only where the kernels are built."""
+    assert _chosen is not None
+    return _REACH[_chosen]
 
 
 def thread_count(dtype: torch.dtype) -> int:
     """How many threads work on a CPU tensor. In a forked child, the kernels have only one."""
     is_native = dtype in DTYPES and instruction_set() is not None
-    return 1 if is_native and not _module.has_thread_pool() else torch.get_num_threads()
+    return 1 if is_native and not module.has_thread_pool() else torch.get_num_threads()
 
 
 def multiplies_faster(n: int) -> bool:
@@ -122,7 +144,7 @@ def tiles_size(long_side: float) -> bool:
 
 def has_bfloat16() -> bool:
     """Whether a `coarse` product is any faster than another."""
-    return instruction_set() is not None and _module.has_bfloat16()
+    return instruction_set() is not None and module.has_bfloat16()
 
 
 def decomposes_faster(n: int) -> bool:
@@ -139,16 +161,15 @@ def fills_lanes(count: int, n: int) -> bool:
 
     It does not depend on the thread count, so that the results do not.
     """
-    assert _chosen is not None
-    reach = _REACH[_chosen]
-    return n <= reach.lanes and count * reach.size_per_member >= n
+    own = reach()
+    return n <= own.lanes and count * own.size_per_member >= n
 
 
 def new_empty(like: Tensor, shape: Sequence[int]) -> Tensor:
     """As `like.new_empty`, for any tensor, but faster to fill where it is large."""
     X = like.new_empty(shape)
     if serves(X) and X.nbytes >= _LARGE_PAGES_FROM:
-        _module.prefer_large_pages(to_dlpack(X))
+        module.prefer_large_pages(to_dlpack(X))
     return X
 
 
@@ -156,12 +177,12 @@ def extremes(A: Tensor, damping: float, skew: SkewLimits) -> tuple[float, float,
     """Over the members: the least and the greatest norm, the greatest skew part over its limit, and
     the greatest ratio within a damped diagonal, zeros aside. A NaN counts as infinite.
     """
-    return _module.extremes(to_dlpack(A), damping, skew, torch.get_num_threads())
+    return module.extremes(to_dlpack(A), damping, skew, torch.get_num_threads())
 
 
 def norms_and_traces(A: Tensor, step: int) -> tuple[list[float], list[float]]:
     """The norms and the traces of every `step`-th member."""
-    return _module.norms_and_traces(to_dlpack(A), step)
+    return module.norms_and_traces(to_dlpack(A), step)
 
 
 def norm(A: Tensor) -> float:
@@ -172,7 +193,7 @@ def norm(A: Tensor) -> float:
 def symmetric_part(A: Tensor, rounding: float) -> Tensor:
     """A member whose skew part is within `rounding` of its norm is read from its lower triangle."""
     out = torch.empty_like(A)
-    _module.symmetrise(to_dlpack(A), rounding, to_dlpack(out), torch.get_num_threads())
+    module.symmetrise(to_dlpack(A), rounding, to_dlpack(out), torch.get_num_threads())
     return out
 
 
@@ -181,46 +202,17 @@ def any_definite(A: Tensor, share: float, share_with_zeros: float) -> bool:
 
     The second share is for a member with zeros on its diagonal, whose rows are left out.
     """
-    return _module.any_definite(to_dlpack(A), share, share_with_zeros)
+    return module.any_definite(to_dlpack(A), share, share_with_zeros)
 
 
 def are_definite(A: Tensor) -> list[bool]:
-    return _module.are_definite(to_dlpack(A), torch.get_num_threads())
-
-
-def eigh(A: Tensor) -> tuple[Tensor, Tensor, float]:
-    """Ascending float64 eigenvalues, eigenvectors as rows, and the least of the members' ratios.
-
-    A ratio is the lowest eigenvalue over the largest magnitude. It is NaN if any member failed.
-    """
-    values, rows = A.new_empty(A.shape[:2], dtype=torch.float64), torch.empty_like(A)
-    tensors = to_dlpack(A), to_dlpack(values), to_dlpack(rows)
-    return values, rows, _module.eigh(*tensors, fills_lanes(*A.shape[:2]), torch.get_num_threads())
-
-
-def assemble(rows: Tensor, values: Tensor, function: Scalar, out: Tensor) -> Tensor:
-    """The function of A, from its eigensystem. `out` may be `rows`."""
-    _module.assemble(*_eigensystem(rows, values), function, to_dlpack(out), torch.get_num_threads())
-    return out
-
-
-def differentiate(rows: Tensor, values: Tensor, function: Scalar, direction: Tensor) -> Tensor:
-    """The derivative of `assemble` along the direction's symmetric part."""
-    out = torch.empty_like(rows)
-    tensors = to_dlpack(direction), to_dlpack(out)
-    _module.differentiate(*_eigensystem(rows, values), function, *tensors, torch.get_num_threads())
-    return out
-
-
-def _eigensystem(rows: Tensor, values: Tensor) -> tuple[Any, Any]:
-    is_ready = values.dtype == torch.float64 and values.is_contiguous()
-    return to_dlpack(rows), to_dlpack(values if is_ready else values.double().contiguous())
+    return module.are_definite(to_dlpack(A), torch.get_num_threads())
 
 
 def inverse_factor(A: Tensor) -> Tensor:
     """The inverses of the lower Cholesky factors, or NaN where there is none."""
     out = A.new_empty(A.shape)
-    _module.inverse_factor(to_dlpack(A.contiguous()), to_dlpack(out), torch.get_num_threads())
+    module.inverse_factor(to_dlpack(A.contiguous()), to_dlpack(out), torch.get_num_threads())
     return out
 
 
@@ -242,7 +234,7 @@ def multiply(
     added = [(w, to_dlpack(X if X.stride(2) == 1 else X.contiguous())) for w, X in terms]
     kinds = symmetric, coarse, left_is_upper, right_is_lower
     tensors = to_dlpack(out), to_dlpack(left), to_dlpack(right)
-    _module.multiply(*tensors, added, scale, shift, *kinds, torch.get_num_threads())
+    module.multiply(*tensors, added, scale, shift, *kinds, torch.get_num_threads())
     return out
 
 
@@ -253,10 +245,10 @@ def reduce_to_band(
 
     The band is in float64, and ends where the rest of the matrix is only rounding.
     """
-    band = A.new_zeros(1, len(features), _module.BAND_WIDTH + 1, dtype=torch.float64)
-    basis = new_empty(A, (1, 1, _module.basis_entries(len(features))))
+    band = A.new_zeros(1, len(features), module.BAND_WIDTH + 1, dtype=torch.float64)
+    basis = new_empty(A, (1, 1, module.basis_entries(len(features))))
     outputs = to_dlpack(band), to_dlpack(basis), torch.get_num_threads()
-    rows = _module.reduce_to_band(to_dlpack(A), features, norm, factor, *outputs)
+    rows = module.reduce_to_band(to_dlpack(A), features, norm, factor, *outputs)
     return band[:, :rows], basis
 
 
@@ -265,27 +257,27 @@ def restore_from_band(
 ) -> None:
     """`out` becomes Q F Q^T. See Restoration in native/kernels.h."""
     inputs = rows, at_zero, to_dlpack(basis), features
-    _module.restore_from_band(to_dlpack(out), *inputs, torch.get_num_threads())
+    module.restore_from_band(to_dlpack(out), *inputs, torch.get_num_threads())
 
 
 def count_eigenvalues(band: Tensor, points: Sequence[float]) -> list[int]:
     """For each point, how many of the band's eigenvalues are not above it."""
-    return _module.count_eigenvalues(to_dlpack(band), points, torch.get_num_threads())
+    return module.count_eigenvalues(to_dlpack(band), points, torch.get_num_threads())
 
 
 def sum_inverses(band: Tensor, fractions: PartialFractions, out: Tensor) -> None:
     """Writes the lower triangle of that function of the band."""
-    _module.sum_inverses(to_dlpack(band), *fractions, to_dlpack(out), torch.get_num_threads())
+    module.sum_inverses(to_dlpack(band), *fractions, to_dlpack(out), torch.get_num_threads())
 
 
 @contextlib.contextmanager
 def flushing_denormals() -> Iterator[None]:
     """For this thread and its kernels. An x86 processor takes a hundred times as long over them."""
-    was_on = _module.flush_denormals(True)  # noqa: FBT003
+    was_on = module.flush_denormals(True)  # noqa: FBT003
     try:
         yield
     finally:
-        _module.flush_denormals(was_on)
+        module.flush_denormals(was_on)
 
 
 def compile_program(
@@ -317,18 +309,30 @@ def compile_program(
         for step in steps
     ]
     outputs = [(scale, place(register)) for scale, register in program.outputs]
-    return _module.Program(len(inputs), rectangular, lines, outputs)
+    return module.Program(len(inputs), rectangular, lines, outputs)
 
 
 def compile_schedule(*fields: Any) -> Any:
     """From the fields of Schedule in native/kernels.h."""
-    return _module.Schedule(*fields)
+    return module.Schedule(*fields)
+
+
+def compile_ladder(programs: Sequence[Any], gains: Sequence[float], most_norm: float) -> Any:
+    """From the fields of Ladder in native/kernels.h."""
+    return module.Ladder(programs, gains, most_norm)
+
+
+def orthogonalize(ladder: Any, G: Tensor) -> Tensor | None:
+    """None if a member's norm is out of the safe range, or its result fails the check."""
+    out = torch.empty_like(G)
+    passed = module.orthogonalize(ladder, to_dlpack(G), to_dlpack(out), torch.get_num_threads())
+    return out if passed else None
 
 
 def execute(compiled: Any, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
     """Run a compiled program alone, with no scaling and no check."""
     read, written = list(map(to_dlpack, inputs)), list(map(to_dlpack, outputs))
-    _module.execute(compiled, read, written, torch.get_num_threads())
+    module.execute(compiled, read, written, torch.get_num_threads())
 
 
 def run(
@@ -347,7 +351,7 @@ def run(
     `damping` is one number, or a float64 for each member.
     """
     errors = A.new_empty(A.shape[0], dtype=torch.float64)
-    passed = _module.run(
+    passed = module.run(
         compiled,
         to_dlpack(A),
         0.0 if isinstance(damping, Tensor) else damping,
@@ -365,4 +369,4 @@ def run(
 
 def take_peak_scratch_bytes() -> int:
     """The most memory outside tensors that the kernels held at once, since the last call."""
-    return _module.take_peak_scratch_bytes() if _module else 0
+    return module.take_peak_scratch_bytes() if module else 0

@@ -52,6 +52,26 @@ inverse_derivative = Routine(2, _inverse_derivative)
 
 
 @functools.lru_cache(maxsize=64)
+def power_derivative(exponent: int) -> Routine:
+    """Takes a matrix, or its inverse for a negative power, and G. It is the product rule."""
+
+    def write(algebra: Recorder, base: Value, G: Value) -> Value:
+        X = base = algebra.combine([(0.5, algebra.fold(base, 1))])
+        if exponent < 0:
+            change = step = _inverse_derivative(algebra, base, G)
+        else:
+            change = step = algebra.combine([(0.5, algebra.fold(G, 1))])
+        for bit in f"{abs(exponent):b}"[1:]:
+            X, change = algebra.symmetric(X, X), algebra.fold(algebra.product(X, change), 1)
+            if bit == "1":
+                terms = [(0.5, algebra.product(change, base)), (0.5, algebra.product(X, step))]
+                X, change = algebra.symmetric(X, base), algebra.fold(algebra.combine(terms), 1)
+        return change
+
+    return Routine(2, write)
+
+
+@functools.lru_cache(maxsize=64)
 def root_derivative(p: int, tol: float, *, of_inverse: bool, from_input: bool) -> Routine:
     """Takes X, Z and G. Gives the derivative of a root X or its inverse Z, along G + G^H over 2.
 

@@ -15,7 +15,7 @@ MAX_NORM = 1.25
 # What a schedule should stay under, rounding included. The check tells the two apart.
 EXPECTED_NORM = 1.17
 # The Gram matrix is formed in bfloat16, which moves a norm by less than 0.005.
-_FACTORED_BELOW = 1.23
+FACTORED_BELOW = 1.23
 _PROBES = 16
 # 16 Gaussian probes give a direction less than this share of its mean square with chance 5e-6.
 _LEAST_SHARE = 0.11
@@ -30,7 +30,7 @@ def unbounded(X: Tensor, kernels: Kernels) -> list[int]:
         side = short_side(X)
         room = X.new_empty(len(X), side.shape[1], side.shape[1])
         native.multiply(
-            room, side, side.mT, -1.0, (), _FACTORED_BELOW**2, symmetric=True, coarse=True
+            room, side, side.mT, -1.0, (), FACTORED_BELOW**2, symmetric=True, coarse=True
         )
         if not native.factors_faster(room.shape[-1]):
             return kernels.factor(room).nan_unless_definite().isnan().nonzero()[:, 0].tolist()

@@ -26,9 +26,11 @@ RUNGS = (1.0, 1.4, 1.9, 2.5, 3.6, 6.5)
 # This many entries stay in a processor's cache between being divided and being rounded.
 _PIECE = 1 << 18
 # The registers in which a program is given the Gram matrix and its square.
-_GRAM, _SQUARE = 1, 2
+GRAM, SQUARE = 1, 2
 # In a smaller matrix bfloat16's errors do not average out, and it saves no time.
 _BFLOAT16_FROM = 64
+# A matrix with up to this many entries goes through its whole schedule in one native call.
+_MOST_ON_EXECUTOR = 128 * 128
 # With no side this long, the rounding of a coarse Gram matrix shows in a mixed schedule's result.
 MIXED_FROM = 256
 
@@ -50,6 +52,11 @@ class Scaled:
 def may_be_coarse(n: int, *, is_complex: bool) -> bool:
     """Whether a schedule may run in bfloat16."""
     return n >= _BFLOAT16_FROM and not is_complex
+
+
+def fits_executor(entries: float, n: int) -> bool:
+    """Whether a matrix is so small that Python's part of the tiled steps would outweigh them."""
+    return entries <= _MOST_ON_EXECUTOR and native.multiplies_faster(n)
 
 
 def rung(gain: float) -> int:
@@ -99,7 +106,7 @@ def _scale_natively(G: Tensor, norms: Tensor, schedule: Schedule) -> Scaled:
 
 
 def _reads_square(schedule: Schedule) -> bool:
-    return any(_SQUARE in instruction.reads for instruction in schedule.program.instructions)
+    return any(SQUARE in instruction.reads for instruction in schedule.program.instructions)
 
 
 def _square(grams: Tensor, schedule: Schedule) -> Tensor:
@@ -141,7 +148,7 @@ def _multiplier(schedule: Schedule) -> Any:
     *steps, last = schedule.program.instructions
     if last.kind != "apply" or any(INPUT in step.reads for step in steps):
         return None
-    if steps[0].target != _GRAM:  # it reads the square alone
+    if steps[0].target != GRAM:  # it reads the square alone
         return None
     program = Program(tuple(steps), ((last.scale, last.operands[1]),))
     return native.compile_program(program, given_only=True)

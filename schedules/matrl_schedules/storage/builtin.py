@@ -7,7 +7,7 @@ import torch
 
 from matrl_schedules.backends import native
 from matrl_schedules.hardware import has_fast_bfloat16, has_matrix_units
-from matrl_schedules.runners.orthogonalize import MIXED_FROM, may_be_coarse
+from matrl_schedules.runners.orthogonalize import MIXED_FROM, fits_executor, may_be_coarse
 from matrl_schedules.storage import format
 from matrl_schedules.storage.entry import Entry, Key
 
@@ -56,7 +56,11 @@ def _at_quality(own: list[Entry], key: Key, device: torch.device) -> list[Entry]
         device
     )
     long_side = 2 ** (key.size_class / 4 + key.aspect_class / 2)
-    is_native = device.type == "cpu" and "complex" not in key.dtype and native.tiles_size(long_side)
+    is_real_cpu = device.type == "cpu" and "complex" not in key.dtype
+    is_small = bool(native.instruction_set()) and fits_executor(long_side * key.size, key.size)
+    is_native = is_real_cpu and (is_small or native.tiles_size(long_side))
+    # The executor has no bfloat16.
+    coarse = coarse and not (is_real_cpu and is_small)
     kind = ON_NATIVE if is_native and not (coarse and has_matrix_units()) else ON_TORCH
     if kind == ON_NATIVE:
         precision = "mixed" if coarse and long_side >= MIXED_FROM and key.quality <= 1 else "native"

@@ -9,7 +9,7 @@ from torch.autograd import gradcheck
 from torch.linalg import LinAlgError
 
 import matrl_fn
-from matrl_fn._direct import decompose
+from matrl_fn._direct import decompose, short
 from matrl_fn.tune._cli import main
 from matrl_schedules.backends import native
 from tests import truth
@@ -293,6 +293,10 @@ def test_a_damped_input_takes_one_decomposition(kind, batch, monkeypatch):
     for name in ("natively", "on_torch", "svd"):
         original = getattr(decompose, name)
         monkeypatch.setattr(decompose, name, lambda *a, f=original: made.append(1) or f(*a))
+    attempt = short.attempt
+    monkeypatch.setattr(
+        short, "attempt", lambda *a: (found := attempt(*a)) and (made.append(1) or found)
+    )
     with matrl_fn.config(mode="direct"):
         W = matrl_fn.inv_sqrt(A, damping=1e-8 if kind == "rank-deficient" else 1e-24).double()
     assert len(made) == 1 and W.isfinite().all()

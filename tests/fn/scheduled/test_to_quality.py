@@ -1,11 +1,15 @@
 """orthogonalize"""
 
+from dataclasses import replace
+
 import pytest
 import torch
 
 import matrl_fn
 from matrl_schedules.backends import native
 from matrl_schedules.runners import orthogonalize
+from matrl_schedules.runners.on_native import run_ladder
+from matrl_schedules.storage import builtin
 from tests import truth
 from tests.truth import counting, on_route
 
@@ -81,7 +85,7 @@ def test_dtypes_and_shapes(shape, dtype, built_in):
 def test_a_result_that_is_too_long_is_replaced(built_in, monkeypatch):
     compute = orthogonalize.compute
     monkeypatch.setattr(orthogonalize, "compute", lambda *arguments: 1.5 * compute(*arguments))
-    G = torch.randn(128, 64)
+    G = torch.randn(300, 64)
     with counting() as grown:
         assert truth.error(matrl_fn.orthogonalize(G), truth.exact_polar(G)[0]) < 1e-5
     assert grown["fallbacks"] == 1
@@ -123,3 +127,27 @@ def test_the_native_executor_agrees_with_the_tiled_products(shape, level, built_
     with on_route("scheduled"):
         assert truth.error(X, matrl_fn.orthogonalize(G, quality=level).double()) < 1e-3
     assert len(ran) == 1 and torch.equal(G, before)
+
+
+@pytest.mark.skipif(not native.instruction_set(), reason="the kernels are off")
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16])
+@pytest.mark.parametrize("shape", [(1, 1), (3, 20), (20, 3), (32, 32), (200, 17)])
+@pytest.mark.parametrize("level", [0.5, 1, 8])
+def test_small_matrices_run_on_the_executor(level, shape, dtype, monkeypatch):
+    G = torch.stack([decaying(shape, 0.5), 1e3 * decaying(shape, 1.0)]).to(dtype)
+    with monkeypatch.context() as patch, on_route("scheduled"):
+        patch.setattr(orthogonalize, "compute", None)
+        X = matrl_fn.orthogonalize(G, quality=level)
+    values = torch.linalg.svdvals(X.double())
+    assert values.max() <= 1.25 and values.min() >= 1 - 0.35 / level
+    assert truth.error(X, truth.exact_polar(G)[0]) < 0.25 / level
+
+
+@pytest.mark.skipif(not native.instruction_set(), reason="the kernels are off")
+def test_the_executor_fails_a_result_that_is_too_long():
+    entry = builtin.entries("orthogonalize")[0]
+    schedule, G = replace(entry.schedule), torch.randn(3, 20, 12)
+    assert run_ladder([schedule], G) is not None
+    longer, ((scale, register),) = replace(schedule), schedule.program.outputs
+    vars(longer)["program"] = replace(schedule.program, outputs=((1.5 * scale, register),))
+    assert run_ladder([longer], G) is None

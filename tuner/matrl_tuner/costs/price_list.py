@@ -112,7 +112,7 @@ class PriceList(NamedTuple):
             S = prices.near_identity(probe, *probe.shape[:2])
             return Measured.of(self.clock.least({kind: lambda: run(S)}, S.device))
 
-        found = self._listed(kind + " and backward" * self.key.grad, probe, measure)
+        found = self._listed(f"direct by {kind}" + " and backward" * self.key.grad, probe, measure)
         product = model.price("product")
         on_probe = product / _growth(probe, sample, 3)
         seconds = _grown({**found.prices, "product": on_probe}, probe, sample)[kind]

@@ -22,7 +22,7 @@ class Clock:
 
     def guess(self, shape: Sequence[int]) -> float:
         """The seconds that torch takes to decompose such a stack, within a factor of about 3."""
-        return math.prod(shape) * (min(shape[1:]) * _SECONDS_A_MULTIPLICATION + _SECONDS_AN_ENTRY)
+        return math.prod(shape) * (min(shape[-2:]) * _SECONDS_A_MULTIPLICATION + _SECONDS_AN_ENTRY)
 
     def time(self, name: Hashable, work: Callable[[], object], device: torch.device) -> float:
         """Runs the work once. `name` says what it is, for a simulated clock to price it by."""

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from matrl_schedules.backends import lapack, native
+from matrl_schedules.backends import lapack, native_direct
 from matrl_schedules.functions import Function
 from matrl_schedules.runners.on_torch import Batch
 from matrl_schedules.storage.entry import Envelope
@@ -74,8 +74,8 @@ def eigenvalues(function: Function, batch: Batch) -> Array:
     A = batch.normalised().nan_to_num_(0.0, 0.0, 0.0)
     if function.family == "polar":
         return torch.linalg.svdvals(A.cpu() if A.is_mps else A).flip(-1).cpu().double().numpy()
-    if native.serves(A) and native.decomposes_faster(A.shape[-1]):
-        values, _, least_ratio = native.eigh(A.contiguous())
+    if native_direct.serves(A) and native_direct.eigh_wins(len(A), A.shape[-1], A.dtype):
+        values, _, least_ratio = native_direct.eigh(native_direct.plain_layout(A), vectors=False)
         if not math.isnan(least_ratio):
             return values.numpy()
     return lapack.eigvalsh(A).double().numpy()

@@ -1,0 +1,187 @@
+// Whole powers of Hermitian matrices by repeated squaring, after an inverse if they are negative.
+#pragma once
+
+#include "inverses.h"
+#include "numbers.h"
+#include "survey.h"
+
+namespace matrl::MATRL_SET {
+
+// Up to this size a real matrix would be largely padding, so each lane takes one instead.
+constexpr size_t kMostRaisedInLanes = 12;
+// Beyond this size, LAPACK inverts an indefinite matrix faster than plain elimination does.
+constexpr size_t kMostEliminated = 96;
+
+// Goes through the exponent's bits, from the second highest down.
+template <class Square, class Multiply>
+MATRL_INLINE void by_squaring(int exponent, Square square, Multiply multiply_by_base) {
+  const unsigned size = static_cast<unsigned>(std::abs(exponent));
+  unsigned bit = 1;
+  while (bit <= size / 2) bit *= 2;
+  while (bit /= 2) {
+    square();
+    if (size & bit) multiply_by_base();
+  }
+}
+
+inline PowerSizes merged(const PowerSizes& a, const PowerSizes& b) {
+  return {larger_or_infinite(a.condition, b.condition), larger_or_infinite(a.norm, b.norm)};
+}
+
+// One member in each lane, in float64.
+template <class Entry>
+class LanePower {
+  using N = Numbers<Entry>;
+
+ public:
+  LanePower(Workspace& workspace, const WholePower<Entry>& call)
+      : call_(call),
+        n_(call.matrices.rows),
+        base_(workspace, n_, n_),
+        power_(workspace, n_, n_),
+        spare_(workspace, n_, n_) {}
+
+  PowerSizes raise(size_t group) {
+    read(group);
+    Doubles condition = {};
+    if (call_.exponent < 0) {
+      condition = squared_norm(base_[0], n_ * n_);
+      invert();
+      condition = square_root(condition * squared_norm(base_[0], n_ * n_));
+    }
+    const Vectors<N>* result = &base_;
+    auto multiply_by = [&](const Vectors<N>& factor) {
+      multiply(*result, factor);
+      result = &power_;
+    };
+    by_squaring(call_.exponent, [&] { multiply_by(*result); }, [&] { multiply_by(base_); });
+    Members(call_.out.strided(), group).fill([&](size_t i, size_t j) { return (*result)[i][j]; });
+
+    const Doubles norm = square_root(squared_norm((*result)[0], n_ * n_));
+    PowerSizes sizes{};
+    for (size_t lane = 0; lane < kLanes<double>; ++lane) {
+      sizes = merged(sizes, {condition[lane], norm[lane]});
+    }
+    return sizes;
+  }
+
+  // The product rule, along the Hermitian part of the direction.
+  void differentiate(Workspace& workspace, const Stack<const Entry>& direction, size_t group) {
+    const Vectors<N> step(workspace, n_, n_), change(workspace, n_, n_);
+    auto set_change = [&](auto term) {
+      spare_.set_sums(n_, term);
+      change.set([&](size_t i, size_t j) { return hermitian_at(spare_, i, j); });
+    };
+    read(group);
+    const Members G(direction.strided(), group);
+    change.set([&](size_t i, size_t j) { return G.hermitian_at(i, j); });
+    if (call_.exponent < 0) {
+      invert();
+      step.set_sums(n_, [&](size_t i, size_t j, size_t k) { return base_[i][k] * change[k][j]; });
+      set_change([&](size_t i, size_t j, size_t k) { return -(step[i][k] * base_[k][j]); });
+    }
+    step.set([&](size_t i, size_t j) { return change[i][j]; });
+    power_.set([&](size_t i, size_t j) { return base_[i][j]; });
+    const Doubles two = Doubles{} + 2;
+    by_squaring(
+        call_.exponent,
+        [&] {
+          set_change(
+              [&](size_t i, size_t j, size_t k) { return power_[i][k] * change[k][j] * two; });
+          multiply(power_, power_);
+        },
+        [&] {
+          set_change([&](size_t i, size_t j, size_t k) {
+            return change[i][k] * base_[k][j] + power_[i][k] * step[k][j];
+          });
+          multiply(power_, base_);
+        });
+    Members(call_.out.strided(), group).fill([&](size_t i, size_t j) { return change[i][j]; });
+  }
+
+ private:
+  void read(size_t group) {
+    const Members A(call_.matrices.strided(), group);
+    for (size_t i = 0; i < n_; ++i) {
+      for (size_t j = 0; j <= i; ++j) {
+        base_[i][j] = A.hermitian_at(i, j), base_[j][i] = conjugate(base_[i][j]);
+      }
+      base_[i][i] = base_[i][i] + from_real<N>(Doubles{} + call_.damping);
+    }
+  }
+
+  // Gaussian elimination with partial pivoting, in which each lane swaps its own rows.
+  void invert() {
+    const Vectors<N>&U = base_, &X = spare_;
+    X.set_to_identity();
+    for (size_t k = 0; k < n_; ++k) {
+      for (size_t i = k + 1; i < n_; ++i) {
+        const Mask larger = squared_size(U[i][k]) > squared_size(U[k][k]);
+        if (!any(larger)) continue;
+        swap_where(larger, U[k] + k, U[i] + k, n_ - k);
+        swap_where(larger, X[k], X[i], n_);
+      }
+      U[k][k] = reciprocal(U[k][k]);
+      for (size_t i = k + 1; i < n_; ++i) {
+        const N ratio = U[i][k] * U[k][k];
+        subtract_multiple(U[i] + k + 1, ratio, U[k] + k + 1, n_ - k - 1);
+        subtract_multiple(X[i], ratio, X[k], n_);
+      }
+    }
+    for (size_t k = n_; k--;) {
+      for (size_t j = 0; j < n_; ++j) X[k][j] = X[k][j] * U[k][k];
+      for (size_t i = 0; i < k; ++i) subtract_multiple(X[i], U[i][k], X[k], n_);
+    }
+    std::swap(base_, spare_);
+  }
+
+  static MATRL_INLINE void swap_where(Mask swaps, N* first, N* second, size_t length) {
+    for (size_t j = 0; j < length; ++j) {
+      const N a = first[j], b = second[j];
+      first[j] = choose(swaps, b, a), second[j] = choose(swaps, a, b);
+    }
+  }
+
+  // `power_` becomes the product of two Hermitian matrices that commute. It may be one of them.
+  void multiply(const Vectors<N>& left, const Vectors<N>& right) {
+    for (size_t i = 0; i < n_; ++i) {
+      for (size_t j = 0; j < i; ++j) {
+        spare_[i][j] = inner_product(right[j], left[i], n_);
+        spare_[j][i] = conjugate(spare_[i][j]);
+      }
+      spare_[i][i] = from_real<N>(real_part(inner_product(right[i], left[i], n_)));
+    }
+    std::swap(power_, spare_);
+  }
+
+  const WholePower<Entry>& call_;
+  const size_t n_;
+  Vectors<N> base_, power_, spare_;
+};
+
+template <class T>
+PowerSizes raise_one(Workspace& workspace, const WholePower<T>& call, size_t member) {
+  const size_t n = call.matrices.rows;
+  Matrix<T> base = read<T>(workspace, call.matrices[member], n, n);
+  if (call.damping > 0) combine(workspace, base, sum_of<T>({{1, base}}, call.damping));
+  PowerSizes sizes{};
+  if (call.exponent < 0) {
+    Matrix<T> X = spd_inverse(workspace, base);
+    sizes.norm = norm(workspace, X);
+    if (std::isnan(sizes.norm) && n <= kMostEliminated) {
+      X = inverse(workspace, base);
+      sizes.norm = norm(workspace, X);
+    }
+    sizes.condition = sizes.norm * norm(workspace, base);
+    base = std::move(X);
+  }
+  Matrix<T> X = base.view();
+  by_squaring(
+      call.exponent, [&] { X = product(workspace, X, X, Shape::kSymmetric); },
+      [&] { X = product(workspace, X, base, Shape::kSymmetric); });
+  if (call.exponent < -1) sizes.norm = norm(workspace, X);
+  write(workspace, X, call.out[member]);
+  return sizes;
+}
+
+}  // namespace matrl::MATRL_SET

@@ -1,0 +1,219 @@
+"""The direct route's native kernels: where they pay, and the calls into them.
+
+These take complex matrices too, and any number of batch dimensions. Every tensor must be one for
+which `serves` holds, and be laid out as `plain_layout` leaves it.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.dlpack import to_dlpack
+
+from matrl_schedules.backends import native
+from matrl_schedules.scalars import Scalar, Table
+
+DTYPES = (*native.DTYPES, torch.complex64, torch.complex128)
+# The kernels that have only a form with one matrix to a lane fill this many lanes, or more.
+_USUAL_LANES = 4
+# Up to this size, products are faster with one matrix in each lane.
+_MOST_MULTIPLIED_IN_LANES = 16
+
+
+class Ordinary(NamedTuple):
+    """The limits on every member's skew part, norm and spread. `native.extremes` defines those."""
+
+    skew: native.SkewLimits
+    least_norm: float
+    greatest_norm: float
+    greatest_spread: float
+
+
+class PlainRule(NamedTuple):
+    """Which eigenvalues `by_eigh` accepts, and what it does to them before damping them.
+
+    As shares of a member's largest size, the lowest must be above `least_ratio`. If there is a
+    `least_size`, all sizes must be above that, unless it `cuts` the others to 0 after damping.
+    """
+
+    least_ratio: float
+    least_size: float = 0.0
+    lifts: bool = False
+    clamps: bool = False
+    cuts: bool = False
+
+
+serves = functools.partial(native.serves, dtypes=DTYPES)
+
+
+def plain_layout(A: Tensor) -> Tensor:
+    """Contiguous, and with no conjugation or negation pending."""
+    if A.is_conj() or A.is_neg():
+        A = A.resolve_conj().resolve_neg()
+    return A.contiguous()
+
+
+def eigh_wins(count: int, n: int, dtype: torch.dtype) -> bool:
+    reach = native.reach()
+    if not dtype.is_complex:
+        return n <= reach.eigh
+    return n <= (reach.complex_lanes if count >= _USUAL_LANES else reach.complex_alone)
+
+
+def products_win(n: int, dtype: torch.dtype) -> bool:
+    """Complex matrices have only lanes."""
+    return n <= (_MOST_MULTIPLIED_IN_LANES if dtype.is_complex else native.reach().eigh)
+
+
+def svd_wins(count: int, rows: int, columns: int) -> bool:
+    """Jacobi's work grows with the long side times the square of the short one."""
+    reach = native.reach()
+    n = reach.svd_lanes if count >= _USUAL_LANES else reach.svd_alone
+    return rows * columns * min(rows, columns) <= n**3
+
+
+def eigh(
+    A: Tensor, *, from_lower: bool = False, vectors: bool = True
+) -> tuple[Tensor, Tensor, float]:
+    """Ascending float64 eigenvalues, eigenvectors as rows, and the least of the members' ratios.
+
+    A ratio is the lowest eigenvalue over the largest magnitude. It is NaN if any member failed.
+    Without `vectors`, A stands in the place of the rows.
+    """
+    n = A.shape[-1]
+    values = A.new_empty(A.shape[:-1], dtype=torch.float64)
+    rows = torch.empty_like(A) if vectors else A
+    tensors = to_dlpack(A), to_dlpack(values), to_dlpack(rows) if vectors else None
+    in_lanes = native.fills_lanes(A.numel() // (n * n), n)
+    return values, rows, native.module.eigh(*tensors, in_lanes, from_lower, torch.get_num_threads())
+
+
+def assemble(rows: Tensor, values: Tensor, function: Scalar, out: Tensor) -> Tensor:
+    """The function of A, from its eigensystem. `out` may be `rows`."""
+    threads = torch.get_num_threads()
+    native.module.assemble(*_eigensystem(rows, values), function, to_dlpack(out), threads)
+    return out
+
+
+def differentiates_faster(G: Tensor) -> bool:
+    """Whether `differentiate` serves this direction, and beats torch's products."""
+    if not serves(G):
+        return False
+    return lanes_win(G) if G.is_complex() else native.multiplies_faster(G.shape[-1])
+
+
+def lanes_win(A: Tensor) -> bool:
+    """Whether a few products in lanes beat those that take one matrix at a time."""
+    rows, columns = A.shape[-2:]
+    return rows * columns * min(rows, columns) <= _MOST_MULTIPLIED_IN_LANES**3
+
+
+def differentiate(rows: Tensor, values: Tensor, function: Scalar, direction: Tensor) -> Tensor:
+    """The derivative of `assemble` along the direction's Hermitian part."""
+    return _along(
+        direction, native.module.differentiate, *_eigensystem(rows, values), function, None
+    )
+
+
+def differentiate_table(rows: Tensor, table: Table, direction: Tensor) -> Tensor:
+    system, columns = _eigensystem(rows, table.at), to_dlpack(torch.stack(table[1:]).double())
+    return _along(
+        direction, native.module.differentiate, *system, ("power", table.agreement), columns
+    )
+
+
+def differentiate_polar(rows: Tensor, values: Tensor, U: Tensor, direction: Tensor) -> Tensor:
+    """U's derivative, from what `polar` keeps."""
+    return _along(
+        direction, native.module.differentiate_polar, *_eigensystem(rows, values), to_dlpack(U)
+    )
+
+
+def differentiate_power(A: Tensor, damping: float, exponent: int, direction: Tensor) -> Tensor:
+    """The derivative of `by_products` along the direction's Hermitian part."""
+    return _along(direction, native.module.differentiate_power, to_dlpack(A), damping, exponent)
+
+
+def _along(direction: Tensor, kernel: Callable[..., None], *point: Any) -> Tensor:
+    out = torch.empty_like(direction)
+    kernel(*point, to_dlpack(direction), to_dlpack(out), torch.get_num_threads())
+    return out
+
+
+def _eigensystem(rows: Tensor, values: Tensor) -> tuple[Any, Any]:
+    is_ready = values.dtype == torch.float64 and values.is_contiguous()
+    return to_dlpack(rows), to_dlpack(values if is_ready else values.double().contiguous())
+
+
+def by_eigh(
+    shape: torch.Size,
+    damping: float,
+    limits: Ordinary,
+    rule: PlainRule,
+    functions: tuple[Scalar, ...],
+    *,
+    keep: bool,
+) -> Callable[[Tensor], tuple[list[Tensor], Tensor, Tensor, float]]:
+    """Input tests, `eigh` and `assemble` in one, which returns the results and then as `eigh` does.
+
+    Beyond the limits there are no results, and the ratio is NaN. Beyond the rule there are none
+    either, but the eigensystem is sound. Otherwise the eigenvalues are those that the functions
+    were applied to, and only `keep` saves the rows from being overwritten.
+    """
+    count, n = shape[:-2].numel(), shape[-1]
+    settings = native.module.ByEigh(damping, limits, rule, functions, native.fills_lanes(count, n))
+    extra = range(len(functions) - (not keep))
+
+    def run(A: Tensor) -> tuple[list[Tensor], Tensor, Tensor, float]:
+        rows, values = torch.empty_like(A), A.new_empty(count, n, dtype=torch.float64)
+        results = [torch.empty_like(A) for _ in extra] if extra else []
+        tensors = to_dlpack(A), to_dlpack(values), to_dlpack(rows), list(map(to_dlpack, results))
+        is_done, ratio = native.module.by_eigh(settings, *tensors, torch.get_num_threads())
+        return [] if not is_done else results if keep else [*results, rows], values, rows, ratio
+
+    return run
+
+
+def by_products(
+    A: Tensor, damping: float, limits: Ordinary, exponent: int
+) -> tuple[Tensor, tuple[float, float] | None]:
+    """Input tests and a whole power in one. Also returns the PowerSizes of native/kernels.h.
+
+    Those are None beyond the limits, and the result may then be anything.
+    """
+    out, threads = torch.empty_like(A), torch.get_num_threads()
+    given = to_dlpack(A), damping, limits, exponent
+    return out, native.module.by_products(*given, to_dlpack(out), threads)
+
+
+def svd(A: Tensor, *, full: bool = False, vectors: bool = True) -> list[Tensor] | None:
+    """U, S and Vh as torch lays them out, or S alone. None if a member is not finite, or fails."""
+    *batch, rows, columns = A.shape
+    n, threads = min(rows, columns), torch.get_num_threads()
+    values = A.new_empty(*batch, n, dtype=A.dtype.to_real())
+    tensors = to_dlpack(A), to_dlpack(values)
+    if not vectors:
+        return [values] if native.module.svd(*tensors, None, None, full, threads) else None
+    left = A.new_empty(*batch, rows if full else n, rows)
+    right = A.new_empty(*batch, columns, columns if full else n)
+    is_done = native.module.svd(*tensors, to_dlpack(left), to_dlpack(right), full, threads)
+    return [left.mT, values, right.mT] if is_done else None
+
+
+def polar(A: Tensor, *, proper: bool, keep: bool) -> list[Tensor] | None:
+    """U and H, or None as from `svd`.
+
+    `keep` adds two stacks: the singular values, and the shorter side's singular vectors as rows.
+    """
+    *batch, rows, columns = A.shape
+    found = [torch.empty_like(A), A.new_empty(*batch, columns, columns)]
+    if keep:
+        count, n = A.numel() // (rows * columns), min(rows, columns)
+        found += [A.new_empty(count, n, dtype=A.dtype.to_real()), A.new_empty(count, n, n)]
+    U, H, values, basis = [*map(to_dlpack, found), None, None][:4]
+    threads = torch.get_num_threads()
+    return (
+        found if native.module.polar(to_dlpack(A), U, H, values, basis, proper, threads) else None
+    )
