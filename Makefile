@@ -31,10 +31,10 @@ lint: $(STRICT)
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/clang-format --dry-run --Werror $(CPP)
 
-# Rewrites every measured table and figure in the docs. It takes about half an hour.
+# Rewrites every measured table and figure in the docs. It takes about an hour.
 bench: $(READY)
-	$(BIN)/python -m pip install --quiet mlxtend transformers
-	for name in gain programs speed_map pretrained frechet overheads muon promise gradients mechanisms threads paper; do \
+	$(BIN)/python -m pip install --quiet geoopt mlxtend roma spd_learn transformers
+	for name in gain programs speed_map swaps libraries pretrained frechet overheads muon promise gradients mechanisms threads paper; do \
 		$(BIN)/python -m benchmarks.$$name || exit 1; \
 	done
 

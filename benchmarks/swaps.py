@@ -45,11 +45,24 @@ def by_svd(A):
     return U @ Vh
 
 
+def nearest_rotation(A):
+    U, _, Vh = torch.linalg.svd(A)
+    signs = torch.linalg.det(U @ Vh).detach()[..., None, None]
+    return torch.cat([U[..., :-1], U[..., -1:] * signs], -1) @ Vh
+
+
+def in_one_tensor(module, name):
+    """The values, whose gradient is defined whatever the vectors' signs."""
+    fn, place = getattr(module, name), {"eigh": 0, "svd": 1}.get(name)
+    return fn if place is None else lambda A: fn(A)[place]
+
+
 class Swap(NamedTuple):
     name: str
     theirs: Callable
     ours: Callable
     has_gradient: bool = True
+    is_real: bool = False
 
 
 SWAPS = [
@@ -74,6 +87,16 @@ SWAPS = [
         lambda A: torch.linalg.pinv(A, rtol=1e-4, hermitian=True),
         lambda A: matrl_fn.inv(A, rtol=1e-4),
     ),
+    Swap("apply", by_eigh(torch.tanh), lambda A: matrl_fn.apply(A, torch.tanh)),
+    *(
+        Swap(
+            f"linalg.{name}",
+            in_one_tensor(torch.linalg, name),
+            in_one_tensor(matrl_fn.linalg, name),
+        )
+        for name in matrl_fn.linalg.__all__
+    ),
+    Swap("rotation", nearest_rotation, lambda A: matrl_fn.polar(A, proper=True).U, is_real=True),
     Swap("polar", by_svd, lambda A: matrl_fn.polar(A).U),
     Swap("Muon", lambda G: quintic_steps(G, MUON), matrl_fn.orthogonalize, has_gradient=False),
 ]
@@ -100,7 +123,7 @@ def cells(swap):
             continue
         if cell.n >= LARGE and cell.dtype != torch.float32 and not is_plain:
             continue
-        if cell.dtype.is_complex and cell.n > LARGEST_COMPLEX:
+        if cell.dtype.is_complex and (swap.is_real or cell.n > LARGEST_COMPLEX):
             continue
         # torch's Muon takes one real matrix at a time, and may emulate its bfloat16.
         if swap.has_gradient or (is_plain and cell[1:3] == (1, torch.float32) and cell.n < LARGE):
@@ -118,7 +141,7 @@ def matrices(n, batch, dtype, condition, seed):
 def call(fn, A):
     X = fn(A)
     if A.requires_grad:
-        torch.autograd.grad(X, A, A.detach())
+        torch.autograd.grad(X, A, X.detach())
 
 
 def speedup(swap, cell):

@@ -1,11 +1,13 @@
 """Fast, checked matrix functions for PyTorch."""
 
 from matrl_fn import _pickles as _pickles
-from matrl_fn import distributed, nn, optim
+from matrl_fn import distributed, linalg, nn, optim
+from matrl_fn._accelerate import accelerate
 from matrl_fn._config import config
 from matrl_fn._explain import Explanation, explain
 from matrl_fn._frechet.distance import frechet_distance
 from matrl_fn._functions import (
+    apply,
     exp,
     inv,
     inv_root,
@@ -28,6 +30,8 @@ __all__ = [
     "Explanation",
     "PinnedPlan",
     "Plan",
+    "accelerate",
+    "apply",
     "config",
     "distributed",
     "exp",
@@ -36,6 +40,7 @@ __all__ = [
     "inv",
     "inv_root",
     "inv_sqrt",
+    "linalg",
     "log",
     "nn",
     "optim",

@@ -13,8 +13,9 @@ class Saved(NamedTuple):
     Where `spectral` is set, `basis` and `values` are its eigenvectors, as rows, and the eigenvalues
     that the function was applied to, perhaps in float64. `moved` is how far `clamp` or `rtol` took
     each of those from its true place. `lowest` shares out a weight of 1 among those that `lift`
-    raised to zero. Otherwise `basis` is the inverse of a root, and is unused for the other
-    functions. One boolean stands for a batch whose members are all alike.
+    raised to zero. `dropped` is the rounding that a root's result kept, but that `values` has as
+    zeros. Otherwise `basis` is the inverse of a root, and is unused for the other functions. One
+    boolean stands for a batch whose members are all alike.
     """
 
     basis: Tensor
@@ -22,6 +23,7 @@ class Saved(NamedTuple):
     spectral: Tensor | bool
     moved: Tensor | None = None
     lowest: Tensor | None = None
+    dropped: Tensor | None = None
 
     @staticmethod
     def of_iteration(basis: Tensor) -> "Saved":

@@ -6,15 +6,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from torch import Tensor
-
 from matrl_fn import _config, _functions
-from matrl_fn._inputs import arguments
+from matrl_fn._inputs import arguments, arrays
 from matrl_fn._inputs.autocast import without_autocast
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import named_request
 from matrl_fn._routing import report
-from matrl_fn._routing.decision import decide, untuned_entry
+from matrl_fn._routing.decision import Decision, decide, untuned_entry
+from matrl_fn._spectral import calls
 from matrl_fn._torch.dtensor import is_dtensor
 
 
@@ -30,7 +29,7 @@ class Explanation:
         return self._text
 
 
-def explain(fn: str | Callable[..., Any], A: Tensor, *args: Any, **options: Any) -> Explanation:
+def explain(fn: str | Callable[..., Any], A: Any, *args: Any, **options: Any) -> Explanation:
     """The route that `fn(A, *args, **options)` would take now, and the reason.
 
     It reads the cache, but neither tunes, stores, counts nor computes the result.
@@ -47,13 +46,16 @@ def explain(fn: str | Callable[..., Any], A: Tensor, *args: Any, **options: Any)
     >>> found.route, found.reason
     ('direct', 'this function has no schedules')
     """
-    name = _functions.name_of(fn)
+    name = "apply" if fn in ("apply", _functions.apply) else _functions.name_of(fn)
+    A = arrays.as_matrices(name, A)
     try:
         given = inspect.signature(getattr(_functions, name)).bind(A, *args, **options).arguments
     except TypeError as error:
         raise TypeError(f"{name}: {error}; give explain the arguments of the call") from None
     _, *names = given
-    request = named_request(name, A, {each: given[each] for each in names if each != "UPLO"})
+    options = {each: arrays.as_tensor(given[each]) for each in names if each not in ("UPLO", "f")}
+    is_spectral = calls.is_needed(options)
+    request = named_request(name, A, calls.without_tensors(options) if is_spectral else options)
     if A.is_meta or not A.numel():
         raise ValueError(
             "A holds no values, so no route is taken; pass matrices like the real ones"
@@ -61,12 +63,12 @@ def explain(fn: str | Callable[..., Any], A: Tensor, *args: Any, **options: Any)
     # As in a call, each rank of a DTensor must choose alike.
     alike = _config.overriding(reproducible=True) if is_dtensor(A) else contextlib.nullcontext()
     with alike, without_autocast(A):
-        A = A.to_local().detach() if is_dtensor(A) else A.detach()  # type: ignore[attr-defined]
+        A = A.to_local().detach() if is_dtensor(A) else A.detach()
         if (uplo := given.get("UPLO")) is not None:
             A = arguments.from_triangle(A, uplo)
         prepared = Prepared(A, request, warn=False)
         notes = ["with NaN or inf, whose results are NaN"] * (prepared.broken is not None)
-        decision = decide(prepared, request)
+        decision = Decision("unschedulable") if is_spectral else decide(prepared, request)
         entry = decision.shown(untuned_entry(prepared, request))
     text = report.describe(entry, *report.options(request), *notes)
     if decision.is_miss and _config.mode() == "tune" and not request.function.approximate:

@@ -2,19 +2,26 @@
 
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
+import numpy as np
 from torch import Tensor
 
-from matrl_fn._inputs.arguments import order, real_exponent
+from matrl_fn._inputs import arrays
+from matrl_fn._inputs.arguments import order
+from matrl_fn._inputs.arrays import Matrices
 from matrl_fn._inputs.request import request_for
+from matrl_fn._spectral import calls
 from matrl_fn._torch.dispatch import call
 from matrl_schedules import functions
 
+# An option that may have a value for each matrix.
+ForEach = float | Tensor | arrays.Array
 
-class Polar(NamedTuple):
-    U: Tensor
-    H: Tensor
+
+class Polar(NamedTuple, Generic[Matrices]):
+    U: Matrices
+    H: Matrices
 
 
 def name_of(fn: str | Callable[..., Any]) -> str:
@@ -26,22 +33,34 @@ def name_of(fn: str | Callable[..., Any]) -> str:
     raise ValueError(f"there is no function {shown!r}; choose from {', '.join(functions.NAMES)}")
 
 
-def packed(name: str, results: Sequence[Tensor]) -> Any:
+def packed(name: str, found: Sequence[Tensor]) -> Any:
     """The results as the function of that name returns them."""
     if functions.lookup(name).returns_positive_factor:
-        return Polar(results[0], results[1])
-    return results[0] if len(results) == 1 else (results[0], results[1])
+        return Polar(found[0], found[1])
+    return found[0] if len(found) == 1 else (found[0], found[1])
+
+
+def results(name: str, A: Any, uplo: str | None, **options: Any) -> Any:
+    """The results of the function of that name, from its options as the caller gave them."""
+    if isinstance(A, np.ndarray):
+        options = {option: arrays.as_tensor(value) for option, value in options.items()}
+        return [
+            arrays.like(A, X) for X in results(name, arrays.as_matrices(name, A), uplo, **options)
+        ]
+    if calls.is_needed(options):
+        return calls.powers(name, A, uplo, options)
+    return call(A, request_for(name, A, **options), uplo)
 
 
 def sqrt(
-    A: Tensor,
+    A: Matrices,
     *,
     tol: float | None = None,
-    damping: float | Tensor = 0.0,
+    damping: ForEach = 0.0,
     clamp: bool = False,
     lift: bool = False,
     UPLO: str | None = None,
-) -> Tensor:
+) -> Matrices:
     """(A + damping I)^(1/2), as `scipy.linalg.sqrtm` gives it.
 
     Args:
@@ -61,21 +80,20 @@ def sqrt(
     tensor([[2.0000, 1.0000],
             [1.0000, 2.0000]])
     """
-    request = request_for("sqrt", A, tol=tol, damping=damping, clamp=clamp, lift=lift)
-    return call(A, request, UPLO)[0]
+    return results("sqrt", A, UPLO, tol=tol, damping=damping, clamp=clamp, lift=lift)[0]
 
 
 def inv_sqrt(
-    A: Tensor,
+    A: Matrices,
     *,
     tol: float | None = None,
-    damping: float | Tensor = 0.0,
+    damping: ForEach = 0.0,
     clamp: bool = False,
     lift: bool = False,
     pseudo: bool = False,
-    rtol: float | None = None,
+    rtol: ForEach | None = None,
     UPLO: str | None = None,
-) -> Tensor:
+) -> Matrices:
     """(A + damping I)^(-1/2), as `scipy.linalg.fractional_matrix_power(A, -0.5)` gives it.
 
     Args:
@@ -87,6 +105,7 @@ def inv_sqrt(
         lift: instead, raise all eigenvalues until the lowest is not negative, before damping.
         pseudo: leave out the eigenvalues that are zero but for rounding.
         rtol: instead, leave out those up to this share of the largest, as `torch.linalg.pinv` does.
+            A tensor gives each matrix its own.
         UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
 
     Raises:
@@ -97,23 +116,30 @@ def inv_sqrt(
     >>> inv_sqrt(torch.diag(torch.tensor([4.0, 0.0])), pseudo=True).diagonal()
     tensor([0.5000, 0.0000])
     """
-    request = request_for(
-        "inv_sqrt", A, tol=tol, damping=damping, clamp=clamp, lift=lift, pseudo=pseudo, rtol=rtol
-    )
-    return call(A, request, UPLO)[0]
+    return results(
+        "inv_sqrt",
+        A,
+        UPLO,
+        tol=tol,
+        damping=damping,
+        clamp=clamp,
+        lift=lift,
+        pseudo=pseudo,
+        rtol=rtol,
+    )[0]
 
 
 def sqrt_and_inv_sqrt(
-    A: Tensor,
+    A: Matrices,
     *,
     tol: float | None = None,
-    damping: float | Tensor = 0.0,
+    damping: ForEach = 0.0,
     clamp: bool = False,
     lift: bool = False,
     pseudo: bool = False,
-    rtol: float | None = None,
+    rtol: ForEach | None = None,
     UPLO: str | None = None,
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Matrices, Matrices]:
     """`sqrt` and `inv_sqrt` from one run, in place of `scipy.linalg.sqrtm` and an inverse.
 
     Args:
@@ -125,6 +151,7 @@ def sqrt_and_inv_sqrt(
         lift: instead, raise all eigenvalues until the lowest is not negative, before damping.
         pseudo: leave out the eigenvalues that are zero but for rounding.
         rtol: instead, leave out those up to this share of the largest, as `torch.linalg.pinv` does.
+            A tensor gives each matrix its own.
         UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
 
     Raises:
@@ -135,9 +162,10 @@ def sqrt_and_inv_sqrt(
     >>> sqrt_and_inv_sqrt(torch.tensor([[4.0]]))
     (tensor([[2.]]), tensor([[0.5000]]))
     """
-    request = request_for(
+    X, Z = results(
         "sqrt_and_inv_sqrt",
         A,
+        UPLO,
         tol=tol,
         damping=damping,
         clamp=clamp,
@@ -145,19 +173,19 @@ def sqrt_and_inv_sqrt(
         pseudo=pseudo,
         rtol=rtol,
     )
-    return packed(request.name, call(A, request, UPLO))
+    return X, Z
 
 
 def root(
-    A: Tensor,
+    A: Matrices,
     p: float | Fraction,
     *,
     tol: float | None = None,
-    damping: float | Tensor = 0.0,
+    damping: ForEach = 0.0,
     clamp: bool = False,
     lift: bool = False,
     UPLO: str | None = None,
-) -> Tensor:
+) -> Matrices:
     """(A + damping I)^(1/p), as `scipy.linalg.fractional_matrix_power(A, 1 / p)` gives it.
 
     Args:
@@ -177,24 +205,23 @@ def root(
     >>> root(torch.tensor([[27.0]]), 3)
     tensor([[3.]])
     """
-    request = request_for(
-        "root", A, **order("root", p), tol=tol, damping=damping, clamp=clamp, lift=lift
-    )
-    return call(A, request, UPLO)[0]
+    return results(
+        "root", A, UPLO, **order("root", p), tol=tol, damping=damping, clamp=clamp, lift=lift
+    )[0]
 
 
 def inv_root(
-    A: Tensor,
+    A: Matrices,
     p: float | Fraction,
     *,
     tol: float | None = None,
-    damping: float | Tensor = 0.0,
+    damping: ForEach = 0.0,
     clamp: bool = False,
     lift: bool = False,
     pseudo: bool = False,
-    rtol: float | None = None,
+    rtol: ForEach | None = None,
     UPLO: str | None = None,
-) -> Tensor:
+) -> Matrices:
     """(A + damping I)^(-1/p), as `scipy.linalg.fractional_matrix_power(A, -1 / p)` gives it.
 
     Args:
@@ -207,6 +234,7 @@ def inv_root(
         lift: instead, raise all eigenvalues until the lowest is not negative, before damping.
         pseudo: leave out the eigenvalues that are zero but for rounding.
         rtol: instead, leave out those up to this share of the largest, as `torch.linalg.pinv` does.
+            A tensor gives each matrix its own.
         UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
 
     Raises:
@@ -217,9 +245,10 @@ def inv_root(
     >>> inv_root(torch.tensor([[16.0]]), 4)
     tensor([[0.5000]])
     """
-    request = request_for(
+    return results(
         "inv_root",
         A,
+        UPLO,
         **order("inv_root", p),
         tol=tol,
         damping=damping,
@@ -227,19 +256,18 @@ def inv_root(
         lift=lift,
         pseudo=pseudo,
         rtol=rtol,
-    )
-    return call(A, request, UPLO)[0]
+    )[0]
 
 
 def inv(
-    A: Tensor,
+    A: Matrices,
     *,
     tol: float | None = None,
-    damping: float | Tensor = 0.0,
+    damping: ForEach = 0.0,
     pseudo: bool = False,
-    rtol: float | None = None,
+    rtol: ForEach | None = None,
     UPLO: str | None = None,
-) -> Tensor:
+) -> Matrices:
     """(A + damping I)^-1, as `torch.linalg.inv` gives it.
 
     Args:
@@ -249,6 +277,7 @@ def inv(
         damping: added to every eigenvalue. A tensor gives each matrix its own, and has a gradient.
         pseudo: leave out the eigenvalues that are zero but for rounding.
         rtol: instead, leave out those up to this share of the largest, as `torch.linalg.pinv` does.
+            A tensor gives each matrix its own.
         UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
 
     Raises:
@@ -258,28 +287,28 @@ def inv(
     >>> inv(torch.diag(torch.tensor([-2.0, 4.0]))).diagonal()
     tensor([-0.5000,  0.2500])
     """
-    request = request_for("inv", A, tol=tol, damping=damping, pseudo=pseudo, rtol=rtol)
-    return call(A, request, UPLO)[0]
+    return results("inv", A, UPLO, tol=tol, damping=damping, pseudo=pseudo, rtol=rtol)[0]
 
 
 def power(
-    A: Tensor,
-    exponent: float | Fraction,
+    A: Matrices,
+    exponent: ForEach | Fraction,
     *,
     tol: float | None = None,
-    damping: float | Tensor = 0.0,
+    damping: ForEach = 0.0,
     clamp: bool = False,
     lift: bool = False,
     pseudo: bool = False,
-    rtol: float | None = None,
+    rtol: ForEach | None = None,
     UPLO: str | None = None,
-) -> Tensor:
+) -> Matrices:
     """(A + damping I)^exponent, as `scipy.linalg.fractional_matrix_power` gives it.
 
     Args:
         A: symmetric or Hermitian matrices of shape (*, n, n). They must be positive semidefinite,
             unless the exponent is a whole number.
-        exponent: any real number. -1, and 1/2, 1/3 and 1/4 with either sign, are the fastest.
+        exponent: any real number. -1, and 1/2, 1/3 and 1/4 with either sign, are the fastest. A
+            tensor gives each matrix its own, and has a gradient.
         tol: the relative Frobenius error allowed in each matrix. By default 1e-5 in float32, 1e-11
             in float64 and 1e-2 in the half types.
         damping: added to every eigenvalue. A tensor gives each matrix its own, and has a gradient.
@@ -287,6 +316,7 @@ def power(
         lift: instead, raise all eigenvalues until the lowest is not negative, before damping.
         pseudo: leave out the eigenvalues that are zero but for rounding.
         rtol: instead, leave out those up to this share of the largest, as `torch.linalg.pinv` does.
+            A tensor gives each matrix its own.
         UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
 
     Raises:
@@ -297,29 +327,29 @@ def power(
     >>> power(torch.diag(torch.tensor([4.0, 9.0])), 1.5).diagonal()
     tensor([ 8., 27.])
     """
-    request = request_for(
+    return results(
         "power",
         A,
-        exponent=real_exponent(exponent),
+        UPLO,
+        exponent=exponent,
         tol=tol,
         damping=damping,
         clamp=clamp,
         lift=lift,
         pseudo=pseudo,
         rtol=rtol,
-    )
-    return call(A, request, UPLO)[0]
+    )[0]
 
 
 def log(
-    A: Tensor,
+    A: Matrices,
     *,
     tol: float | None = None,
-    damping: float | Tensor = 0.0,
+    damping: ForEach = 0.0,
     clamp: bool = False,
     lift: bool = False,
     UPLO: str | None = None,
-) -> Tensor:
+) -> Matrices:
     """The logarithm of A + damping I, as `scipy.linalg.logm` gives it.
 
     Args:
@@ -339,10 +369,10 @@ def log(
     >>> log(torch.diag(torch.tensor([1.0, 2.0]))).diagonal()
     tensor([0.0000, 0.6931])
     """
-    return call(A, request_for("log", A, tol=tol, damping=damping, clamp=clamp, lift=lift), UPLO)[0]
+    return results("log", A, UPLO, tol=tol, damping=damping, clamp=clamp, lift=lift)[0]
 
 
-def exp(A: Tensor, *, tol: float | None = None, UPLO: str | None = None) -> Tensor:
+def exp(A: Matrices, *, tol: float | None = None, UPLO: str | None = None) -> Matrices:
     """The exponential, as `torch.linalg.matrix_exp` gives it. Like that, it overflows silently.
 
     Args:
@@ -357,10 +387,10 @@ def exp(A: Tensor, *, tol: float | None = None, UPLO: str | None = None) -> Tens
     >>> exp(torch.diag(torch.tensor([0.0, 1.0]))).diagonal()
     tensor([1.0000, 2.7183])
     """
-    return call(A, request_for("exp", A, tol=tol), UPLO)[0]
+    return results("exp", A, UPLO, tol=tol)[0]
 
 
-def sign(A: Tensor, *, tol: float | None = None, UPLO: str | None = None) -> Tensor:
+def sign(A: Matrices, *, tol: float | None = None, UPLO: str | None = None) -> Matrices:
     """A with each eigenvalue replaced by -1, 0 or 1, as `scipy.linalg.signm` gives it.
 
     Args:
@@ -375,10 +405,35 @@ def sign(A: Tensor, *, tol: float | None = None, UPLO: str | None = None) -> Ten
     >>> sign(torch.diag(torch.tensor([-3.0, 0.0, 0.5]))).diagonal()
     tensor([-1.,  0.,  1.])
     """
-    return call(A, request_for("sign", A, tol=tol), UPLO)[0]
+    return results("sign", A, UPLO, tol=tol)[0]
 
 
-def polar(A: Tensor, *, tol: float | None = None) -> Polar:
+def apply(
+    A: Matrices, f: Callable[[Tensor], Tensor], *, damping: ForEach = 0.0, UPLO: str | None = None
+) -> Matrices:
+    """A + damping I with each eigenvalue w replaced by f(w), as `scipy.linalg.funm` gives it.
+
+    Its gradient is right at repeated eigenvalues, and reaches the tensors that f closes over.
+
+    Args:
+        A: symmetric or Hermitian matrices of shape (*, n, n).
+        f: takes a tensor of eigenvalues, of shape (*, n), and maps each to a real number, in torch.
+            It may be called more than once. For a half type they are in float32.
+        damping: added to every eigenvalue. A tensor gives each matrix its own, and has a gradient.
+        UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
+
+    Raises:
+        TypeError, ValueError: for a wrong argument, a matrix that is not symmetric, or an f whose
+            value at one eigenvalue has a gradient with respect to another.
+
+    >>> apply(torch.diag(torch.tensor([-1.0, 2.0])), lambda w: w.clamp(min=0.5)).diagonal()
+    tensor([0.5000, 2.0000])
+    """
+    X = calls.apply(arrays.as_matrices("apply", A), f, arrays.as_tensor(damping), UPLO)
+    return arrays.like(A, X)
+
+
+def polar(A: Matrices, *, tol: float | None = None, proper: bool = False) -> Polar[Matrices]:
     """The factors of A = U H, as `scipy.linalg.polar` gives them.
 
     U is (*, m, n) with orthonormal columns, or rows if it is wide. H is (*, n, n) and positive
@@ -388,6 +443,8 @@ def polar(A: Tensor, *, tol: float | None = None) -> Polar:
         A: any matrices, of shape (*, m, n).
         tol: the relative Frobenius error allowed in each matrix. By default 1e-5 in float32, 1e-11
             in float64 and 1e-2 in the half types.
+        proper: for real squares, U is the nearest rotation, with determinant 1. H is then U^T A,
+            which has one negative eigenvalue if the determinant of A is negative.
 
     Raises:
         TypeError, ValueError: for a wrong argument.
@@ -395,10 +452,10 @@ def polar(A: Tensor, *, tol: float | None = None) -> Polar:
     >>> polar(torch.tensor([[3.0], [4.0]])).H
     tensor([[5.]])
     """
-    return packed("polar", call(A, request_for("polar", A, tol=tol)))
+    return Polar(*results("polar", A, None, tol=tol, proper=proper))
 
 
-def orthogonalize(G: Tensor, *, quality: float = 1.0) -> Tensor:
+def orthogonalize(G: Matrices, *, quality: float = 1.0) -> Matrices:
     """An approximate polar factor, in place of the five steps inside `torch.optim.Muon`.
 
     Its spectral norm is at most 1.25. It has no derivative.
@@ -415,4 +472,4 @@ def orthogonalize(G: Tensor, *, quality: float = 1.0) -> Tensor:
     >>> values.round()
     tensor([1., 1.])
     """
-    return call(G, request_for("orthogonalize", G, quality=quality))[0]
+    return results("orthogonalize", G, None, quality=quality)[0]

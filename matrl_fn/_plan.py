@@ -12,15 +12,14 @@ import torch
 from torch import Tensor
 
 from matrl_fn import _config
-from matrl_fn._functions import name_of, packed
-from matrl_fn._inputs import arguments
+from matrl_fn._functions import name_of, packed, results
+from matrl_fn._inputs import arguments, arrays
 from matrl_fn._inputs.autocast import without_autocast
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request, named_request, request_for
 from matrl_fn._pinned import PinnedPlan
 from matrl_fn._routing import jobs, report, revision
 from matrl_fn._routing.decision import untuned_entry
-from matrl_fn._torch.dispatch import call
 from matrl_schedules import functions
 from matrl_schedules.storage import format
 from matrl_schedules.storage.entry import Entry
@@ -59,9 +58,9 @@ class Plan:
             "plan": format.dump_entry(stored.entry),
         }
 
-    def __call__(self, A: Tensor, *, UPLO: str | None = None) -> Any:
+    def __call__(self, A: Tensor | arrays.Array, *, UPLO: str | None = None) -> Any:
         """The function of A, whose shape may differ from the sample's. `UPLO` is as for `sqrt`."""
-        return packed(self._name, call(A, request_for(self._name, A, **self._options), UPLO))
+        return packed(self._name, results(self._name, A, UPLO, **self._options))
 
     def __repr__(self) -> str:
         request = request_for(self._name, torch.empty(0, 0), **self._options)
@@ -100,7 +99,7 @@ class Plan:
 
 def plan(
     fn: str | Callable[..., Any],
-    sample: Tensor,
+    sample: Tensor | arrays.Array,
     *,
     p: float | Fraction | None = None,
     exponent: float | Fraction | None = None,
@@ -138,9 +137,10 @@ def plan(
         raise ValueError(f"{fn} has no plans, since its route depends on the shape alone")
     options = {"p": p, "exponent": exponent, "tol": tol, "damping": damping, "rtol": rtol}
     options |= {"clamp": clamp, "lift": lift, "pseudo": pseudo}
-    request = request_for_sample(fn, sample, options)
-    with torch.no_grad(), without_autocast(sample):
-        prepared = prepare_sample(sample, request)
+    matrices = arrays.as_matrices(fn, sample)
+    request = request_for_sample(fn, matrices, options)
+    with torch.no_grad(), without_autocast(matrices):
+        prepared = prepare_sample(matrices, request)
         entry = _choose(prepared, request, schedule)
         is_pinnable = request.function.pinnable and entry.envelope is None
         if is_pinnable and (spectrum := _spectrum(prepared, request)):

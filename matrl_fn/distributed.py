@@ -25,7 +25,7 @@ def spread(fn: Callable[..., Any], A: Tensor, *args: Any, group: Any = None, **k
         fn: one of the functions, or a plan.
         A: matrices that need no gradient. A DTensor is gathered, shared over its own mesh and
             returned with its placements.
-        args, kwargs: passed on to `fn`. A tensor `damping` is split as A is.
+        args, kwargs: passed on to `fn`. A tensor `damping`, `rtol` or exponent is split as A is.
         group: the process group. By default, all ranks.
 
     Raises:
@@ -39,15 +39,21 @@ def spread(fn: Callable[..., Any], A: Tensor, *args: Any, group: Any = None, **k
     if A.requires_grad and torch.is_grad_enabled():
         raise ValueError("spread has no gradient; call it under torch.no_grad(), or on A.detach()")
 
-    damping = kwargs.get("damping")
-    if isinstance(damping, Tensor):
-        damping = arguments.damping(dtensor.whole(damping).detach(), A)[1]
+    # The exponent is the one option that may be given by its place.
+    given: dict[Any, Any] = {**dict(enumerate(args)), **kwargs}
+    for_each = {}
+    for name, value in given.items():
+        if isinstance(value, Tensor) and name in ("damping", "rtol", "exponent", 0):
+            whole = dtensor.whole(value).detach()
+            for_each[name] = arguments.for_each_member(name or "exponent", whole, A).flatten()
 
     def local(stack: Tensor, first: int) -> Any:
-        if not isinstance(damping, Tensor):
-            return fn(stack, *args, **kwargs)
-        own = damping.flatten()[first : first + stack.shape[:-2].numel()]
-        return fn(stack, *args, **kwargs | {"damping": own.reshape(stack.shape[:-2])})
+        batch = stack.shape[:-2]
+        own = given | {
+            name: values[first : first + batch.numel()].reshape(batch)
+            for name, values in for_each.items()
+        }
+        return fn(stack, *(own.pop(place) for place in range(len(args))), **own)
 
     if dtensor.is_dtensor(A):
         results = _over(dtensor.groups(A), local, dtensor.whole(A))

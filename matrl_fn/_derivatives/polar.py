@@ -13,6 +13,9 @@ from matrl_fn._answer import Saved
 from matrl_schedules.backends.hermitian import hermitian_part
 from matrl_schedules.precision import times
 
+# Up to this many epsilons of the largest singular value, a sum of two is rounding.
+_TIE_EPSILONS = 8
+
 
 class Svd(NamedTuple):
     """U = L V^H, the singular values as a column, and whichever of L and V is square."""
@@ -65,6 +68,19 @@ class Svd(NamedTuple):
         else:
             rows = times(weights * times(rows, V), V.mH)
         return times(L, rows) if adjoint else hermitian_part(times(V, rows))
+
+
+def with_exact_ties(saved: Saved, dtype: torch.dtype) -> Saved:
+    """For a proper U, whose last singular value may be negative.
+
+    A sum s_i + s_j that is only rounding becomes exactly 0, so that its infinite part is dropped.
+    That is the free turn about the line of collinear points.
+    """
+    values = saved.values
+    level = _TIE_EPSILONS * torch.finfo(dtype).eps * values[:, :1].abs()
+    others, last = values.masked_fill(values.abs() <= level, 0.0).tensor_split([-1], -1)
+    others = torch.where((others + last).abs() <= level, -last, others)
+    return saved._replace(values=torch.cat([others, last], -1))
 
 
 def _reciprocal(X: Tensor) -> Tensor:

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from matrl_fn._derivatives.lifting import Lifting
-from matrl_fn._derivatives.polar import Svd
+from matrl_fn._derivatives.polar import Svd, with_exact_ties
 from matrl_fn._derivatives.spectral import moved_by, share_followed
 from matrl_fn._direct.route import direct
+from matrl_fn._inputs.dtypes import TRAITS
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.source import Source
 from matrl_schedules.backends.hermitian import diagonal, hermitian_part
@@ -42,8 +43,10 @@ def second_derivative(
     results, saved = direct(source._replace(quiet=True), request, spectral=True)
     assert saved is not None
     if request.function.family == "polar":
+        saved = with_exact_ties(saved, TRAITS[source.dtype].work) if request.proper else saved
         polar = _Polar(source.matrices, Svd.of(results[0], saved))
-        return polar.of_h(first, second, adjoint=adjoint) if index else polar.of_u(first, second)
+        of_h = polar.of_proper_h if request.proper else polar.of_h
+        return of_h(first, second, adjoint=adjoint) if index else polar.of_u(first, second)
 
     f, V, values = request.function.scalars[index], saved.basis.mT, saved.values
     G, E = (V.mH @ hermitian_part(X) @ V for X in (first, second))
@@ -132,6 +135,14 @@ class _Polar(NamedTuple):
         inward = U @ hermitian_part(turn_g.mH @ turn_e)
         h_g, h_e = svd.of_h(G, adjoint=False), svd.of_h(E, adjoint=False)
         return svd.of_u(inward @ (U.mH @ A) - turn_g @ h_e - turn_e @ h_g) - inward
+
+    def of_proper_h(self, G: Tensor, E: Tensor, *, adjoint: bool) -> Tensor:
+        """The product rule on H = U^H A. A proper U is smooth even where H is singular."""
+        turn = self.svd.of_u
+        if adjoint:
+            W = hermitian_part(G)
+            return self.of_u(self.A @ W, E) + turn(E @ W) + turn(E) @ W
+        return hermitian_part(self.of_u(G, E).mH @ self.A + turn(G).mH @ E + turn(E).mH @ G)
 
     def of_h(self, G: Tensor, E: Tensor, *, adjoint: bool) -> Tensor:
         """Differentiating H H = A^H A twice gives H Y + Y H = G^H E + E^H G - H_G H_E - H_E H_G.

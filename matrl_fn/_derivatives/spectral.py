@@ -5,7 +5,7 @@ from torch import Tensor
 
 from matrl_fn._answer import Saved
 from matrl_fn._derivatives.lifting import Lifting
-from matrl_fn._derivatives.polar import Svd
+from matrl_fn._derivatives.polar import Svd, with_exact_ties
 from matrl_fn._inputs.request import Request
 from matrl_schedules.backends import native_direct
 from matrl_schedules.backends.hermitian import hermitian_part
@@ -17,6 +17,7 @@ def from_spectrum(
     result: Tensor, saved: Saved, G: Tensor, request: Request, index: int, *, adjoint: bool
 ) -> Tensor:
     if request.function.family == "polar":
+        saved = with_exact_ties(saved, G.dtype) if request.proper else saved
         if not index and native_direct.serves(G) and native_direct.lanes_win(G):
             rows, U, G = map(plain_layout, (saved.basis, result, G))
             return native_direct.differentiate_polar(rows, saved.values, U, G)

@@ -191,7 +191,11 @@ def settle(eigen: Eigen, request: Request, source: Source) -> Settled:
             settled = _damped_indefinite(values, negative, largest, request, source)
     if is_damped and request.function.inverts:
         settled = settled._replace(values=_within_range(settled.values, request, source))
-    return _cut(settled, request.rtol) if request.has_rtol else settled
+    return _cut(settled, _rtol(request, source, values)) if request.has_rtol else settled
+
+
+def _rtol(request: Request, source: Source, like: Tensor) -> float | Tensor:
+    return request.rtol if source.rtols is None else source.rtols.to(like)
 
 
 def _for_root(
@@ -205,7 +209,7 @@ def _for_root(
     damping = source.damping.beside(values)
     (arithmetic, rounding), damped = shares, values + damping
     exact = negative & (damped > arithmetic * largest)
-    stray = negative & ~exact & (damped.abs() > request.rtol * largest)
+    stray = negative & ~exact & (damped.abs() > _rtol(request, source, values) * largest)
     clear = stray & (values < -(FORMING_ERROR + rounding) * largest)
     if not request.function.inverts:
         # Damping that lifts a clearly negative eigenvalue just to zero leaves a root of zero.
@@ -260,7 +264,7 @@ def _within_range(values: Tensor, request: Request, source: Source) -> Tensor:
     return values.masked_fill((values >= 0) & (values < least), least)
 
 
-def _cut(settled: Settled, rtol: float) -> Settled:
+def _cut(settled: Settled, rtol: float | Tensor) -> Settled:
     values, moved, _ = settled
     dropped = values.abs() <= rtol * values.abs().amax(-1, keepdim=True)
     taken = values * dropped

@@ -18,8 +18,9 @@ from matrl_fn._inputs.damping import Damping, with_added
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.source import Source
 from matrl_fn._inputs.stacks import to_host
+from matrl_schedules.backends import lapack
 from matrl_schedules.backends.hermitian import diagonal
-from matrl_schedules.precision import has_double
+from matrl_schedules.precision import has_double, times
 from matrl_schedules.runners.orthogonalize import REACH
 
 
@@ -109,7 +110,9 @@ def _with_null_space(answer: Answer, eigen: Eigen, source: Source, request: Requ
     """With exact zeros among the saved eigenvalues, since a root's derivative is infinite there."""
     assert answer.saved is not None
     values = answer.saved.values.masked_fill(_zeros(eigen, source, request), 0.0)
-    answer = answer._replace(saved=answer.saved._replace(values=values))
+    answer = answer._replace(
+        saved=answer.saved._replace(values=values, dropped=answer.saved.values - values)
+    )
     if values.dtype == torch.float64:
         return answer
     # In single precision, an eigenvalue just above those zeros may be one too.
@@ -201,6 +204,11 @@ def _by_svd(A: Tensor, request: Request) -> Answer:
         relative = values / values[:, :1].clamp(min=torch.finfo(values.dtype).tiny)
         reach = REACH / request.quality * relative.norm(dim=-1, keepdim=True).clamp(min=1)
         return Answer([weighted_product(left, (relative / reach).clamp(max=1), right)])
+    if request.proper:
+        # Of the ways to make a reflection a rotation, turning the weakest direction costs least.
+        flips = lapack.determinant_sign(times(left, right.mH))[:, None]
+        left = torch.cat([left[..., :-1], left[..., -1:] * flips[..., None]], -1)
+        values = torch.cat([values[:, :-1], values[:, -1:] * flips], -1)
     U = weighted_product(left, torch.ones_like(values), right)
     short = right if A.shape[-2] >= A.shape[-1] else left
     saved = Saved(short.mT.resolve_conj(), values, spectral=True) if request.keep else None

@@ -73,13 +73,12 @@ def _by_eigh(
     if judgement.Aims.of(request, is_damped=request.damping > 0).inverted:
         limits = limits._replace(greatest_spread=graded.double_from(request, is_native=True))
     rule = judgement.plain_rule(request, dtype, n)
-    kernel = native_direct.by_eigh(
-        shape, request.damping, limits, rule, function.scalars, keep=keep
-    )
+    scalars = () if function.family == "given" else function.scalars
+    kernel = native_direct.by_eigh(shape, request.damping, limits, rule, scalars, keep=keep)
 
     def path(A: Tensor) -> Found:
         results, values, rows, ratio = kernel(A)
-        if not results:
+        if results is None:
             return None if math.isnan(ratio) else Eigen(values, as_stack(rows), ratio)
         return Answer(results, Saved(as_stack(rows), values, spectral=True) if keep else None)
 
@@ -106,7 +105,7 @@ def _by_products(
 
 def _by_svd(request: Request, shape: torch.Size) -> Path | None:
     def path(A: Tensor) -> Found:
-        found = native_direct.polar(A, proper=False, keep=request.keep)
+        found = native_direct.polar(A, proper=request.proper, keep=request.keep)
         if found is None:
             return None
         return Answer(found[:2], Saved(found[3], found[2], spectral=True) if request.keep else None)
@@ -118,7 +117,7 @@ def _by_gram(request: Request, work: torch.dtype, shape: torch.Size) -> Path | N
     """For a tall A, H is the root of A^H A and U = A H^-1. Squaring the condition needs float64."""
     (rows, columns), count, double = shape[-2:], shape[:-2].numel(), double_of(work)
     n, function = min(rows, columns), functions.lookup("sqrt_and_inv_sqrt")
-    if not native_direct.eigh_wins(count, n, work):
+    if request.proper or not native_direct.eigh_wins(count, n, work):
         return None
     limits = Ordinary(
         symmetry.limits(double, function), SMALLEST_NORM**2, LARGEST_NORM**2, math.inf

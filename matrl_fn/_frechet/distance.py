@@ -1,14 +1,16 @@
 """The public function, and the route that serves every size and every transform."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from matrl_fn._direct.judgement import FORMING_ERROR
 from matrl_fn._frechet import factors
-from matrl_fn._inputs import arguments
+from matrl_fn._inputs import arguments, arrays
+from matrl_fn._inputs.arrays import Matrices
 from matrl_fn._inputs.autocast import without_autocast
 from matrl_fn._inputs.dtypes import TRAITS
 from matrl_fn._inputs.request import Request, request_for
@@ -32,7 +34,7 @@ class _Gaussian(NamedTuple):
     number: int
 
 
-def frechet_distance(mean1: Tensor, cov1: Tensor, mean2: Tensor, cov2: Tensor) -> Tensor:
+def frechet_distance(mean1: Matrices, cov1: Matrices, mean2: Matrices, cov2: Matrices) -> Matrices:
     """The squared Fréchet distance between two Gaussians, as FID reports it.
 
     That is |mean1 - mean2|^2 + trace(cov1 + cov2 - 2 sqrtm(cov1 @ cov2)). It is never negative.
@@ -52,7 +54,13 @@ def frechet_distance(mean1: Tensor, cov1: Tensor, mean2: Tensor, cov2: Tensor) -
     >>> frechet_distance(torch.zeros(2), torch.eye(2), torch.ones(2), 9 * torch.eye(2))
     tensor(10.)
     """
-    pair = _gaussian(mean1, cov1, 1), _gaussian(mean2, cov2, 2)
+    distance = _distance(_gaussian(mean1, cov1, 1), _gaussian(mean2, cov2, 2))
+    # Statistics read from a file are often compared with a tensor's, which then keeps its gradient.
+    has_tensor = any(isinstance(X, Tensor) for X in (mean1, cov1, mean2, cov2))
+    return arrays.like(None if has_tensor else cov1, distance)
+
+
+def _distance(*pair: _Gaussian) -> Tensor:
     _check_shapes(*pair)
     (mean1, cov1, _), (mean2, cov2, _) = pair
     dtype = functools.reduce(torch.promote_types, [X.dtype for X in (mean1, cov1, mean2, cov2)])
@@ -66,12 +74,16 @@ def frechet_distance(mean1: Tensor, cov1: Tensor, mean2: Tensor, cov2: Tensor) -
     return distance.to(torch.empty((), dtype=dtype).real.dtype)
 
 
-def _gaussian(mean: Tensor, cov: Tensor, number: int) -> _Gaussian:
+def _gaussian(mean: Any, cov: Any, number: int) -> _Gaussian:
+    mean = arrays.as_tensor(np.asarray(mean) if isinstance(mean, np.generic) else mean)
+    cov = arrays.as_matrices(f"frechet_distance's cov{number}", cov)
     if isinstance(cov, Tensor) and cov.ndim == 0:
         cov = cov.reshape(1, 1)
     arguments.check_matrix(f"frechet_distance's cov{number}", cov, square=True)
     if not isinstance(mean, Tensor):
-        raise TypeError(f"mean{number} must be a torch.Tensor; use torch.as_tensor(mean{number})")
+        raise TypeError(
+            f"mean{number} must be a tensor or an array; use torch.as_tensor(mean{number})"
+        )
     return _Gaussian(mean if mean.ndim else mean.reshape(1), cov, number)
 
 

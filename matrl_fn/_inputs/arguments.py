@@ -21,7 +21,7 @@ def check_matrix(name: str, A: Tensor, *, square: bool) -> None:
         kind = f"{type(A).__module__}.{type(A).__name__}".removeprefix("builtins.")
         holds_tensors = isinstance(A, list | tuple) and any(isinstance(X, Tensor) for X in A)
         remedy = "torch.stack(A)" if holds_tensors else "torch.as_tensor(A)"
-        raise TypeError(f"{name} takes a torch.Tensor, not a {kind}; use {remedy}")
+        raise TypeError(f"{name} takes a torch.Tensor or a NumPy array, not a {kind}; use {remedy}")
     if A.is_nested:
         raise TypeError(f"{name} takes a dense tensor, not a nested one; pass each of A.unbind()")
     if A.layout != torch.strided:
@@ -38,6 +38,14 @@ def check_matrix(name: str, A: Tensor, *, square: bool) -> None:
         raise ValueError(
             f"{name} takes square matrices, (*, n, n), but got shape {tuple(A.shape)}; pass the "
             "covariance of data rows, or use polar or orthogonalize for a rectangle"
+        )
+
+
+def check_rotatable(A: Tensor) -> None:
+    if A.is_complex() or A.shape[-1] != A.shape[-2]:
+        raise ValueError(
+            f"proper=True asks for a rotation, so it takes real square matrices, not {A.dtype} of "
+            f"shape {tuple(A.shape)}; leave it out"
         )
 
 
@@ -100,17 +108,22 @@ def damping(value: float | Tensor, A: Tensor) -> tuple[float, Tensor | None]:
             return value, None
         # As an operator's argument a number is a constant, and each value would be compiled anew.
         value = torch.ones((), dtype=torch.float64, device="cpu") * value
+    return 0.0, for_each_member("damping", value, A)
+
+
+def for_each_member(name: str, value: Tensor, A: Tensor) -> Tensor:
+    """An option's tensor, in the batch's shape."""
     if value.is_complex() or value.dtype == torch.bool or value.layout != torch.strided:
-        raise TypeError(f"damping must be a dense tensor of real numbers, not of {value.dtype}")
+        raise TypeError(f"{name} must be a dense tensor of real numbers, not of {value.dtype}")
     batch = A.shape[:-2]
     value = value.reshape(()) if value.numel() == 1 else value
     shape, last = value.shape, range(-value.ndim, 0)
     if value.ndim > len(batch) or any(shape[i] != 1 and shape[i] != batch[i] for i in last):
         raise ValueError(
-            f"damping has one value for each matrix, so its shape must broadcast to the batch's, "
+            f"{name} has one value for each matrix, so its shape must broadcast to the batch's, "
             f"{tuple(batch)}, but is {tuple(value.shape)}; leave out the matrix dimensions"
         )
-    return 0.0, value.expand(batch)
+    return value.expand(batch)
 
 
 def real_exponent(value: object) -> float:

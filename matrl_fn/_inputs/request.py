@@ -44,6 +44,7 @@ class Request(NamedTuple):
     dampings: Tensor | None = None
     lift: bool = False
     of_damping: bool = False
+    proper: bool = False
 
     @property
     def has_rtol(self) -> bool:
@@ -57,6 +58,11 @@ class Request(NamedTuple):
     def semidefinite(self) -> bool:
         """Whether no negative eigenvalue is kept."""
         return self.clamp or self.lift or self.function.semidefinite
+
+    @property
+    def schedulable(self) -> bool:
+        """No schedule finds the direction that `proper` may have to turn round."""
+        return self.function.schedulable and not self.proper
 
     @property
     def may_move_eigenvalues(self) -> bool:
@@ -93,16 +99,20 @@ def request_for(
     rtol: float | None = None,
     quality: float = 1.0,
     plan: str = "",
+    proper: bool = False,
 ) -> Request:
     """Checks a caller's arguments. It reads no values from A, and so runs under torch.compile."""
     arguments.check_matrix(name, A, square=name not in functions.RECTANGULAR_NAMES)
     if name in functions.APPROXIMATE_NAMES:
         return Request(name, quality=arguments.quality(quality))
+    if proper:
+        arguments.check_rotatable(A)
     if clamp and lift:
         raise ValueError(
             "clamp and lift are two ways to treat negative eigenvalues; pass only one of them"
         )
     if name == "power":
+        exponent = arguments.real_exponent(exponent)
         name, p = _as_root(exponent, semidefinite=bool(clamp or lift))
         exponent = 0.0 if p else exponent
     damping, dampings = arguments.damping(damping, A)
@@ -118,6 +128,7 @@ def request_for(
         exponent=exponent,
         dampings=dampings,
         lift=bool(lift),
+        proper=bool(proper),
     )
 
 
@@ -126,8 +137,6 @@ def named_request(name: str, A: Tensor, options: dict[str, Any]) -> Request:
     options = dict(options)
     if "p" in options:
         options |= arguments.order(name, options["p"])
-    elif "exponent" in options:
-        options["exponent"] = arguments.real_exponent(options["exponent"])
     request = request_for(name, A, **options)
     wanted = A.requires_grad or (request.dampings is not None and request.dampings.requires_grad)
     return request.differentiable(grad=True) if wanted and torch.is_grad_enabled() else request

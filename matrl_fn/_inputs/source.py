@@ -17,6 +17,7 @@ class Source(NamedTuple):
     `dtype` is the caller's, whose rounding the matrices carry. `name` puts a member into words.
     `quiet` suppresses warnings, for a matrix that the caller has been or will be warned about.
     `by_band` is cleared where large matrices should go to torch's eigh or SVD, and not to the band.
+    `rtols` is a column on the host with each member's own `rtol`. The request has their greatest.
     """
 
     matrices: Tensor
@@ -26,6 +27,7 @@ class Source(NamedTuple):
     quiet: bool = False
     known_spread: float | None = None
     by_band: bool = True
+    rtols: Tensor | None = None
 
     @property
     def spread(self) -> float:
@@ -40,6 +42,7 @@ class Source(NamedTuple):
             damping=self.damping.of(members),
             name=lambda i: self.name(members[i]),
             known_spread=None,
+            rtols=None if self.rtols is None else self.rtols[list(members)],
         )
 
     def doubled(self) -> "Source":

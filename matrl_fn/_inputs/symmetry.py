@@ -176,6 +176,7 @@ def _general_routine(function: Function) -> str:
         "exp": "torch.linalg.matrix_exp",
         "inverse": "torch.linalg.inv",
         "whole power": "torch.linalg.matrix_power",
+        "given": "scipy.linalg.funm",
         "log": "scipy.linalg.logm",
         "sign": "scipy.linalg.signm",
         "root": "scipy.linalg.fractional_matrix_power",

@@ -53,7 +53,7 @@ def decide_at_once(A: Tensor, request: Request) -> Decision | None:
         return _DIRECT_MODE
     if request.plan:
         return _following(request.planned_entry)
-    if not request.function.schedulable:
+    if not request.schedulable:
         return _UNSCHEDULABLE
     return TOO_SMALL if is_small(A, request) else None
 

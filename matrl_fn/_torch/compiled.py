@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from matrl_fn._inputs.request import Request
-from matrl_fn._torch import autograd
+from matrl_fn._torch import autograd, decompositions, derivatives
 
 
 def _constant(value: Any) -> Any:
@@ -26,3 +26,12 @@ def _apply(A: Tensor, *options: Any) -> tuple[Tensor, ...]:
 
 
 apply = torch.compiler.allow_in_graph(_apply)
+
+
+def _decompose(name: str, A: Tensor, **options: Any) -> tuple[Tensor, ...]:
+    found = decompositions.redirected(name, A, **options)
+    return (found,) if isinstance(found, Tensor) else tuple(found)
+
+
+decompose = torch.compiler.allow_in_graph(_decompose)
+no_third = torch.compiler.allow_in_graph(derivatives.refusing_third)

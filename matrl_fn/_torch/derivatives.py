@@ -208,3 +208,35 @@ class _NoThird(Batched):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         """Nothing is needed in order to raise."""
+
+
+def refusing_third(X: Tensor) -> Tensor:
+    """Zeros like X, with two derivatives that are zero and a third that raises."""
+    return _Vanishing.apply(X, 1)
+
+
+class _Vanishing(Batched):
+    """Takes a tensor, and the order that this step's own derivative would have."""
+
+    @staticmethod
+    def forward(X: Tensor, order: int) -> Tensor:
+        return torch.zeros_like(X)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _keep_inputs(ctx, inputs)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor | None) -> tuple[Tensor | None, None]:
+        return None if gradient is None else gradient * _Vanishing._slope(
+            ctx, *ctx.saved_tensors
+        ), None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
+        with forward_mode():
+            return tangent * _Vanishing._slope(ctx, *primals(ctx.saved_tensors))
+
+    @staticmethod
+    def _slope(ctx: Any, X: Tensor) -> Tensor:
+        return _refuse_third(ctx) if ctx.options == 3 else _Vanishing.apply(X, ctx.options + 1)

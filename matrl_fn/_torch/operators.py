@@ -3,7 +3,7 @@
 import functools
 import json
 import typing
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -16,7 +16,7 @@ from matrl_fn._inputs.stacks import as_stack, shaped
 from matrl_schedules.torch_internals import lazy_conjugation
 
 
-def _schema_of_request() -> str:
+def schema_of_request() -> str:
     """Its fields as arguments. Their defaults let programs exported by earlier releases load."""
     parts = []
     for name, kind in typing.get_type_hints(Request).items():
@@ -33,17 +33,6 @@ def _schema_of_request() -> str:
 library = torch.library.Library("matrl_fn", "DEF")
 # They wait for the device, which a CUDA graph cannot record. The tag is from torch 2.8.
 _WAITING = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
-library.define(f"evaluate(Tensor A, {_schema_of_request()}) -> Tensor[]", tags=_WAITING)
-library.define(
-    "derivative(Tensor A, Tensor result, Tensor basis, Tensor values, Tensor spectral, "
-    f"Tensor direction, int index, bool adjoint, {_schema_of_request()}) -> Tensor",
-    tags=_WAITING,
-)
-library.define(
-    "second_derivative(Tensor A, Tensor first, Tensor second, int index, bool adjoint, "
-    f"bool first_of_damping, bool second_of_damping, {_schema_of_request()}) -> Tensor",
-    tags=_WAITING,
-)
 
 
 def _request(options: Sequence[Any]) -> Request:
@@ -134,12 +123,25 @@ def batched(operator: Any, info: Any, dims: Any, *arguments: Any) -> tuple[Any, 
     return out, 0 if isinstance(out, Tensor) else type(out)([0] * len(out))
 
 
-for _name, _kernel, _shapes in [
-    ("evaluate", _evaluate, _evaluate_shapes),
-    ("derivative", _derivative, _derivative_shape),
-    ("second_derivative", _second_derivative, _second_derivative_shape),
-]:
-    library.impl(_name, _kernel, "CompositeExplicitAutograd")
-    torch.library.register_fake(f"matrl_fn::{_name}", _shapes, lib=library)
-    _rule = functools.partial(batched, getattr(torch.ops.matrl_fn, _name))
-    torch.library.register_vmap(f"matrl_fn::{_name}", _rule, lib=library)
+def define(schema: str, kernel: Callable[..., Any], shapes: Callable[..., Any]) -> None:
+    """An operator whose tensors all have the batch's dimensions first."""
+    name = library.define(schema, tags=_WAITING)
+    library.impl(name, kernel, "CompositeExplicitAutograd")
+    torch.library.register_fake(f"matrl_fn::{name}", shapes, lib=library)
+    rule = functools.partial(batched, getattr(torch.ops.matrl_fn, name))
+    torch.library.register_vmap(f"matrl_fn::{name}", rule, lib=library)
+
+
+define(f"evaluate(Tensor A, {schema_of_request()}) -> Tensor[]", _evaluate, _evaluate_shapes)
+define(
+    "derivative(Tensor A, Tensor result, Tensor basis, Tensor values, Tensor spectral, "
+    f"Tensor direction, int index, bool adjoint, {schema_of_request()}) -> Tensor",
+    _derivative,
+    _derivative_shape,
+)
+define(
+    "second_derivative(Tensor A, Tensor first, Tensor second, int index, bool adjoint, "
+    f"bool first_of_damping, bool second_of_damping, {schema_of_request()}) -> Tensor",
+    _second_derivative,
+    _second_derivative_shape,
+)

@@ -104,6 +104,14 @@ class CompiledDirect : public Interface {
     if constexpr (kIsComplex<Entry>) {
       share(group_count<double>(count), 2 * cycles,
             [&](Workspace& own) { return HermitianEigh<Entry>(own, n); });
+    } else if (call.in_lanes && !call.rows.data) {
+      constexpr size_t kGroups = LaneEigh<T>::kGroupsOfValues;
+      share_items((group_count<T>(count) + kGroups - 1) / kGroups, cycles, threads,
+                  [&](Workspace& workspace, size_t begin, size_t end) {
+                    LaneEigh<T> solver(workspace, n);
+                    for (size_t item = begin; item < end; ++item)
+                      solver.find_values(call, item * kGroups);
+                  });
     } else if (call.in_lanes) {
       share(group_count<T>(count), cycles, [&](Workspace& own) { return LaneEigh<T>(own, n); });
     } else {

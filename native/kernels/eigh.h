@@ -17,6 +17,7 @@ class LaneEigh {
   static constexpr size_t W = kLanes<T>, P = kParts<T>;
   // Eigenvectors are built this many at a time, which stay in the first-level cache.
   static constexpr size_t kColumns = kRegisters == 32 ? 8 : 6;
+  static constexpr size_t kPartsOfValues = 4;
   using Lanes = Vector<T>;
 
  public:
@@ -25,30 +26,33 @@ class LaneEigh {
         reflectors_(workspace, Triangle<Lanes>::size(n)),
         columns_(workspace, n * kColumns + W),
         reduced_(workspace, Triangle<Doubles>::size(n)),
-        diagonal_(workspace, n * P),
-        subdiagonal_(workspace, n * P),
+        diagonal_(workspace, n * kPartsOfValues),
+        subdiagonal_(workspace, n * kPartsOfValues),
         spare_(workspace, 3 * n),
-        ranks_(workspace, n * P),
+        ranks_(workspace, n * kPartsOfValues),
         log_(workspace, n),
         grading_(workspace, n, W) {}
 
+  // Without eigenvectors, this many groups are iterated side by side, to hide the latency.
+  static constexpr size_t kGroupsOfValues = kPartsOfValues / P;
+
+  void find_values(const Eigh<T>& call, size_t first_group) {
+    Doubles scales[kPartsOfValues];
+    for (size_t i = 0; i < kGroupsOfValues; ++i) {
+      reduce_group(call, first_group + i, i * P, kPartsOfValues, scales);
+    }
+    const bool converged =
+        QrIteration<T, kPartsOfValues>(diagonal_.data(), subdiagonal_.data(), n_).run();
+    write_values<kPartsOfValues>(call, first_group * W, scales, converged);
+  }
+
   void decompose(const Eigh<T>& call, size_t group) {
-    const Group<const T> sources(call.matrices, group);
-    const size_t members = std::min(W, call.matrices.count - group * W);
-    read_triangles(sources, call.from_lower);
-    // Float32 input has digits to spare in float64 arithmetic.
-    if (std::is_same_v<T, double>) sort_features(sources, call.from_lower);
     Doubles scales[P];
-    for (size_t part = 0; part < P; ++part) scales[part] = reduce(part);
+    reduce_group(call, group, 0, P, scales);
     log_.clear();
     const bool converged = QrIteration<T>(diagonal_.data(), subdiagonal_.data(), n_).run(log_);
-    rank_eigenvalues<P>(diagonal_.data(), n_, ranks_.data());
-    for (size_t lane = 0; lane < members; ++lane) {
-      const double scale = converged ? scales[lane / kLanes<double>][lane % kLanes<double>] : kNaN;
-      double* own = call.values + (group * W + lane) * n_;
-      for (size_t j = 0; j < n_; ++j) own[rank(j, lane)] = eigenvalue(j, lane) * scale;
-    }
-    if (!call.rows.data) return;
+    write_values<P>(call, group * W, scales, converged);
+    const size_t members = std::min(W, call.matrices.count - group * W);
     const Group<T> targets(call.rows, group);
     for (size_t first = 0; first < n_; first += kColumns) {
       with_constant<kColumns>(n_ - first, [&](auto count) {
@@ -64,6 +68,31 @@ class LaneEigh {
   }
 
  private:
+  // The group's parts become those from `first` on, among `parts` that lie side by side.
+  void reduce_group(const Eigh<T>& call, size_t group, size_t first, size_t parts,
+                    Doubles* scales) {
+    const Group<const T> sources(call.matrices, group);
+    read_triangles(sources, call.from_lower);
+    // Float32 input has digits to spare in float64 arithmetic.
+    if (std::is_same_v<T, double>) sort_features(sources, call.from_lower);
+    for (size_t part = 0; part < P; ++part)
+      scales[first + part] = reduce(part, first + part, parts);
+  }
+
+  template <size_t Parts>
+  void write_values(const Eigh<T>& call, size_t first, const Doubles* scales, bool converged) {
+    constexpr size_t D = kLanes<double>;
+    rank_eigenvalues<Parts>(diagonal_.data(), n_, ranks_.data());
+    for (size_t member = 0; member < std::min(Parts * D, call.matrices.count - first); ++member) {
+      const size_t part = member / D, lane = member % D;
+      const double scale = converged ? scales[part][lane] : kNaN;
+      double* own = call.values + (first + member) * n_;
+      for (size_t at = part; at < n_ * Parts; at += Parts) {
+        own[ranks_[at][lane]] = diagonal_[at][lane] * scale;
+      }
+    }
+  }
+
   // Each triangle is stored in the memory that its reflectors will overwrite.
   void read_triangles(const Group<const T>& group, bool from_lower) {
     const Triangle<Lanes> triangle{reflectors_.data(), n_};
@@ -104,23 +133,19 @@ class LaneEigh {
   }
 
   // Returns the power of two that each matrix was divided by, or NaN if it is not finite.
-  Doubles reduce(size_t part) {
+  Doubles reduce(size_t part, size_t place, size_t parts) {
     const size_t size = Triangle<Doubles>::size(n_);
     Lanes* const stored = reflectors_.data();
     Doubles* const reduced = reduced_.data();
     for (size_t at = 0; at < size; ++at) reduced[at] = load_part<T>(stored[at], part);
     const Doubles scale = normalise(reduced, size);
-    tridiagonalise({reduced, n_}, &diagonal_[part], &subdiagonal_[part], P, spare_.data());
+    tridiagonalise({reduced, n_}, &diagonal_[place], &subdiagonal_[place], parts, spare_.data());
     for (size_t at = 0; at < size; ++at) store_part<T>(stored[at], part, reduced[at]);
     return scale;
   }
 
   size_t rank(size_t j, size_t lane) const {
     return static_cast<size_t>(ranks_[j * P + lane / kLanes<double>][lane % kLanes<double>]);
-  }
-
-  double eigenvalue(size_t j, size_t lane) const {
-    return diagonal_[j * P + lane / kLanes<double>][lane % kLanes<double>];
   }
 
   void write_vectors(size_t first, size_t count, const Group<T>& group) const {

@@ -62,9 +62,13 @@ MATRL_INLINE N from_real(Doubles a) {
 // a^H b
 template <class N>
 MATRL_INLINE N inner_product(const N* a, const N* b, size_t length) {
-  N total = {};
-  for (size_t at = 0; at < length; ++at) total = total + conjugate(a[at]) * b[at];
-  return total;
+  // With two sums, each addition need not wait for the one before.
+  N even = length % 2 ? conjugate(a[0]) * b[0] : N{}, odd = {};
+  for (size_t at = length % 2; at < length; at += 2) {
+    even = even + conjugate(a[at]) * b[at];
+    odd = odd + conjugate(a[at + 1]) * b[at + 1];
+  }
+  return even + odd;
 }
 
 template <class N>

@@ -18,27 +18,34 @@
 
 namespace matrl::MATRL_SET {
 
-// Entry i of a part is at i * kParts + part. The parts are worked on side by side, which hides the
+// Entry i of a part is at i * P + part. The parts are worked on side by side, which hides the
 // latency of the square root and the division in each rotation.
-template <class T>
+template <class T, size_t P = kParts<T>>
 class QrIteration {
-  static constexpr size_t P = kParts<T>;
-
  public:
   QrIteration(Doubles* diagonal, Doubles* subdiagonal, size_t n)
       : d_(diagonal), e_(subdiagonal), n_(n) {}
 
   // Leaves the eigenvalues on the diagonal. Returns whether every lane converged.
   bool run(RotationLog<Vector<T>>& log) {
-    size_t length = n_ - 1;
-    while ((length = choose_shifts(length))) {
-      if (log.sweeps().size() > kMostSweepsEach * n_) return false;
-      sweep(length, log.add_sweep(0, length));
+    return repeat([&](size_t length) { sweep(length, log.add_sweep(0, length)); });
+  }
+
+  // The same, for the eigenvalues alone.
+  bool run() {
+    return repeat([&](size_t length) { sweep(length, nullptr); });
+  }
+
+ private:
+  template <class Sweep>
+  MATRL_INLINE bool repeat(Sweep sweep_over) {
+    for (size_t length = n_ - 1, sweeps = 0; (length = choose_shifts(length)); ++sweeps) {
+      if (sweeps > kMostSweepsEach * n_) return false;
+      sweep_over(length);
     }
     return true;
   }
 
- private:
   // Finds each lane's last subdiagonal entry that matters, and takes Wilkinson's shift there.
   // Returns how many subdiagonal entries the next sweep must cover.
   size_t choose_shifts(size_t length) {
@@ -66,7 +73,9 @@ class QrIteration {
   // Chases a bulge from the top down. Below a zero subdiagonal entry a new one starts, so every
   // block of a lane is swept, and the rotations of a lane that has converged are exactly the
   // identity.
-  void sweep(size_t length, Rotation<Vector<T>>* rotations) {
+  template <class Rotations>
+  void sweep(size_t length, [[maybe_unused]] Rotations rotations) {
+    constexpr bool kLogs = !std::is_null_pointer_v<Rotations>;
     const Doubles zero = {}, one = zero + 1;
     // With local copies, the compiler knows that the stores below do not change these pointers.
     Doubles *const d = d_, *const subdiagonal = e_;
@@ -95,8 +104,10 @@ class QrIteration {
         d[at] = updated + p[part];
         next_g[part] = c * t - b;
         sine[part] = s, cosine[part] = c, previous_e[part] = e;
-        store_part<T>(rotations[i].sine, part, s);
-        store_part<T>(rotations[i].half_tangent, part, 1 + c);
+        if constexpr (kLogs) {
+          store_part<T>(rotations[i].sine, part, s);
+          store_part<T>(rotations[i].half_tangent, part, 1 + c);
+        }
       }
     }
     MATRL_UNROLL
@@ -104,8 +115,10 @@ class QrIteration {
       d[length * P + part] -= p[part];
       subdiagonal[(length - 1) * P + part] = next_g[part];
     }
-    for (Rotation<Vector<T>>* rotation = rotations; rotation < rotations + length; ++rotation) {
-      rotation->half_tangent = rotation->sine / rotation->half_tangent;
+    if constexpr (kLogs) {
+      for (Rotation<Vector<T>>* rotation = rotations; rotation < rotations + length; ++rotation) {
+        rotation->half_tangent = rotation->sine / rotation->half_tangent;
+      }
     }
   }
 

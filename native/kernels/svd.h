@@ -35,6 +35,8 @@ class LaneSvd {
         L_(workspace, basis_size_, m_),
         R_(workspace, n_, n_),
         values_(workspace, n_),
+        cosines_(workspace, n_),
+        sines_(workspace, n_),
         taus_(workspace, n_) {}
 
   // Whether every member was finite, and converged.
@@ -62,23 +64,28 @@ class LaneSvd {
         sizeof(RealOf<Entry>) == sizeof(float) ? 0x1p-60 : 0x1p-104 * static_cast<double>(m_);
     for (size_t k = 0; k < n_; ++k) values_[k] = squared_norm(B_[k], m_);
     bool rotated = false;
-    // Pairs with one sum of indices share no column, so their square roots and divisions overlap.
+    // Pairs with one sum of indices share no column. Their rotations are found together, so that
+    // the square roots and divisions overlap.
     for (size_t sum = 1; sum + 2 < 2 * n_; ++sum) {
-      for (size_t p = sum < n_ ? 0 : sum - n_ + 1; 2 * p < sum; ++p) {
-        const size_t q = sum - p;
-        const Doubles a = values_[p], b = values_[q], gap = b - a;
-        const N g = inner_product(B_[p], B_[q], m_);
-        const Doubles size = squared_size(g);
+      const size_t first = sum < n_ ? 0 : sum - n_ + 1, end = (sum + 1) / 2;
+      for (size_t p = first; p < end; ++p) sines_[p] = inner_product(B_[p], B_[sum - p], m_);
+      Mask turns = {};
+      for (size_t p = first; p < end; ++p) {
+        const Doubles a = values_[p], b = values_[sum - p], gap = b - a;
+        const Doubles size = squared_size(sines_[p]);
         const Mask needed = (size > orthogonal * a * b) & (a > kNegligible) & (b > kNegligible);
-        if (!any(needed)) continue;
-        rotated = true;
         const Doubles root = with_sign_of(square_root(gap * gap + 4 * size), gap);
         const Doubles ratio = needed ? 2 / (gap + root) : Doubles{};
-        const Doubles cosine = 1 / square_root(1 + ratio * ratio * size);
-        const N sine = g * (ratio * cosine);
-        turn(B_[p], B_[q], m_, cosine, sine);
-        if (has_vectors_) turn(R_[p], R_[q], n_, cosine, sine);
-        values_[p] = a - ratio * size, values_[q] = b + ratio * size;
+        cosines_[p] = 1 / square_root(1 + ratio * ratio * size);
+        sines_[p] = sines_[p] * (ratio * cosines_[p]);
+        values_[p] = a - ratio * size, values_[sum - p] = b + ratio * size;
+        turns |= needed;
+      }
+      if (!any(turns)) continue;
+      rotated = true;
+      for (size_t p = first; p < end; ++p) {
+        turn(B_[p], B_[sum - p], m_, cosines_[p], sines_[p]);
+        if (has_vectors_) turn(R_[p], R_[sum - p], n_, cosines_[p], sines_[p]);
       }
     }
     return rotated;
@@ -163,8 +170,8 @@ class LaneSvd {
   const size_t basis_size_;
   // Each of these holds a matrix's columns.
   const Vectors<N> B_, L_, R_;
-  const Scratch<Doubles> values_;
-  const Scratch<N> taus_;
+  const Scratch<Doubles> values_, cosines_;
+  const Scratch<N> sines_, taus_;
 };
 
 }  // namespace matrl::MATRL_SET

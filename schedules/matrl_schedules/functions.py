@@ -7,7 +7,7 @@ from typing import Literal
 
 from matrl_schedules.scalars import Scalar
 
-Family = Literal["root", "inverse", "sign", "polar", "whole power", "log", "exp"]
+Family = Literal["root", "inverse", "sign", "polar", "whole power", "log", "exp", "given"]
 SCHEDULED_ORDERS = (2, 3, 4)
 
 
@@ -101,6 +101,8 @@ _TABLE = {
         Function("orthogonalize", "polar", 2, (0.0,), approximate=True),
         Function("log", "log", 0, (0.0,)),
         Function("exp", "exp", 0, (0.0,)),
+        # The engine finds only its eigensystem, and so treats it as the first power.
+        Function("apply", "given", 0, (1.0,)),
     ]
 }
 _OF_ROOTS = ("tol", "damping", "clamp", "lift")
@@ -117,7 +119,7 @@ OPTIONS = {
     "log": _OF_ROOTS,
     "exp": ("tol",),
     "sign": ("tol",),
-    "polar": ("tol",),
+    "polar": ("tol", "proper"),
     "orthogonalize": ("quality",),
 }
 NAMES = tuple(OPTIONS)

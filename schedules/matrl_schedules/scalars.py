@@ -93,10 +93,12 @@ class Table(NamedTuple):
         """For derivatives this near, for their size, the mean and the quotient err alike."""
         return torch.finfo(self.values.dtype).eps ** (1 / 3)
 
-    def slopes(self) -> Tensor:
-        """Between every two of a member's eigenvalues."""
+    def slopes(self, bends: Tensor | None = None) -> Tensor:
+        """Between every two of a member's eigenvalues. Second derivatives sharpen the mean."""
         a, b = (Table(*(X.unsqueeze(dim) for X in self)) for dim in (-1, -2))
         gap, rise, mean = a.at - b.at, a.values - b.values, (a.derivatives + b.derivatives) / 2
+        if bends is not None:
+            mean = mean - gap * (bends.unsqueeze(-1) - bends.unsqueeze(-2)) / 12
         agree = (a.derivatives - b.derivatives).abs() <= self.agreement * mean.abs()
         rounding = torch.where(agree, a.most_rounding, a.rounding + b.rounding)
         is_near = (gap == 0) | ((rise - mean * gap).abs() <= rounding)

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import platform
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -26,6 +27,41 @@ _dispatch_modes: Callable[[], int] = getattr(_EXTENSION, "_len_torch_dispatch_st
 _is_jit_tracing: Callable[[], bool] = getattr(_EXTENSION, "_is_tracing", None) or getattr(
     getattr(torch, "jit", None), "is_tracing", lambda: False
 )
+
+
+EIGH: Any = getattr(torch.ops.aten, "_linalg_eigh", None)
+SVD: Any = getattr(torch.ops.aten, "_linalg_svd", None)
+"""The operators behind torch.linalg's eigh and SVD. Without them, torch's own kernels run."""
+
+
+def signature_of(operator: Any) -> str:
+    """Its schema, from the opening bracket on."""
+    return "(" + str(operator._schema).partition("(")[2]
+
+
+class _Handler:
+    def __init__(self, handle: Callable[..., Any]) -> None:
+        self._handle = handle
+
+    def __torch_dispatch__(self, operator: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return self._handle(operator, args, kwargs or {})
+
+
+def intercepted(handle: Callable[..., Any], work: Callable[[], Any]) -> Any:
+    """Does the work with `handle(operator, args, kwargs)` in place of each operator's kernel.
+
+    TorchDispatchMode does the same, but also sets flags that all threads share, and loads the
+    compiler. Without the private stack, torch's own kernels run.
+    """
+    push = getattr(_EXTENSION, "_push_on_torch_dispatch_stack", None)
+    pop = getattr(_EXTENSION, "_pop_torch_dispatch_stack", None)
+    if push is None or pop is None:
+        return work()
+    push(_Handler(handle))
+    try:
+        return work()
+    finally:
+        pop(None)
 
 
 def has_tangent(A: Tensor) -> bool:

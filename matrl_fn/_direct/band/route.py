@@ -23,7 +23,7 @@ def serves(A: Tensor, request: Request) -> bool:
         native.bands_size(min(A.shape[-2:]))
         and (function.semidefinite or function.odd)
         and abs(function.powers[0]) <= symmetric.HIGHEST_POWER
-        and not (function.approximate or request.grad or request.leaves_out)
+        and not (function.approximate or request.grad or request.leaves_out or request.proper)
         and (A.dtype != torch.float64 or request.tol >= _LEAST_DOUBLE_TOL)
         and native.serves(A)
     )

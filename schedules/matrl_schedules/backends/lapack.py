@@ -48,3 +48,12 @@ def inverse(A: Tensor) -> tuple[Tensor, Tensor]:
     for member in range(len(A)):
         X[member], failed[member] = torch.linalg.inv_ex(A[member])
     return X, failed
+
+
+def determinant_sign(A: Tensor) -> Tensor:
+    if A.is_mps:
+        return determinant_sign(A.cpu()).to(A.device)
+    is_batched = A.shape[-1] <= _BATCHED_LU_UP_TO or not A.is_cpu
+    return torch.cat(
+        [torch.linalg.slogdet(part).sign for part in A.split(len(A) if is_batched else 1)]
+    )

@@ -106,8 +106,11 @@ def instruction_set() -> str | None:
 
 def serves(A: Tensor, dtypes: Container[torch.dtype] = DTYPES) -> bool:
     """Whether the kernels may work on this tensor. They use its memory behind torch's back."""
-    if not (is_plain(A) and A.is_cpu and A.dtype in dtypes):
-        return False
+    return is_plain(A) and A.is_cpu and A.dtype in dtypes and is_on()
+
+
+def is_on() -> bool:
+    """For a caller that would gain by the kernels, and so is told if they are missing."""
     if module is None:
         extension.report_missing()
     return module is not None and extension.switch() != "0"

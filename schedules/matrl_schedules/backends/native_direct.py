@@ -67,11 +67,11 @@ def products_win(n: int, dtype: torch.dtype) -> bool:
     return n <= (_MOST_MULTIPLIED_IN_LANES if dtype.is_complex else native.reach().eigh)
 
 
-def svd_wins(count: int, rows: int, columns: int) -> bool:
-    """Jacobi's work grows with the long side times the square of the short one."""
+def svd_wins(count: int, rows: int, columns: int, *, full: bool = False) -> bool:
+    """Jacobi's work is the entries times the short side, and a `full` basis's times the long."""
     reach = native.reach()
     n = reach.svd_lanes if count >= _USUAL_LANES else reach.svd_alone
-    return rows * columns * min(rows, columns) <= n**3
+    return rows * columns * (max if full else min)(rows, columns) <= n**3
 
 
 def eigh(
@@ -155,23 +155,23 @@ def by_eigh(
     functions: tuple[Scalar, ...],
     *,
     keep: bool,
-) -> Callable[[Tensor], tuple[list[Tensor], Tensor, Tensor, float]]:
+) -> Callable[[Tensor], tuple[list[Tensor] | None, Tensor, Tensor, float]]:
     """Input tests, `eigh` and `assemble` in one, which returns the results and then as `eigh` does.
 
-    Beyond the limits there are no results, and the ratio is NaN. Beyond the rule there are none
-    either, but the eigensystem is sound. Otherwise the eigenvalues are those that the functions
+    Beyond the limits the results are None, and the ratio is NaN. Beyond the rule they are None
+    too, but the eigensystem is sound. Otherwise the eigenvalues are those that the functions
     were applied to, and only `keep` saves the rows from being overwritten.
     """
     count, n = shape[:-2].numel(), shape[-1]
     settings = native.module.ByEigh(damping, limits, rule, functions, native.fills_lanes(count, n))
     extra = range(len(functions) - (not keep))
 
-    def run(A: Tensor) -> tuple[list[Tensor], Tensor, Tensor, float]:
+    def run(A: Tensor) -> tuple[list[Tensor] | None, Tensor, Tensor, float]:
         rows, values = torch.empty_like(A), A.new_empty(count, n, dtype=torch.float64)
         results = [torch.empty_like(A) for _ in extra] if extra else []
         tensors = to_dlpack(A), to_dlpack(values), to_dlpack(rows), list(map(to_dlpack, results))
         is_done, ratio = native.module.by_eigh(settings, *tensors, torch.get_num_threads())
-        return [] if not is_done else results if keep else [*results, rows], values, rows, ratio
+        return None if not is_done else results if keep else [*results, rows], values, rows, ratio
 
     return run
 

@@ -173,7 +173,9 @@ def test_what_it_hands_back_is_not_decomposed_again(monkeypatch):
 def test_whole_powers_are_products(exponent, n, dtype, monkeypatch):
     A = truth.sample("inv", n, (2 if n < 100 else 1,), dtype, condition=1.5).requires_grad_()
     G, wide = torch.randn_like(A), A.detach().to(truth.wide(dtype)).requires_grad_()
-    expected = torch.linalg.matrix_power((wide + wide.mH) / 2 + 0.01 * torch.eye(n).double(), exponent)
+    expected = torch.linalg.matrix_power(
+        (wide + wide.mH) / 2 + 0.01 * torch.eye(n).double(), exponent
+    )
     monkeypatch.setattr(torch.linalg, "eigh", None)
     monkeypatch.setattr(native_direct, "eigh", None)
     monkeypatch.setattr(native_direct, "by_eigh", None)

@@ -210,7 +210,7 @@ def test_one_by_one(name, route):
         (torch.ones(3, 4), ValueError, r"square.*\(3, 4\)"),
         (torch.eye(3, dtype=torch.int64), TypeError, r"int64.*float\(\)"),
         (torch.eye(3).to_sparse(), TypeError, "sparse.*to_dense"),
-        (np.eye(3), TypeError, "ndarray.*as_tensor"),
+        (np.eye(3, dtype=int), TypeError, "int.*astype"),
     ],
 )
 def test_wrong_kind_of_input(given, kind, words):

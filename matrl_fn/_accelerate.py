@@ -1,0 +1,112 @@
+"""Sends torch's own eigh and SVD to the native kernels, in code that knows nothing of them."""
+
+import contextlib
+import functools
+import os
+import threading
+import warnings
+from typing import Any
+
+import torch
+
+from matrl_fn._torch.decompositions import KERNELS
+from matrl_schedules import caller
+from matrl_schedules.backends import native
+
+_lock = threading.RLock()
+# The calls of `accelerate` that have not been undone.
+_active: set[object] = set()
+# The replacements last as long as this does.
+_library: torch.library.Library | None = None
+_probing = threading.local()
+
+
+class _Acceleration(contextlib.ContextDecorator):
+    def __init__(self) -> None:
+        self.__enter__()
+
+    def __enter__(self) -> None:
+        global _library
+        with _lock:
+            if self not in _active:
+                _library = _library or _replaced()
+            _active.add(self)
+
+    def __exit__(self, *_: object) -> None:
+        global _library
+        with _lock:
+            _active.discard(self)
+            # torch frees a kernel even while another thread runs it. So if there is another thread,
+            # the replacements stay, and only pass each call on.
+            if not _active and threading.active_count() == 1:
+                _library = None
+
+    def __call__(self, function: Any) -> Any:
+        self.__exit__()  # a decorator acts only while its function runs
+        return super().__call__(function)
+
+    def _recreate_cm(self) -> "_Acceleration":
+        return _Acceleration()
+
+
+def accelerate() -> contextlib.AbstractContextManager[None]:
+    """From now on, and in every thread, torch's own eigh and SVD run as those of `linalg` do.
+
+    That includes all that torch builds on them, such as `eigvalsh`, `svdvals` and `pinv`. In a
+    `with` block it is undone at the end, unless another call still holds. The signs of the vectors
+    may differ from torch's. If this release of torch does not allow it, it warns and does nothing.
+
+    >>> with accelerate():
+    ...     torch.linalg.eigvalsh(torch.eye(2).expand(100, 2, 2)).sum()
+    tensor(200.)
+    """
+    return _Acceleration()
+
+
+def _kernel(operator: Any, *arguments: Any, **named: Any) -> Any:
+    _probing.reached = operator
+    ours, torchs = KERNELS[operator]
+    return (_active and ours(*arguments, **named)) or torchs(*arguments, **named)
+
+
+def _replaced() -> torch.library.Library | None:
+    """Replaces the operators' CPU kernels, and tries that out. No other operator is touched."""
+    if not native.is_on():
+        return None
+    library = torch.library.Library("aten", "IMPL")
+    try:
+        with warnings.catch_warnings():
+            # torch warns of any kernel that is replaced.
+            warnings.simplefilter("ignore")
+            for operator in KERNELS:
+                library.impl(operator, functools.partial(_kernel, operator), "CPU")
+        reached = [
+            _reaches_kernel(decompose) for decompose in (torch.linalg.eigh, torch.linalg.svd)
+        ]
+        reason = "" if all(reached) else "its decompositions do not call the replaced kernels"
+    except (AttributeError, RuntimeError, TypeError) as error:
+        reason = str(error)
+    if not reason:
+        return library
+    del library
+    caller.warn(
+        f"matrl_fn.accelerate() changed nothing in torch {torch.__version__}: {reason}. "
+        "Call matrl_fn.linalg's functions instead, or upgrade matrl_fn."
+    )
+    return None
+
+
+def _reaches_kernel(decompose: Any) -> bool:
+    _probing.reached = None
+    decompose(torch.ones(1, 1, dtype=torch.float32, device="cpu"))
+    return _probing.reached is not None
+
+
+def _unlock_in_child() -> None:
+    """A forked child would inherit a lock held by a thread that it does not have."""
+    global _lock
+    _lock = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_unlock_in_child)

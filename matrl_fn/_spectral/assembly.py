@@ -1,0 +1,205 @@
+"""V diag(f(w)) V^H for a function that is written in torch, with derivatives that are right at
+repeated eigenvalues.
+
+Autograd never sees the decomposition. It differentiates f itself, which reaches the tensors that f
+closes over, and the change with A comes from the divided differences of f.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from matrl_fn._direct.assemble import functions_of
+from matrl_fn._inputs.autocast import without_autocast
+from matrl_fn._inputs.stacks import as_stack
+from matrl_fn._torch import derivatives
+from matrl_fn._torch.autograd import is_transformed
+from matrl_schedules.backends import native_direct
+from matrl_schedules.precision import times, widest
+from matrl_schedules.scalars import Scalar, Table
+from matrl_schedules.torch_internals import is_plain
+
+Elementwise = Callable[[Tensor], Tensor]
+_AS_THEY_ARE = (Scalar("power", 1.0),)
+# The weights that show whether f is elementwise are powers of two, which scale without rounding.
+_WEIGHTS = 5
+
+
+class Curve(NamedTuple):
+    """A function near the eigenvalues `at`: `near(t)` is its value at `at + t`."""
+
+    at: Tensor
+    near: Elementwise
+
+
+def assemble(
+    A: Tensor, rows: Tensor, curve: Curve, shown: Tensor | None = None, *, plain: bool
+) -> Tensor:
+    """In the dtype of `rows`. The result has the eigenvalues `shown`, if they are given.
+
+    `plain` says that no transform is active, though a tensor of the curve's may have a tangent.
+    """
+    zeros = torch.zeros_like(curve.at)
+    values = curve.near(zeros)
+    shown = values if shown is None else shown
+    if not plain or is_transformed(values):
+        first = _derivative(curve.near, plain=False)
+        table = Table.of(curve.at, values, first(zeros))
+        return _expansion(A, rows, shown, table, _derivative(first, plain=False)(zeros))
+    if not (torch.is_grad_enabled() and (A.requires_grad or shown.requires_grad)):
+        return _product(rows, shown)
+    first = _derivative(curve.near, plain=True)
+    slopes = _checked_derivative(curve.near, zeros) if A.requires_grad else zeros
+    return _Assemble.apply(A, shown, values, slopes, rows, Curve(curve.at, first))
+
+
+def _product(rows: Tensor, values: Tensor) -> Tensor:
+    if not rows.numel():
+        return torch.empty_like(rows)
+    listed = values.detach().reshape(-1, rows.shape[-1])
+    return functions_of(listed, as_stack(rows), _AS_THEY_ARE, spare=False)[0].view(rows.shape)
+
+
+def _finite(derivative: Tensor) -> Tensor:
+    """As for a root at zero, a derivative that is infinite counts as 0."""
+    return derivative.nan_to_num(0.0, 0.0, 0.0)
+
+
+def _derivative(f: Elementwise, *, plain: bool) -> Elementwise:
+    """torch.func is needed under a transform, but refuses some functions that autograd takes."""
+
+    def derivative(t: Tensor) -> Tensor:
+        if not plain:
+            return _finite(torch.func.grad(lambda s: f(s).sum())(t))
+        t = t if t.requires_grad else t.detach().requires_grad_()
+        return _finite(_pulled(f(t), t, torch.ones_like(t)))
+
+    return derivative
+
+
+def _pulled(values: Tensor, t: Tensor, weights: Tensor) -> Tensor:
+    if not values.requires_grad:
+        return torch.zeros_like(t)
+    return torch.autograd.grad(values, t, weights, create_graph=True, materialize_grads=True)[0]
+
+
+def _checked_derivative(f: Elementwise, zeros: Tensor) -> Tensor:
+    """Weights on the values of an elementwise f come back on its derivatives unchanged."""
+    t = zeros.clone().requires_grad_()
+    weights = (torch.arange(t.numel(), device=t.device) % _WEIGHTS).to(t.dtype).exp2().view_as(t)
+    values = f(t)
+    first = _pulled(values, t, torch.ones_like(t))
+    found, expected = _pulled(values, t, weights).detach(), weights * first.detach()
+    # A host synchronisation. Only denormal numbers can round, and NaN passes.
+    is_same = torch.equal(found, expected) or torch.allclose(
+        _finite(found), _finite(expected), rtol=1e-3, atol=torch.finfo(t.dtype).tiny ** 0.5
+    )
+    if not is_same:
+        raise ValueError(
+            "apply: f must map each eigenvalue on its own, but its value at one depends on "
+            "another, so the gradient would be wrong. Detach what they share, as in "
+            "w.detach().amax(-1, keepdim=True)."
+        )
+    return _finite(first)
+
+
+class _Assemble(torch.autograd.Function):
+    """For plain reverse mode. Its curve is that of the function's derivative."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        A: Tensor,
+        shown: Tensor,
+        values: Tensor,
+        slopes: Tensor,
+        rows: Tensor,
+        curve: Curve,
+    ) -> Tensor:
+        ctx.save_for_backward(A, shown, values, slopes, rows)
+        ctx.curve = curve
+        # Detached, since autograd forbids writing to a view that a Function returns.
+        return _product(rows, shown).resolve_conj().detach()
+
+    @staticmethod
+    def backward(ctx: Any, G: Tensor) -> tuple[Tensor | None, ...]:
+        *inputs, rows = ctx.saved_tensors
+        needs = ctx.needs_input_grad
+        with without_autocast(G):
+            if torch.is_grad_enabled() or not is_plain(G) or is_transformed(G):
+                return *_pull_through_expansion(inputs, needs, rows, ctx.curve, G), None, None
+            table = Table.of(ctx.curve.at, *inputs[2:])
+            of_matrix = _first_derivative(rows, table, G).to(inputs[0].dtype) if needs[0] else None
+            of_values = (times(rows.conj(), G) * rows).real.sum(-1) if needs[1] else None
+        return of_matrix, of_values, None, None, None, None
+
+
+def _first_derivative(rows: Tensor, table: Table, G: Tensor) -> Tensor:
+    if native_direct.differentiates_faster(G):
+        rows, G = map(native_direct.plain_layout, (rows, G))
+        return native_direct.differentiate_table(rows, table, G)
+    V = rows.mT
+    return times(V, times(V.mH, _hermitian(G), V) * table.slopes(), V.mH)
+
+
+def _pull_through_expansion(
+    inputs: list[Tensor], needs: tuple[bool, ...], rows: Tensor, curve: Curve, G: Tensor
+) -> list[Tensor | None]:
+    """The gradients, in a form that can be differentiated again."""
+    with torch.enable_grad():
+        # One tensor may fill two places, and autograd would then give each place their sum.
+        A, shown, values, slopes = apart = [X.view_as(X) for X in inputs]
+        bends = _derivative(curve.near, plain=True)(torch.zeros_like(values))
+        X = _expansion(A, rows, shown, Table.of(curve.at, values, slopes), bends)
+    wanted = [each for each, need in zip(apart, needs, strict=False) if need]
+    found = iter(
+        torch.autograd.grad(X, wanted, G, create_graph=torch.is_grad_enabled(), allow_unused=True)
+    )
+    return [next(found) if need else None for need in needs[: len(apart)]]
+
+
+def _hermitian(X: Tensor) -> Tensor:
+    return (X + X.mH) / 2
+
+
+def _expansion(A: Tensor, rows: Tensor, shown: Tensor, table: Table, bends: Tensor) -> Tensor:
+    """Taylor's series to second order in E = V^H (A - A.detach()) V: zero, but with a gradient.
+
+    Entry (i, j) is f[i, j] E_ij + the sum over k of f[i, k, j] E_ik E_kj, in divided differences.
+    Where k and j lie apart, E_kj turns the eigenvectors, and the sum is two products. Where they
+    tie, f[i, k, j] is f[i, k, k], and it is a third. Float64 keeps autocast and TF32 out of it.
+    """
+    V, wide = rows.mT.to(widest(rows)), widest(table.at)
+    E = V.mH @ _hermitian((A - A.detach()).to(V.dtype)) @ V
+    slopes, first = table.slopes(bends), table.derivatives.unsqueeze(-2)
+    gaps = table.at.unsqueeze(-2) - table.at.unsqueeze(-1)
+    # At this relative gap, dividing by it loses as many digits as ignoring it does.
+    near = torch.finfo(gaps.dtype).eps ** 0.5
+    is_tied = (gaps.abs() <= near * _largest(table.at)) & (
+        (first - first.mT).abs() <= near * first.abs()
+    )
+    is_tied = is_tied | (gaps == 0)
+    inverse_gaps = torch.where(is_tied, 0.0, 1 / gaps.to(wide))
+    # A mean of derivatives may be right for this f alone, and not as the tensors in f change.
+    quotients = (table.values.unsqueeze(-2) - table.values.unsqueeze(-1)) * inverse_gaps
+    is_apart = gaps.abs() > table.agreement * _largest(table.at)
+    slopes = torch.where(is_apart, slopes.detach() + (quotients - quotients.detach()), slopes)
+    confluent = torch.where(is_tied, bends.unsqueeze(-2) / 2, (first - slopes) * inverse_gaps)
+    turn, linear = E * inverse_gaps, E * slopes
+    quadratic = turn @ linear + (E @ turn) * slopes + (E * confluent) @ (E * is_tied)
+    inside = torch.diag_embed(shown) + linear + quadratic + _refusing_third(E)
+    return _hermitian(V @ inside @ V.mH).to(rows.dtype)
+
+
+def _largest(values: Tensor) -> Tensor:
+    return values.abs().amax(-1, keepdim=True).unsqueeze(-1)
+
+
+def _refusing_third(E: Tensor) -> Tensor:
+    if not torch.compiler.is_compiling():
+        return derivatives.refusing_third(E)
+    from matrl_fn._torch import compiled
+
+    return compiled.no_third(E)

@@ -1,0 +1,151 @@
+"""`apply`, and the powers whose exponent or `rtol` is a tensor. Neither has schedules."""
+
+# The compiler cannot trace the annotations of a nested function.
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from matrl_fn._inputs import arguments
+from matrl_fn._inputs.autocast import without_autocast
+from matrl_fn._inputs.request import Request, request_for
+from matrl_fn._spectral.assembly import Curve, Elementwise, assemble
+from matrl_fn._spectral.spectrum import Spectrum, spectrum_of
+from matrl_fn._torch.autograd import is_transformed
+from matrl_fn._torch.dtensor import is_dtensor
+from matrl_schedules.torch_internals import is_plain
+
+# Until their values are read, tensors are stood for by these. No function is named for this power.
+_STAND_INS = {"exponent": 1.5, "rtol": 0.0}
+
+
+def is_needed(options: dict[str, Any]) -> bool:
+    return isinstance(options.get("rtol"), Tensor) or isinstance(options.get("exponent"), Tensor)
+
+
+def without_tensors(options: dict[str, Any]) -> dict[str, Any]:
+    return options | {
+        name: value for name, value in _STAND_INS.items() if isinstance(options.get(name), Tensor)
+    }
+
+
+def apply(A: Tensor, f: Elementwise, damping: float | Tensor, uplo: str | None) -> Tensor:
+    request = request_for("apply", A, damping=damping)
+    if not callable(f):
+        raise TypeError(
+            f"f must be a function of a tensor of eigenvalues, such as torch.abs, not {f!r}"
+        )
+    return _evaluate(A, request, uplo, None, None, lambda _: [lambda w: _checked(f(w), w)])[0]
+
+
+def _checked(values: Any, w: Tensor) -> Tensor:
+    if not isinstance(values, Tensor):
+        raise TypeError(
+            f"apply: f must return a tensor, not a {type(values).__name__}; write it in torch"
+        )
+    if values.is_complex():
+        raise TypeError(
+            "apply: f must return real numbers; apply its real and imaginary parts apart"
+        )
+    if values.shape != w.shape:
+        raise ValueError(
+            f"apply: f must map each eigenvalue to one number, but turned shape {tuple(w.shape)} "
+            f"into {tuple(values.shape)}; for a sum over the eigenvalues, take the result's trace"
+        )
+    return values.to(w.dtype)
+
+
+def powers(name: str, A: Tensor, uplo: str | None, options: dict[str, Any]) -> list[Tensor]:
+    request = request_for(name, A, **without_tensors(options))
+    exponents, rtols = (
+        arguments.for_each_member(each, options[each], A)
+        if isinstance(options.get(each), Tensor)
+        else None
+        for each in ("exponent", "rtol")
+    )
+
+    def functions(spectrum: Spectrum) -> list[Elementwise]:
+        values = spectrum.values
+        columns = [torch.full_like(values, x) for x in request.function.powers]
+        if exponents is not None:
+            columns = [exponents.to(values).unsqueeze(-1)]
+        return [_power(x, leaves_out=request.leaves_out) for x in columns]
+
+    return _evaluate(A, request, uplo, exponents, rtols, functions)
+
+
+def _power(exponent: Tensor, *, leaves_out: bool) -> Elementwise:
+    """A zero is left out, unless the power is whole and so smooth there."""
+    keeps_zeros = (exponent >= 0) & (exponent.round() == exponent) & (not leaves_out)
+
+    def power(w: Tensor) -> Tensor:
+        is_left_out = (w == 0) & ~keeps_zeros
+        # The base is replaced too, since autograd would multiply an infinity by zero.
+        base = w.masked_fill(is_left_out, 1.0)
+        # At an exponent of exactly 0, torch's own power loses its mixed second derivative.
+        at_zero = (exponent * base.masked_fill((w == 0) | (exponent != 0), 1.0).abs().log()).exp()
+        return torch.where(exponent == 0, at_zero, base.pow(exponent)).masked_fill(is_left_out, 0.0)
+
+    return power
+
+
+def _evaluate(
+    A: Tensor,
+    request: Request,
+    uplo: str | None,
+    exponents: Tensor | None,
+    rtols: Tensor | None,
+    functions: Callable[[Spectrum], list[Elementwise]],
+) -> list[Tensor]:
+    if is_dtensor(A):
+        raise ValueError(
+            "apply, and a tensor exponent or rtol, take no DTensor, since a gradient that ranks "
+            "share needs communication. Pass A.to_local(), or call matrl_fn.distributed.spread."
+        )
+    A = A if uplo is None else arguments.from_triangle(A, uplo)
+    tensors = [X for X in (A, request.dampings, exponents, rtols) if X is not None]
+    plain = all(is_plain(X) and not is_transformed(X) for X in tensors)
+    with without_autocast(A):
+        spectrum = spectrum_of(A, request, exponents, rtols, plain=plain)
+        if not A.numel():
+            return [A * f(spectrum.values).unsqueeze(-1).to(A.dtype) for f in functions(spectrum)]
+        values = _settled(A, spectrum, request, plain=plain)
+        return [
+            _assembled(A, spectrum, values, f, request, plain=plain).to(A.dtype)
+            for f in functions(spectrum)
+        ]
+
+
+def _assembled(
+    A: Tensor, spectrum: Spectrum, values: Tensor, f: Elementwise, request: Request, *, plain: bool
+) -> Tensor:
+    rows, at, moved, lowest, dropped = spectrum
+    if request.function.family == "given":
+        return assemble(A, rows, Curve(at, lambda t: f(values + t)), plain=plain)
+    # An eigenvalue that was clamped or cut, or lifted to zero, stays there whatever A does.
+    is_free = (moved == 0) & (lowest == 0)
+    # A root's result keeps the rounding in its null space, which its gradient leaves out.
+    shown = torch.where(dropped == 0, f(values), f(values + dropped).detach())
+    return assemble(
+        A, rows, Curve(at + moved, lambda t: f(values + t * is_free)), shown, plain=plain
+    )
+
+
+def _settled(A: Tensor, spectrum: Spectrum, request: Request, *, plain: bool) -> Tensor:
+    """The eigenvalues that f is applied to, with the gradients of the damping and of the lift."""
+    values = spectrum.values
+    if request.dampings is not None:
+        values = values + (request.dampings - request.dampings.detach()).to(values).unsqueeze(-1)
+    if request.lift:
+        # The lowest eigenvalue is the trace of a function that keeps it alone.
+        alone = Curve(spectrum.values, lambda t: (spectrum.values + t) * spectrum.lowest)
+        lowest = (
+            assemble(A, spectrum.rows, alone, plain=plain)
+            .diagonal(0, -2, -1)
+            .real.sum(-1, keepdim=True)
+        )
+        values = values - (lowest - lowest.detach()) * (spectrum.lowest == 0)
+    return values

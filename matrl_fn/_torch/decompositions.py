@@ -1,0 +1,136 @@
+"""Stand-ins for the CPU kernels of the two operators behind torch.linalg's eigh and SVD.
+
+Each returns what torch's own kernel would, strides included, or None where that one should run:
+where it is faster, and for every input on which it might raise. Autograd, vmap and the compiler sit
+above these operators, so torch's own rules for them still apply.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from matrl_fn._torch.autograd import is_transformed
+from matrl_fn._torch.operators import library
+from matrl_schedules.backends import native_direct
+from matrl_schedules.torch_internals import EIGH, SVD, intercepted, is_plain, signature_of
+
+Results = tuple[Tensor, ...]
+RETURN_TYPES = {name: getattr(torch.return_types, f"linalg_{name}") for name in ("eigh", "svd")}
+# torch takes about as long over each matrix as over this many more entries.
+_ENTRIES_A_MATRIX = 12
+# Below so many entries, counted that way, torch has finished before Python could call a kernel.
+_LEAST_ENTRIES = 500
+# The way through autograd is longer, so it takes more to repay it.
+_LEAST_ENTRIES_WITH_GRADIENT = 1500
+# The SVD and the complex eigh have only lanes, and beat LAPACK from a batch of this many.
+_LEAST_IN_LANES = 8
+
+
+def is_small(A: Tensor) -> bool:
+    """The quickest of the tests, since a small call would feel each of the others."""
+    if A.ndim < 2 or A.is_nested or not (entries := A.numel()):
+        return True
+    least = _LEAST_ENTRIES_WITH_GRADIENT if A.requires_grad else _LEAST_ENTRIES
+    return entries + _ENTRIES_A_MATRIX * A.shape[:-2].numel() < least
+
+
+def _wins(A: Tensor, *, is_svd: bool, full: bool = False) -> bool:
+    if is_small(A) or A.layout != torch.strided or not native_direct.serves(A):
+        return False
+    count, (rows, columns) = A.shape[:-2].numel(), A.shape[-2:]
+    if count < _LEAST_IN_LANES and (is_svd or A.is_complex()):
+        return False
+    if is_svd:
+        return native_direct.svd_wins(count, rows, columns, full=full)
+    return rows == columns and native_direct.eigh_wins(count, rows, A.dtype)
+
+
+def eigh(A: Tensor, UPLO: str = "L", compute_v: bool = True) -> Results | None:  # noqa: FBT001, FBT002
+    if UPLO not in ("L", "U", "l", "u") or not _wins(A, is_svd=False):
+        return None
+    values, rows, ratio = native_direct.eigh(
+        native_direct.plain_layout(A), from_lower=UPLO in "Ll", vectors=compute_v
+    )
+    if math.isnan(ratio):
+        return None
+    return values.to(A.dtype.to_real()), rows.mT if compute_v else A.new_empty(0)
+
+
+def svd(
+    A: Tensor,
+    full_matrices: bool = False,  # noqa: FBT001, FBT002
+    compute_uv: bool = True,  # noqa: FBT001, FBT002
+    *,
+    driver: str | None = None,
+) -> Results | None:
+    is_usual = driver is None and type(full_matrices) is bool
+    if not (is_usual and _wins(A, is_svd=True, full=full_matrices and compute_uv)):
+        return None
+    found = native_direct.svd(native_direct.plain_layout(A), full=full_matrices, vectors=compute_uv)
+    if found is None:
+        return None
+    return tuple(found) if compute_uv else (A.new_empty(0), found[0], A.new_empty(0))
+
+
+def _eigh_by_torch(A: Tensor, *options: Any, **named: Any) -> Results:
+    out = {"eigenvalues": A.new_empty(0, dtype=A.dtype.to_real()), "eigenvectors": A.new_empty(0)}
+    return EIGH.eigenvalues(A, *options, **named, **out)
+
+
+def _svd_by_torch(A: Tensor, *options: Any, **named: Any) -> Results:
+    out = {"U": A.new_empty(0), "S": A.new_empty(0, dtype=A.dtype.to_real()), "Vh": A.new_empty(0)}
+    return SVD.U(A, *options, **named, **out)
+
+
+# The overloads that write to `out` have kernels of their own, which are never replaced.
+KERNELS: dict[Any, tuple[Callable[..., Results | None], Callable[..., Results]]] = (
+    {EIGH.default: (eigh, _eigh_by_torch), SVD.default: (svd, _svd_by_torch)}
+    if EIGH and SVD
+    else {}
+)
+"""For each of torch's operators, our kernel and a way to torch's. Empty if torch has neither."""
+
+
+def _either(operator: Any, *arguments: Any, **named: Any) -> Results:
+    return KERNELS[operator][0](*arguments, **named) or operator(*arguments, **named)
+
+
+# A graph cannot hold a Python kernel, so it holds these twins of torch's operators.
+_TWINS = {}
+for _operator, _name in zip(KERNELS, ("eigh", "svd"), strict=False):
+    library.define(_name + signature_of(_operator))
+    library.impl(_name, functools.partial(_either, _operator), "CompositeExplicitAutograd")
+    torch.library.register_fake(f"matrl_fn::{_name}", _operator, lib=library)
+    _TWINS[_operator] = getattr(torch.ops.matrl_fn, _name)
+
+
+def _redirect(operator: Any, arguments: tuple[Any, ...], named: dict[str, Any]) -> Any:
+    """Runs any operator that torch dispatches, but the two decompositions on our kernels."""
+    if operator not in KERNELS:
+        return operator(*arguments, **named)
+    if is_plain(arguments[0]):
+        return _either(operator, *arguments, **named)
+    return _TWINS[operator](*arguments, **named)
+
+
+def redirected(name: str, A: Tensor, **options: Any) -> Any:
+    """Calls the function of that name in torch.linalg, on our kernels and in this thread alone."""
+    by_torch = functools.partial(getattr(torch.linalg, name), A, **options)
+    if not is_plain(A) or is_transformed(A):
+        return intercepted(_redirect, by_torch)
+    if A.requires_grad and torch.is_grad_enabled():
+        wins = _wins(A, is_svd=name.startswith("svd"))
+        return intercepted(_redirect, by_torch) if wins else by_torch()
+    # With nothing above the kernel, it is called at once. That also spares the vectors, which torch
+    # computes under interception in case a gradient needs them.
+    A = A.detach() if A.requires_grad else A
+    if name == "eigvalsh":
+        return found[0] if (found := eigh(A, compute_v=False, **options)) else by_torch()
+    if name == "svdvals":
+        return found[1] if (found := svd(A, compute_uv=False, **options)) else by_torch()
+    found = (eigh if name == "eigh" else svd)(A, **options)
+    return RETURN_TYPES[name](found) if found else by_torch()
