@@ -48,8 +48,8 @@ def logmap():
     return lambda: manifold.logmap(x, y)
 
 
-def procrustes():
-    M = (roma.random_rotmat(8192) + 0.1 * torch.randn(8192, 3, 3)).requires_grad_()
+def procrustes(n):
+    M = (torch.eye(n) + 0.1 * torch.randn(8192, n, n)).requires_grad_()
     upstream = torch.randn_like(M)
 
     def run():
@@ -59,17 +59,15 @@ def procrustes():
     return run
 
 
-def registration():
-    points = torch.randn(4096, 20, 3)
-    moved = points @ roma.random_rotmat(4096).mT + 0.01 * torch.randn_like(points)
-    return lambda: roma.rigid_points_registration(points, moved)[0]
-
-
 WORK = [
     ("spd_learn", "20 training steps of SPDNet, on 192 covariances of size 30", train_spdnet),
     ("geoopt", "`logmap` of 512 float64 SPD matrices of size 16", logmap),
-    ("roma", "`special_procrustes` of 8,192 matrices, with a backward pass", procrustes),
-    ("roma", "`rigid_points_registration` of 4,096 clouds of 20 points", registration),
+    (
+        "roma",
+        "`special_procrustes` of 8,192 matrices of size 4, and backward",
+        lambda: procrustes(4),
+    ),
+    ("roma", "the same at size 3, where it calls no decomposition", lambda: procrustes(3)),
 ]
 
 

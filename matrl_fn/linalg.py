@@ -53,7 +53,7 @@ def svd(
     >>> svd(torch.tensor([[3.0], [4.0]]), full_matrices=False).S
     tensor([5.])
     """
-    if _stays(A, out):
+    if _stays(A, out, is_svd=True):
         return torch.linalg.svd(A, full_matrices, driver=driver, out=out)
     return _moved("svd", A, full_matrices=full_matrices, driver=driver)
 
@@ -64,18 +64,18 @@ def svdvals(A: Matrices, *, driver: str | None = None, out: Tensor | None = None
     >>> svdvals(torch.tensor([[3.0], [4.0]]))
     tensor([5.])
     """
-    if _stays(A, out):
+    if _stays(A, out, is_svd=True):
         return torch.linalg.svdvals(A, driver=driver, out=out)
     return _moved("svdvals", A, driver=driver)
 
 
-def _stays(A: Any, out: Any) -> bool:
+def _stays(A: Any, out: Any, *, is_svd: bool = False) -> bool:
     """Whether the call goes to torch just as it is."""
     if out is not None or not isinstance(A, Tensor):
         return out is not None or not isinstance(A, np.ndarray)
     # Under vmap, the size of the batch is hidden.
     is_hidden = torch.compiler.is_compiling() or is_transforming()
-    return not A.is_cpu or (not is_hidden and decompositions.is_small(A))
+    return not A.is_cpu or (not is_hidden and decompositions.is_small(A, is_svd=is_svd))
 
 
 def _moved(name: str, A: Any, **options: Any) -> Any:

@@ -30,20 +30,21 @@ _LEAST_ENTRIES_WITH_GRADIENT = 1500
 _LEAST_IN_LANES = 8
 
 
-def is_small(A: Tensor) -> bool:
+def is_small(A: Tensor, *, is_svd: bool) -> bool:
     """The quickest of the tests, since a small call would feel each of the others."""
     if A.ndim < 2 or A.is_nested or not (entries := A.numel()):
         return True
     least = _LEAST_ENTRIES_WITH_GRADIENT if A.requires_grad else _LEAST_ENTRIES
-    return entries + _ENTRIES_A_MATRIX * A.shape[:-2].numel() < least
+    count = A.shape[:-2].numel()
+    if entries + _ENTRIES_A_MATRIX * count < least:
+        return True
+    return count < _LEAST_IN_LANES and (is_svd or A.is_complex())
 
 
 def _wins(A: Tensor, *, is_svd: bool, full: bool = False) -> bool:
-    if is_small(A) or A.layout != torch.strided or not native_direct.serves(A):
+    if is_small(A, is_svd=is_svd) or A.layout != torch.strided or not native_direct.serves(A):
         return False
     count, (rows, columns) = A.shape[:-2].numel(), A.shape[-2:]
-    if count < _LEAST_IN_LANES and (is_svd or A.is_complex()):
-        return False
     if is_svd:
         return native_direct.svd_wins(count, rows, columns, full=full)
     return rows == columns and native_direct.eigh_wins(count, rows, A.dtype)

@@ -60,6 +60,10 @@ void share_by_size(const Stack<const T>& stack, double products, size_t threads,
 template <class Entry, class Interface = DirectKernels<Entry>>
 class CompiledDirect : public Interface {
   using T = RealOf<Entry>;
+  // Up to this size, the rotations of several groups stay in a core's cache together.
+  static constexpr size_t kMostSideBySide = kVectorBytes == 64 ? 28 : 40;
+  // With fewer items than this for each thread, the threads would not finish together.
+  static constexpr size_t kLeastItemsEach = 4;
   // The multiplications of real numbers in one of entries.
   static constexpr double kWork = kIsComplex<Entry> ? 4 : 1;
 
@@ -104,16 +108,15 @@ class CompiledDirect : public Interface {
     if constexpr (kIsComplex<Entry>) {
       share(group_count<double>(count), 2 * cycles,
             [&](Workspace& own) { return HermitianEigh<Entry>(own, n); });
-    } else if (call.in_lanes && !call.rows.data) {
-      constexpr size_t kGroups = LaneEigh<T>::kGroupsOfValues;
-      share_items((group_count<T>(count) + kGroups - 1) / kGroups, cycles, threads,
-                  [&](Workspace& workspace, size_t begin, size_t end) {
-                    LaneEigh<T> solver(workspace, n);
-                    for (size_t item = begin; item < end; ++item)
-                      solver.find_values(call, item * kGroups);
-                  });
     } else if (call.in_lanes) {
-      share(group_count<T>(count), cycles, [&](Workspace& own) { return LaneEigh<T>(own, n); });
+      constexpr size_t kGroups = kMostParts / kParts<T>;
+      const size_t groups = group_count<T>(count);
+      if (n <= kMostSideBySide && groups >= kLeastItemsEach * kGroups * threads) {
+        share((groups + kGroups - 1) / kGroups, kGroups * cycles,
+              [&](Workspace& own) { return LaneEigh<T, kGroups>(own, n); });
+      } else {
+        share(groups, cycles, [&](Workspace& own) { return LaneEigh<T, 1>(own, n); });
+      }
     } else {
       share(count, cycles / 4,
             [&](Workspace& own) { return SingleEigh<T>(own, n, count == 1 ? threads : 1); });

@@ -27,6 +27,7 @@ template <class T>
 class Grading {
   // A diagonal that varies by less than this is left as it is.
   static constexpr double kLeastRange = 16;
+  static constexpr size_t kMostMembers = 32;
 
  public:
   Grading(Workspace& workspace, size_t n, size_t lanes)
@@ -67,7 +68,7 @@ class Grading {
   Scratch<size_t> orders_;
   Scratch<double> sizes_;
   Scratch<T> row_;
-  bool sorted_[kLanes<float>] = {};
+  bool sorted_[kMostMembers] = {};
 };
 
 }  // namespace matrl::MATRL_SET

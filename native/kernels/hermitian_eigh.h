@@ -36,7 +36,7 @@ class HermitianEigh {
     Doubles scale = normalise(lower_.data(), Triangle<Complexes>::size(n_));
     reduce();
     log_.clear();
-    if (!QrIteration<double>(diagonal_.data(), subdiagonal_.data(), n_).run(log_)) scale += kNaN;
+    if (!QrIteration<double>(diagonal_.data(), subdiagonal_.data(), n_).run(&log_)) scale += kNaN;
     rank_eigenvalues<1>(diagonal_.data(), n_, ranks_.data());
     for (size_t lane = 0; lane < members; ++lane) {
       double* own = call.values + (group * W + lane) * n_;

@@ -22,13 +22,20 @@ namespace matrl::MATRL_SET {
 // latency of the square root and the division in each rotation.
 template <class T, size_t P = kParts<T>>
 class QrIteration {
+  static constexpr size_t kGroups = P / kParts<T>;
+
  public:
   QrIteration(Doubles* diagonal, Doubles* subdiagonal, size_t n)
       : d_(diagonal), e_(subdiagonal), n_(n) {}
 
   // Leaves the eigenvalues on the diagonal. Returns whether every lane converged.
-  bool run(RotationLog<Vector<T>>& log) {
-    return repeat([&](size_t length) { sweep(length, log.add_sweep(0, length)); });
+  // There is a log for each group of kParts<T> parts.
+  bool run(RotationLog<Vector<T>>* logs) {
+    return repeat([&](size_t length) {
+      Rotation<Vector<T>>* rotations[kGroups];
+      for (size_t i = 0; i < kGroups; ++i) rotations[i] = logs[i].add_sweep(0, length);
+      sweep(length, rotations);
+    });
   }
 
   // The same, for the eigenvalues alone.
@@ -105,8 +112,9 @@ class QrIteration {
         next_g[part] = c * t - b;
         sine[part] = s, cosine[part] = c, previous_e[part] = e;
         if constexpr (kLogs) {
-          store_part<T>(rotations[i].sine, part, s);
-          store_part<T>(rotations[i].half_tangent, part, 1 + c);
+          Rotation<Vector<T>>& rotation = rotations[part / kParts<T>][i];
+          store_part<T>(rotation.sine, part % kParts<T>, s);
+          store_part<T>(rotation.half_tangent, part % kParts<T>, 1 + c);
         }
       }
     }
@@ -116,8 +124,10 @@ class QrIteration {
       subdiagonal[(length - 1) * P + part] = next_g[part];
     }
     if constexpr (kLogs) {
-      for (Rotation<Vector<T>>* rotation = rotations; rotation < rotations + length; ++rotation) {
-        rotation->half_tangent = rotation->sine / rotation->half_tangent;
+      for (size_t group = 0; group < kGroups; ++group) {
+        for (auto* each = rotations[group]; each < rotations[group] + length; ++each) {
+          each->half_tangent = each->sine / each->half_tangent;
+        }
       }
     }
   }

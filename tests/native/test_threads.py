@@ -34,7 +34,7 @@ def everything(A):
 
 @every_instruction_set
 @both_dtypes
-@pytest.mark.parametrize("shape", [(500, 3), (37, 20), (2, 100), (1, 170)])
+@pytest.mark.parametrize("shape", [(500, 3), (290, 9), (37, 20), (2, 100), (1, 170)])
 def test_the_same_bits_at_any_thread_count(shape, dtype):
     A = stack(*shape).to(dtype)
     with threads(1):
