@@ -1,10 +1,11 @@
 """Muon on a small transformer, then orthogonalize on its momenta: python -m benchmarks.muon
 
-The text is the help that ships with Python, read as bytes.
+Give `training`, `split_heads` or `comparison` to run that part alone.
 """
 
 import statistics
-from pydoc_data.topics import topics
+import sys
+from unittest import mock
 
 import torch
 from matplotlib.figure import Figure
@@ -13,10 +14,10 @@ from torch import nn
 import matrl_fn
 from benchmarks import common, rivals
 from benchmarks.common import DEVICE
+from examples import transformer
+from examples.transformer import ADAMW_LR, MUON_LR
 
-CONTEXT, BATCH, STEPS, SEEDS = 64, 16, 200, 3
-TEXT = torch.tensor(list("".join(topics.values()).encode()))
-OPTIMIZERS = {"torch.optim.Muon": torch.optim.Muon, "matrl_fn.optim.Muon": matrl_fn.optim.Muon}
+STEPS, SEEDS = 200, 3
 METHODS = {
     "torch's Muon": lambda G: rivals.quintic_steps(G, rivals.MUON),
     "Polar Express": lambda G: rivals.quintic_steps(G, rivals.POLAR_EXPRESS, 1.01),
@@ -26,74 +27,75 @@ METHODS = {
 }
 
 
-class Transformer(nn.Module):
-    def __init__(self, width, depth):
-        super().__init__()
-        self.tokens, self.places = nn.Embedding(256, width), nn.Embedding(CONTEXT, width)
-        self.blocks = nn.ModuleList(
-            nn.TransformerEncoderLayer(width, 4, 4 * width, 0.0, batch_first=True, norm_first=True)
-            for _ in range(depth)
-        )
-        self.head = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, 256))
-
-    def forward(self, text, count, generator):
-        """The loss on `count` random windows."""
-        starts = torch.randint(len(text) - CONTEXT - 1, (count, 1), generator=generator)
-        windows = text[starts + torch.arange(CONTEXT + 1)].to(DEVICE)
-        mask = nn.Transformer.generate_square_subsequent_mask(CONTEXT, DEVICE)
-        hidden = self.tokens(windows[:, :-1]) + self.places.weight
-        for block in self.blocks:
-            hidden = block(hidden, mask, is_causal=True)
-        return nn.functional.cross_entropy(self.head(hidden).mT, windows[:, 1:])
+def two_optimizers(model, kind=torch.optim.Muon):
+    fused, matrices, rest = ([p for _, p in each] for each in model.kinds_of_parameters())
+    return [kind(fused + matrices, lr=MUON_LR), torch.optim.AdamW(rest, ADAMW_LR)]
 
 
-def train(kind, seed, width=128, depth=2, steps=STEPS):
-    """The held-out loss every 20 steps, the time of each Muon step, and the optimizer."""
+OPTIMIZERS = {
+    "torch's Muon and AdamW": two_optimizers,
+    "one `Muon`, with QKV split": lambda model: [transformer.one_optimizer(model)],
+}
+
+
+def train(make, seed, width=128, depth=2, steps=STEPS):
+    """The held-out loss every 20 steps, and the optimizers that `make` gives the model."""
     torch.manual_seed(seed)
-    model, split = Transformer(width, depth).to(DEVICE), len(TEXT) * 9 // 10
-    matrices = [p for p in model.blocks.parameters() if p.ndim == 2]
-    others = [p for p in model.parameters() if all(p is not q for q in matrices)]
-    muon, adam = kind(matrices, lr=0.02), torch.optim.AdamW(others, 3e-3)
-    generator, losses, times = torch.Generator().manual_seed(seed), [], []
-    for step in range(1, steps + 1):
-        model.zero_grad()
-        model(TEXT[:split], BATCH, generator).backward()
-        muon.param_groups[0]["lr"] = 0.02 * min(1, 2 * (1 - step / steps))
-        times.append(common.seconds(muon.step))
-        adam.step()
-        if step % 20 == 0:
-            with torch.no_grad():
-                losses.append(float(model(TEXT[split:], 64, torch.Generator().manual_seed(0))))
-    return losses, times, muon
+    model = transformer.Transformer(width, depth).to(DEVICE)
+    optimizers = make(model)
+    return list(transformer.train(model, optimizers, steps, seed)), optimizers
 
 
 def training():
-    runs = {name: [] for name in OPTIMIZERS}
-    for seed in range(SEEDS):
-        for name, kind in OPTIMIZERS.items():
-            runs[name].append(train(kind, seed))
     figure = Figure(figsize=(7, 4), layout="constrained")
     axes = figure.subplots()
-    with common.table(
-        "muon loss", "optimizer", "held-out loss by seed", "mean", "ms a step", "first step s"
-    ) as row:
-        for colour, (name, results) in enumerate(runs.items()):
-            for seed, (losses, _, _) in enumerate(results):
-                axes.plot(
-                    range(20, STEPS + 1, 20), losses, f"C{colour}", label=None if seed else name
-                )
-            finals = [losses[-1] for losses, _, _ in results]
-            step = statistics.median(t for _, times, _ in results for t in times)
-            cells = ", ".join(f"{loss:.3f}" for loss in finals), f"{statistics.mean(finals):.3f}"
-            row(name, *cells, f"{step * 1e3:.1f}", f"{results[0][1][0]:.2f}")
+    with common.table("muon loss", "optimizer", "held-out loss by seed", "mean") as row:
+        for colour, (name, make) in enumerate(OPTIMIZERS.items()):
+            runs = [train(make, seed)[0] for seed in range(SEEDS)]
+            for seed, losses in enumerate(runs):
+                label = None if seed else name.replace("`", "")
+                axes.plot(range(20, STEPS + 1, 20), losses, f"C{colour}", label=label)
+            finals = [losses[-1] for losses in runs]
+            row(name, ", ".join(f"{x:.3f}" for x in finals), f"{statistics.mean(finals):.3f}")
     axes.set(xlabel="step", ylabel="held-out loss, nats a byte")
     axes.legend()
     common.save(figure, "muon.png")
-    print("\n", matrl_fn.stats())
+
+
+def split_heads():
+    """torch's Muon has each head as a parameter. Its steps are also timed in float32."""
+    columns = (
+        "two fused weights",
+        "heads in each",
+        "ms a step",
+        "over torch's Muon",
+        "over its steps in float32",
+    )
+    with common.table("muon heads", *columns) as row:
+        for width, heads in [(128, 12), (256, 12), (512, 24)]:
+            fused = [nn.Parameter(torch.randn(3 * width, width, device=DEVICE)) for _ in range(2)]
+            blocks = [nn.Parameter(X.clone()) for p in fused for X in p.detach().chunk(heads)]
+            for p in fused + blocks:
+                p.grad = torch.randn_like(p)
+            ours = matrl_fn.optim.Muon([{"params": fused, "num_heads": heads}])
+            theirs = torch.optim.Muon(blocks)
+
+            def in_single(step=theirs.step):
+                with mock.patch.object(torch.Tensor, "bfloat16", torch.Tensor.clone):
+                    step()
+
+            times = common.race({"ours": ours.step, "torch": theirs.step, "single": in_single}, 3)
+            ratios = (f"{common.ratio(times[k], times['ours']):.1f}x" for k in ("torch", "single"))
+            row(
+                f"{3 * width}x{width}",
+                heads,
+                f"{statistics.median(times['ours']) * 1e3:.1f}",
+                *ratios,
+            )
 
 
 def comparison():
-    optimizer = train(torch.optim.Muon, 0, width=512, depth=1, steps=30)[2]
+    optimizer = train(two_optimizers, 0, width=512, depth=1, steps=30)[1][0]
     with common.table(
         "muon rivals", "momentum", "method", "speed-up", "distance", "descent", "spectral norm"
     ) as row:
@@ -112,6 +114,7 @@ def comparison():
 
 if __name__ == "__main__":
     with common.empty_cache():
-        training()
-        comparison()
+        for part in (training, split_heads, comparison):
+            if part.__name__ in sys.argv or not sys.argv[1:]:
+                part()
     print("\n", matrl_fn.stats())

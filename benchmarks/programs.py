@@ -16,7 +16,7 @@ from torch import nn
 import matrl_fn
 from benchmarks import common, muon, workloads
 from benchmarks.common import DEVICE
-from examples import covariance_pooling, riemannian
+from examples import covariance_pooling, riemannian, transformer
 
 CHECKED_EVERY = 25
 
@@ -53,12 +53,12 @@ def pooling(meter):
 
 def shampoo(meter, block=None):
     """Shampoo's whole factors: 120 steps, n = 96 to 288"""
-    model = muon.Transformer(96, 1).to(DEVICE)
+    model = transformer.Transformer(96, 1).to(DEVICE)
     adam, factors = torch.optim.Adam(model.parameters(), 2e-3), {}
     attention = model.blocks[0].self_attn
     for _ in range(120):
         adam.zero_grad()
-        model(muon.TEXT, 4, torch.default_generator).backward()
+        model(transformer.TEXT, 4, torch.default_generator).backward()
         gradients = [attention.in_proj_weight.grad, attention.out_proj.weight.grad]
         if block:
             rows = [part for G in gradients for part in G.split(block)]
@@ -100,7 +100,7 @@ def muon_steps(meter):
             for side, step in enumerate((super().step, self.ours.step)):
                 meter.seconds[side] += common.seconds(step)
 
-    muon.train(Both, 0, width=192, steps=150)
+    muon.train(lambda model: muon.two_optimizers(model, Both), 0, width=192, steps=150)
 
 
 PROGRAMS = {

@@ -462,8 +462,8 @@ def orthogonalize(G: Matrices, *, quality: float = 1.0) -> Matrices:
 
     Args:
         G: any matrices, of shape (*, m, n).
-        quality: from 1/16 to 16. At 1 it matches or beats torch's steps. Doubling it lifts singular
-            values half as large and halves their distance from 1; halving it saves time.
+        quality: from 1/16 to 16. At 1 it matches or beats torch's steps. A higher one lifts smaller
+            singular values, brings them nearer to 1 and takes longer. A lower one saves little.
 
     Raises:
         TypeError, ValueError: for a wrong argument.

@@ -12,8 +12,9 @@ from torch.optim.optimizer import ParamsT
 
 from matrl_fn import _config
 from matrl_fn._functions import orthogonalize
-from matrl_fn._inputs import arguments
-from matrl_fn._inputs.parameters import ELEMENTS_A_ROUND, matrix_shape
+from matrl_fn._inputs.parameters import ELEMENTS_A_ROUND, Blocks
+from matrl_fn._optimizer import adamw, groups
+from matrl_fn._optimizer.groups import CLASSIC, OWN_SETTINGS, Group
 from matrl_fn._scheduled import classic
 from matrl_fn._torch import dtensor, sharing
 from matrl_schedules.backends.hermitian import frobenius
@@ -22,16 +23,7 @@ from matrl_schedules.torch_internals import is_plain
 
 __all__ = ["Muon"]
 
-_CLASSIC: dict[str, Any] = {"ns_coefficients": classic.COEFFICIENTS, "ns_steps": classic.STEPS}
-# torch's factors on the learning rate, from a matrix's rows and columns.
-_LR_RULES: dict[str | None, Callable[[int, int], float]] = {
-    None: lambda rows, columns: math.sqrt(max(1, rows / columns)),
-    "original": lambda rows, columns: math.sqrt(max(1, rows / columns)),
-    "match_rms_adamw": lambda rows, columns: 0.2 * math.sqrt(max(rows, columns)),
-    "spectral_unclamped": lambda rows, columns: math.sqrt(rows / columns),
-}
-# Our own settings in a parameter group, at their defaults.
-_OWN_SETTINGS: dict[str, Any] = {"quality": 1.0, "flatten": None, "tuned": True}
+_Shape = tuple[int, int]
 
 
 class Muon(torch.optim.Optimizer):
@@ -47,8 +39,16 @@ class Muon(torch.optim.Optimizer):
         flatten: overrides the rule for 3 or more dimensions. Conv1d needs True.
         process_group: its ranks share the matrices out. DTensors use their own mesh.
 
+    A parameter group may also have:
+        split_sizes: the rows of each block, as of a fused QKV weight. Each block gets the update
+            that it would get as a parameter of its own.
+        num_heads: the same, for this many equal blocks.
+        use_muon: if False, the group takes torch's AdamW step, with its `lr`, `betas`, `eps` and
+            `weight_decay`. Its parameters may have any shape.
+
     Raises:
-        ValueError: for a setting out of range, or a parameter that is complex or a vector.
+        ValueError: for a setting that is out of range or cannot apply to a parameter, and for a
+            parameter that is complex or a vector, unless its group has `use_muon=False`.
         RuntimeError: from `step`, for a sparse gradient.
 
     >>> layer = torch.nn.Linear(4, 4, bias=False)
@@ -78,11 +78,9 @@ class Muon(torch.optim.Optimizer):
             "weight_decay": weight_decay,
             "momentum": momentum,
             "nesterov": nesterov,
-            "ns_coefficients": _CLASSIC["ns_coefficients"]
-            if ns_coefficients is None
-            else ns_coefficients,
+            "ns_coefficients": classic.COEFFICIENTS if ns_coefficients is None else ns_coefficients,
             "eps": eps,
-            "ns_steps": _CLASSIC["ns_steps"] if ns_steps is None else ns_steps,
+            "ns_steps": classic.STEPS if ns_steps is None else ns_steps,
             "adjust_lr_fn": adjust_lr_fn,
             "quality": quality,
             "flatten": flatten,
@@ -90,12 +88,16 @@ class Muon(torch.optim.Optimizer):
         }
         super().__init__(params, defaults)
 
-    def add_param_group(self, param_group: dict[str, Any]) -> None:
-        if _CLASSIC.keys() & param_group.keys():
+    def add_param_group(self, param_group: Group) -> None:
+        if CLASSIC.keys() & param_group.keys():
             param_group.setdefault("tuned", False)
         super().add_param_group(param_group)
+        for name, default in groups.OF_GROUP_ALONE.items():
+            param_group.setdefault(name, default)
+        if not param_group["use_muon"]:
+            param_group.setdefault("betas", adamw.BETAS)
         try:
-            _check_group(param_group)
+            groups.check(param_group, len(self.param_groups) - 1, self.defaults)
         except (TypeError, ValueError):
             self.param_groups.pop()
             raise
@@ -108,7 +110,7 @@ class Muon(torch.optim.Optimizer):
         """
         state = super().state_dict()
         for group in state["param_groups"]:
-            usual = _OWN_SETTINGS | {"tuned": _is_classic(group)}
+            usual = OWN_SETTINGS | {"tuned": groups.is_classic(group)}
             unusual = {name for name in usual if group[name] != usual[name]}
             for name in usual.keys() - (unusual if unusual != {"tuned"} else set()):
                 del group[name]
@@ -116,11 +118,14 @@ class Muon(torch.optim.Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for group in state["param_groups"]:
-            _lr_rule(group)
-        # A state dict from torch lacks our settings, which then stay as they were constructed.
-        for old, new in zip(getattr(self, "param_groups", []), state["param_groups"], strict=False):
-            for name in _OWN_SETTINGS:
-                new.setdefault(name, old[name])
+            groups.lr_rule(group)
+        # A state dict from torch lacks our settings, which then stay as they were constructed. A
+        # pickle from an earlier release lacks the newer ones, which take their defaults.
+        constructed = iter(getattr(self, "param_groups", []))
+        for group in state["param_groups"]:
+            before = next(constructed, OWN_SETTINGS)
+            for name in before.keys() & {*OWN_SETTINGS, *adamw.OPTIONS}:
+                group.setdefault(name, before[name])
         self.__dict__.setdefault("_process_group", None)
         super().__setstate__(state)
 
@@ -134,26 +139,31 @@ class Muon(torch.optim.Optimizer):
             p.grad is not None and p.grad.is_sparse for g in self.param_groups for p in g["params"]
         ):
             raise RuntimeError(
-                "Muon takes no sparse gradients; give embeddings to another optimizer"
+                "Muon and AdamW take no sparse gradients; make the embeddings with sparse=False"
             )
+        # Settings may have been loaded or edited since, so this comes before any state changes.
+        for number, group in enumerate(self.param_groups):
+            groups.lr_rule(group)
+            groups.check_parameters(group, number)
         for group in self.param_groups:
-            _lr_rule(group)  # before any state changes
-        for group in self.param_groups:
+            if not group["use_muon"]:
+                adamw.step(group, self.state)
+                continue
             for params in self._rounds(group):
                 self._update(params, group)
         return loss
 
-    def _rounds(self, group: dict[str, Any]) -> Iterator[list[Tensor]]:
+    def _rounds(self, group: Group) -> Iterator[list[Tensor]]:
         """Parameters that are updated together, in the same order on every rank."""
         alike: dict[Any, list[Tensor]] = defaultdict(list)
         for p in group["params"]:
             if p.grad is not None and p.numel():
                 alike[p.dtype, p.device, getattr(p, "device_mesh", None)].append(p)
         for params in alike.values():
-            ranks = math.prod(each.size() for each in self._process_groups(params[0]))
+            ranks = math.prod([each.size() for each in self._process_groups(params[0])])
             # By shape, so that a round holds few stacks. Every rank should get a matrix.
             chosen: list[Tensor] = []
-            for p in sorted(params, key=lambda p: _matrix_shape(p, group)):
+            for p in sorted(params, key=lambda p: groups.blocks_of(p, group)[0].shape):
                 chosen.append(p)
                 if (
                     len(chosen) >= ranks
@@ -169,89 +179,81 @@ class Muon(torch.optim.Optimizer):
             return dtensor.groups(p)
         return [] if self._process_group is None else [self._process_group]
 
-    def _directions(self, params: list[Tensor], group: dict[str, Any]) -> Tensor:
-        """Advances the momenta, and stacks the matrices that are to be orthogonalized."""
-        shape, momentum = _matrix_shape(params[0], group), group["momentum"]
-        counts = [p.numel() // math.prod(shape) for p in params]
-        stack = torch.empty(sum(counts), *shape, dtype=params[0].dtype, device=params[0].device)
-        for p, part in zip(params, stack.split(counts), strict=True):
-            assert p.grad is not None
-            state = self.state[p]
-            if "momentum_buffer" not in state:
-                state["momentum_buffer"] = torch.zeros_like(p.grad)
-            buffer = state["momentum_buffer"].lerp_(p.grad, 1 - momentum)
-            if group["nesterov"] and is_plain(buffer) and buffer.dtype == stack.dtype:
-                # Straight into its place, which saves a pass.
-                torch.lerp(p.grad, buffer, momentum, out=part.view(p.shape))
-            else:
-                direction = p.grad.lerp(buffer, momentum) if group["nesterov"] else buffer
-                part.view(p.shape).copy_(dtensor.whole(direction))
-        return stack
+    def _update(self, params: list[Tensor], group: Group) -> None:
+        layouts = [groups.blocks_of(p, group) for p in params]
+        counts: dict[_Shape, int] = {}
+        for blocks in (blocks for layout in layouts for blocks in layout):
+            counts[blocks.shape] = counts.get(blocks.shape, 0) + blocks.total
+        dtype, device = params[0].dtype, params[0].device
+        stacks = {
+            shape: torch.empty(count, *shape, dtype=dtype, device=device)
+            for shape, count in counts.items()
+        }
+        for p, layout, places in zip(params, layouts, _places(stacks, layouts), strict=True):
+            self._advance(p, layout, places, group)
 
-    def _update(self, params: list[Tensor], group: dict[str, Any]) -> None:
-        by_shape: dict[tuple[int, int], list[Tensor]] = defaultdict(list)
-        for p in params:
-            by_shape[_matrix_shape(p, group)].append(p)
-        stacks = [self._directions(alike, group) for alike in by_shape.values()]
-        groups, fn = (
-            self._process_groups(params[0]),
-            functools.partial(_orthogonalized, group=group),
-        )
-        if groups or not dtensor.is_distributed():
-            updates = sharing.by_cost(fn, stacks, groups)
+        ranks, fn = self._process_groups(params[0]), functools.partial(_orthogonalized, group=group)
+        if ranks or not dtensor.is_distributed():
+            done = sharing.by_cost(fn, list(stacks.values()), ranks)
         else:
             # Ranks may hold different parameters, so no collective is safe without being asked for.
             with _config.overriding(reproducible=True):
-                updates = [fn(stack) for stack in stacks]
-        # A tensor stays one, since reading it would wait for the device, or recompile the step.
-        lr = group["lr"].reshape(()) if isinstance(group["lr"], Tensor) else group["lr"]
-        for (shape, alike), stack in zip(by_shape.items(), updates, strict=True):
-            counts, rate = [p.numel() // math.prod(shape) for p in alike], _lr_rule(group)(*shape)
-            for p, update in zip(alike, stack.split(counts), strict=True):
-                update = dtensor.shard_like(p, update.reshape(p.shape))
-                p.mul_(1 - lr * group["weight_decay"])
-                if isinstance(lr, Tensor):
-                    p.sub_(update * (rate * lr))
-                else:
-                    p.add_(update, alpha=-rate * lr)
+                done = [fn(stack) for stack in stacks.values()]
+        updates = _places(dict(zip(stacks, done, strict=True)), layouts)
+        for p, layout, parts in zip(params, layouts, updates, strict=True):
+            _descend(p, layout, parts, group)
+
+    def _advance(self, p: Tensor, layout: list[Blocks], places: list[Tensor], group: Group) -> None:
+        """Advances the momentum, and writes the blocks that are to be orthogonalized."""
+        assert p.grad is not None
+        state, momentum = self.state[p], group["momentum"]
+        if "momentum_buffer" not in state:
+            state["momentum_buffer"] = torch.zeros_like(p.grad)
+        buffer = state["momentum_buffer"].lerp_(p.grad, 1 - momentum)
+        if group["nesterov"] and len(layout) == 1 and is_plain(buffer) and buffer.dtype == p.dtype:
+            # Straight into its place, which saves a pass.
+            torch.lerp(p.grad, buffer, momentum, out=places[0].view(p.shape))
+            return
+        direction = dtensor.whole(p.grad.lerp(buffer, momentum) if group["nesterov"] else buffer)
+        for blocks, place in zip(layout, places, strict=True):
+            rows = blocks.rows_of(direction)
+            place.view(rows.shape).copy_(rows)
 
 
-def _check_group(group: dict[str, Any]) -> None:
-    if isinstance(group["lr"], Tensor) and group["lr"].numel() != 1:
-        raise ValueError("a tensor lr must have one element")
-    for name in ("lr", "weight_decay", "momentum", "eps"):
-        if not group[name] >= 0:
-            raise ValueError(f"{name} must be at least 0, not {group[name]}")
-    _lr_rule(group)
-    if len(group["ns_coefficients"]) != 3 or group["ns_steps"] not in range(100):
-        raise ValueError("ns_coefficients must be three numbers, and ns_steps from 0 to 99")
-    arguments.quality(group["quality"])
-    for p in group["params"]:
-        if p.ndim < 2 or p.is_complex():
-            raise ValueError(
-                f"Muon takes real parameters with at least 2 dimensions, not {p.dtype} of shape "
-                f"{tuple(p.shape)}; give biases and norms to another optimizer, such as AdamW"
-            )
+def _places(stacks: dict[_Shape, Tensor], layouts: list[list[Blocks]]) -> list[list[Tensor]]:
+    """For each parameter, where its blocks lie in the stacks."""
+    used, found = dict.fromkeys(stacks, 0), []
+    for layout in layouts:
+        own = []
+        for blocks in layout:
+            own.append(stacks[blocks.shape].narrow(0, used[blocks.shape], blocks.total))
+            used[blocks.shape] += blocks.total
+        found.append(own)
+    return found
 
 
-def _matrix_shape(p: Tensor, group: dict[str, Any]) -> tuple[int, int]:
-    return matrix_shape(p.shape, flatten=group["flatten"])
+def _descend(p: Tensor, layout: list[Blocks], parts: list[Tensor], group: Group) -> None:
+    rates = [groups.lr_rule(group)(*blocks.shape) for blocks in layout]
+    update, rate = parts[0], rates[0]
+    if len(layout) > 1:
+        rows = [
+            (part * own).reshape(blocks.matrices, -1, blocks.shape[1])
+            for blocks, part, own in zip(layout, parts, rates, strict=True)
+        ]
+        update, rate = torch.cat(rows, 1), 1.0
+    update = dtensor.shard_like(p, update.reshape(p.shape))
+    # A tensor stays one, since reading it would wait for the device, or recompile the step.
+    lr = group["lr"].reshape(()) if isinstance(group["lr"], Tensor) else group["lr"]
+    p.mul_(1 - lr * group["weight_decay"])
+    if isinstance(lr, Tensor):
+        p.sub_(update * (rate * lr))
+    else:
+        p.add_(update, alpha=-rate * lr)
 
 
-def _lr_rule(group: dict[str, Any]) -> Callable[[int, int], float]:
-    name = group["adjust_lr_fn"]
-    if name not in _LR_RULES:
-        raise ValueError(f"adjust_lr_fn must be one of {list(_LR_RULES)}, not {name!r}")
-    return _LR_RULES[name]
-
-
-def _is_classic(group: dict[str, Any]) -> bool:
-    return (tuple(group["ns_coefficients"]), group["ns_steps"]) == tuple(_CLASSIC.values())
-
-
-def _orthogonalized(stack: Tensor, group: dict[str, Any]) -> Tensor:
+def _orthogonalized(stack: Tensor, group: Group) -> Tensor:
     eps = group["eps"]
-    if not (group["tuned"] and _is_classic(group)):
+    if not (group["tuned"] and groups.is_classic(group)):
         X = classic.newton_schulz(stack, group["ns_coefficients"], group["ns_steps"], eps)
         return X.to(stack.dtype)
     X = orthogonalize(stack, quality=group["quality"])

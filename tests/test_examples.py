@@ -9,6 +9,7 @@ from examples import (
     frechet,
     riemannian,
     shampoo,
+    transformer,
     whiten_activations,
     whiten_photographs,
 )
@@ -66,3 +67,9 @@ def test_covariance_pooling_matches_its_eigh_twin(schedules_win):
     assert accuracy > 0.95
     assert accuracy == pytest.approx(covariance_pooling.train(covariance_pooling.by_eigh), abs=0.01)
     assert grown["tuned"] <= 5 and grown["fallbacks"] < 6 and grown["scheduled"] > 290
+
+
+def test_a_whole_transformer_trains_on_one_optimizer():
+    with truth.on_route("scheduled"):
+        first, last = transformer.main(width=32, steps=40)
+    assert last < first < 4

@@ -144,6 +144,8 @@ def _inputs(add: _Adder) -> None:
     add("--name", metavar="PATTERN", help="pick a file's arrays by name; * is any text", **several)
     add("--data-rows", action="store_true", help="the samples are raw data: use their covariance")
     add("--flatten", action="store_const", const=True, help="as in Muon, for Conv1d parameters")
+    add("--split-sizes", type=count, metavar="N", help="as in a Muon group", **several)
+    add("--num-heads", type=count, metavar="N", help="as in a Muon group")
     add("--distribution", choices=names, metavar="NAME", help=f"random: {', '.join(names)}")
     add("--size", type=count, metavar="N", help="the random matrices' sizes", **several)
     add("--batch", type=count, metavar="N", help="how many of them in one call; default: 1")
@@ -290,8 +292,16 @@ def idle(options: argparse.Namespace) -> dict[str, str]:
     )
     ignored("size", "CIFAR-10 has one size", when=is_cifar)
     ignored("cifar_dir", "it goes with --distribution cifar10", when=not is_cifar)
-    ignored("quality flatten", "it goes with --fn orthogonalize", when=fn != "orthogonalize")
-    ignored("name data_rows flatten", "it goes with --samples", when=not options.samples)
+    ignored(
+        "quality flatten split_sizes num_heads",
+        "it goes with --fn orthogonalize",
+        when=fn != "orthogonalize",
+    )
+    ignored(
+        "name data_rows flatten split_sizes num_heads",
+        "it goes with --samples",
+        when=not options.samples,
+    )
     ignored("pseudo", f"{fn} has no such option", when=fn in ("sign", "polar"))
     ignored(
         "tol clamp lift pseudo rtol grad",

@@ -1,7 +1,6 @@
 """What to tune: from sample files, a named distribution, recorded misses or recorded calls."""
 
 import functools
-import math
 from argparse import Namespace
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
@@ -13,7 +12,7 @@ import torch
 from torch import Tensor
 
 from matrl_fn import _config
-from matrl_fn._inputs.parameters import ELEMENTS_A_ROUND, matrix_shape
+from matrl_fn._inputs.parameters import ELEMENTS_A_ROUND, Blocks, blocks_of, fault_in_split
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
 from matrl_fn._plan import request_for_sample
@@ -124,12 +123,17 @@ def _from_file(path: Path, options: Namespace) -> list[Maker]:
     arrays = _samples.arrays(path, options.name or ())
     if options.fn == WHITENING:
         return [functools.partial(_whitening, array, options) for array in arrays]
-    if options.fn == "orthogonalize" and arrays[0].keys and not options.data_rows:
-        # Named arrays are a model's parameters, which Muon flattens and stacks by shape.
-        alike: dict[tuple[int, int], list[_samples.Array]] = defaultdict(list)
+    split = options.flatten, options.split_sizes, options.num_heads
+    is_model = arrays[0].keys or options.split_sizes or options.num_heads
+    if options.fn == "orthogonalize" and is_model and not options.data_rows:
+        # Named arrays are a model's parameters, which Muon flattens, splits and stacks by shape.
+        alike: dict[tuple[int, int], list[tuple[_samples.Array, Blocks]]] = defaultdict(list)
         for array in arrays:
-            alike[matrix_shape(array.shape, flatten=options.flatten)].append(array)
-        return [functools.partial(_stacked, each, shape, options) for shape, each in alike.items()]
+            if fault := fault_in_split(array.shape, *split):
+                raise UserError(f"{array.source}: {fault}. --name picks the arrays of one group")
+            for blocks in blocks_of(array.shape, *split):
+                alike[blocks.shape].append((array, blocks))
+        return [functools.partial(_stacked, each, options) for each in alike.values()]
     return [functools.partial(_from_array, array, options) for array in arrays]
 
 
@@ -140,15 +144,14 @@ def _from_array(array: _samples.Array, options: Namespace) -> Task:
     return _task(array.source, sample, options)
 
 
-def _stacked(arrays: list[_samples.Array], shape: tuple[int, int], options: Namespace) -> Task:
+def _stacked(alike: list[tuple[_samples.Array, Blocks]], options: Namespace) -> Task:
     """Of the commonest dtype, and no more of them than Muon stacks at once."""
-    source = arrays[0].source + f" and {len(arrays) - 1} more" * (len(arrays) > 1)
+    others = len({array.source for array, _ in alike}) - 1
+    source = alike[0][0].source + f" and {others} more" * (others > 0)
     parts, entries = [], 0
-    for array in arrays:
+    for array, blocks in alike:
         if entries < ELEMENTS_A_ROUND:
-            parts.append(
-                array.load().reshape(math.prod(array.shape) // max(math.prod(shape), 1), *shape)
-            )
+            parts.append(blocks.rows_of(array.load()).reshape(blocks.total, *blocks.shape))
             entries += parts[-1].numel()
     dtype = Counter(part.dtype for part in parts).most_common(1)[0][0]
     return _task(source, torch.cat([part for part in parts if part.dtype == dtype]), options)

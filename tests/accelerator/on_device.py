@@ -13,6 +13,7 @@ import pytest
 import torch
 
 import matrl_fn
+from matrl_fn._spectral import assembly, calls
 from matrl_fn._torch import autograd, dispatch
 from matrl_fn.optim import Muon
 from matrl_fn.tune._cli import main
@@ -42,7 +43,7 @@ def kind(request, monkeypatch):
     if not IS_REAL:
         monkeypatch.setattr(pretend, "state", pretend.State(request.param))
         # A real device's tensors are no subclass, and skip the operators.
-        for module in (dispatch, autograd):
+        for module in (dispatch, autograd, calls, assembly):
             monkeypatch.setattr(module, "is_plain", lambda A: type(A) is pretend.Remote)
         constants._shared.cache_clear()
     return request.param
@@ -275,6 +276,26 @@ def test_a_muon_step_never_waits(lr):
         assert error(p / -step, truth.exact_polar(G)[0]) < 0.2
 
 
+@pytest.mark.parametrize("is_tensor", [False, True])
+def test_split_blocks_and_adamw_never_wait(is_tensor, kind):
+    start, changes = [torch.randn(48, 16), torch.randn(48, 16), torch.randn(7)], []
+    for move in (there, torch.clone):
+        params = [move(X).requires_grad_() for X in start]
+        for p, X in zip(params, start, strict=True):
+            p.grad = move(X.sin())
+        options = {"split_sizes": (32, 8, 8)}, {"num_heads": 3}, {"use_muon": False}
+        groups = [{"params": [p], **own} for p, own in zip(params, options, strict=True)]
+        optimizer = Muon(groups, move(torch.tensor(0.1)) if is_tensor else 0.1, weight_decay=0)
+        optimizer.step()
+        # On MPS, torch's AdamW must read a rate that is on the device.
+        with at_most_waits(is_tensor and kind == "mps"):
+            optimizer.step()
+        changes.append([p.detach().cpu() - X for p, X in zip(params, start, strict=True)])
+    *blocks, (by_adamw, expected) = zip(*changes, strict=True)
+    assert all(truth.error(X, Y.double()) < 0.25 for X, Y in blocks)
+    assert torch.allclose(by_adamw, expected, atol=1e-5)
+
+
 @pytest.mark.parametrize("fault", [1.0, 1.2, 3.0, torch.inf])
 def test_orthogonalize_keeps_its_bound_without_waiting(fault, monkeypatch):
     compute, G = orthogonalize.compute, torch.randn(128, 64)
@@ -307,3 +328,22 @@ def test_the_command(fn, tmp_path, schedules_win):
     with matrl_fn.config(mode="lookup"), counting() as grown:
         getattr(matrl_fn, fn)(there(A))
     assert (grown["hits"], grown["scheduled"]) == (1, 1)
+
+
+@pytest.mark.parametrize("how", ["apply", "exponent", "rtol", "proper", "whole power"])
+def test_the_functions_without_schedules_and_their_gradients(how):
+    A, G, each = truth.sample("sqrt"), torch.randn(3, 12, 12), torch.tensor([0.2, 0.3, 0.5])
+
+    def outcome(move):
+        B, x = move(A).requires_grad_(), move(each)
+        X = {
+            "apply": lambda: matrl_fn.apply(B, torch.tanh, damping=x),
+            "exponent": lambda: matrl_fn.power(B, x - 0.25),
+            "rtol": lambda: matrl_fn.inv(B, rtol=x),
+            "proper": lambda: matrl_fn.polar(B.roll(1, -1), proper=True).U,
+            "whole power": lambda: matrl_fn.power(B, -2),
+        }[how]()
+        return X.detach(), torch.autograd.grad(X, B, move(G))[0]
+
+    for X, expected in zip(outcome(there), outcome(torch.Tensor.double), strict=True):
+        assert error(X, expected) < 1e-4

@@ -18,7 +18,7 @@ def test_two_gloo_ranks_with_cold_separate_caches(tmp_path):
     ]
     try:
         for process in processes:
-            assert truth.output_of(process).split()[-1] == "fsdp"
+            assert truth.output_of(process).split()[-1] == "done"
     finally:
         for process in processes:
             process.kill()

@@ -175,7 +175,7 @@ def test_what_is_no_covariance_is_refused(n):
     with pytest.raises(ValueError, match=rf"\(\*, n, n\).*\(3,\), \({n}, {n}\)"):
         frechet_distance(mean[:3], S, mean, S)
     with pytest.raises(TypeError, match=r"as_tensor\(mean1\)"):
-        frechet_distance(mean.numpy(), S, mean, S)
+        frechet_distance(mean.tolist(), S, mean, S)
 
 
 def test_a_faint_positive_eigenvalue_counts():

@@ -147,7 +147,12 @@ def test_exp_cannot_be_pinned():
 
 @pytest.mark.parametrize(
     ("exponent", "kind"),
-    [("2", TypeError), (torch.tensor(2), TypeError), (np.nan, ValueError), (10**400, ValueError)],
+    [
+        ("2", TypeError),
+        (torch.tensor(True), TypeError),
+        (np.nan, ValueError),
+        (10**400, ValueError),
+    ],
     ids=["text", "tensor", "NaN", "huge"],
 )
 def test_wrong_exponents(exponent, kind):

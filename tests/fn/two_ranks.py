@@ -18,6 +18,7 @@ from matrl_fn.distributed import spread
 from matrl_fn.optim import Muon
 from matrl_tuner.costs import prices
 from tests import truth
+from tests.fn import whole_model
 
 
 def assert_same_bits(X):
@@ -35,6 +36,8 @@ def spreading():
     A, each = truth.sample("sqrt", batch=(5,)), torch.linspace(0.1, 1, 5)
     X = spread(matrl_fn.inv_sqrt, A, damping=each)
     assert truth.error(X, truth.exact(A, -0.5, each[:, None])) <= 1e-5
+    X = spread(matrl_fn.power, A, each, rtol=each / 100)
+    assert truth.error(X, matrl_fn.power(A.double(), each)) <= 1e-5
     A, seen = torch.randn(3, 6, 4), []
     result = spread(lambda part: seen.append(len(part)) or matrl_fn.polar(part), A)
     assert torch.allclose(result.U @ result.H, A, atol=1e-4)
@@ -48,6 +51,8 @@ def dtensors():
     split = distribute_tensor(A, mesh, [Shard(1)])
     with pytest.raises(ValueError, match="spread"):
         matrl_fn.sqrt(split)
+    with pytest.raises(ValueError, match="take no DTensor"):
+        matrl_fn.apply(split, torch.exp)
     X = spread(matrl_fn.sqrt, split)
     assert X.placements == split.placements
     for found in (X, matrl_fn.sqrt(distribute_tensor(A, mesh, [Shard(0)]))):
@@ -119,6 +124,32 @@ def fsdp():
             assert torch.allclose(p.full_tensor(), expected, atol=1e-6)
 
 
+def whole_models(folder):
+    """Split blocks and AdamW, in each setup, and across a distributed checkpoint."""
+    mesh = init_device_mesh("cpu", (2,))
+    setups = {"ddp": DistributedDataParallel, "shared ddp": DistributedDataParallel}
+    if hasattr(torch.cpu.Stream, "record_event"):
+        setups["fsdp"] = lambda net: fully_shard(net, mesh=mesh)
+    for name, wrap in setups.items():
+        torch.manual_seed(0)
+        net, fresh = whole_model.model(), whole_model.model()
+        reference, wrapped, resuming = whole_model.Reference(net), wrap(net), wrap(fresh)
+        options = {"process_group": dist.group.WORLD} if "shared" in name else {}
+        optimizer, resumed = (whole_model.grouped(each, **options) for each in (net, fresh))
+        torch.manual_seed(dist.get_rank())
+        # The reference takes the built-in schedules, as ranks that must agree do.
+        with matrl_fn.config(mode="lookup", cache_dir=f"{folder}/empty"):
+            whole_model.advance(net, optimizer.step, reference, 2, wrapped)
+            net.zero_grad()
+            whole_model.through_a_checkpoint(
+                wrapped, optimizer, resuming, resumed, f"{folder}/{name}"
+            )
+            whole_model.advance(fresh, resumed.step, reference, 2, resuming)
+        whole_model.assert_agree(fresh, reference)
+        for X in whole_model.pieces(fresh, lambda p: p):
+            assert_same_bits(X)
+
+
 def main(rank, rendezvous):
     timeout = datetime.timedelta(seconds=200)
     dist.init_process_group("gloo", f"file://{rendezvous}", timeout, world_size=2, rank=rank)
@@ -134,7 +165,8 @@ def main(rank, rendezvous):
             fsdp,
         ):
             case()
-            print(case.__name__)
+    whole_models(os.path.dirname(rendezvous))
+    print("done")
     dist.barrier()
     # Tearing gloo down can hang, and is not under test.
     sys.stdout.flush()

@@ -77,7 +77,7 @@ def test_the_interpreter_is_free_while_a_kernel_runs():
 
 @pytest.mark.skipif(not Path("/proc/self/task").exists(), reason="counts threads as Linux does")
 def test_the_kernels_use_torchs_threads_and_start_none():
-    A = stack(64, 40)
+    A = stack(64, 48)
     with threads(3):
         torch.rand(1 << 20).exp()
         before = set(os.listdir("/proc/self/task"))

@@ -84,7 +84,7 @@ def test_for_noise_in_both_triangles():
 @pytest.mark.parametrize(
     "make",
     [
-        lambda: 4 * np.eye(2),
+        lambda: 4 * np.eye(2, dtype=int),
         lambda: [[4.0, 0.0], [0.0, 4.0]],
         lambda: [4 * torch.eye(2)] * 3,
         lambda: 4 * torch.eye(2).long(),
@@ -96,7 +96,7 @@ def test_for_noise_in_both_triangles():
 def test_for_the_wrong_kind_of_matrix(make):
     A = make()
     mended = eval(re.search(r"; use (.*\))", message_of(matrl_fn.sqrt, A))[1])
-    assert (matrl_fn.sqrt(mended).diagonal(0, -2, -1) == 2).all()
+    assert (torch.as_tensor(matrl_fn.sqrt(mended)).diagonal(0, -2, -1) == 2).all()
 
 
 def test_for_a_nested_tensor():

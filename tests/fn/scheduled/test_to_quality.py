@@ -151,3 +151,17 @@ def test_the_executor_fails_a_result_that_is_too_long():
     longer, ((scale, register),) = replace(schedule), schedule.program.outputs
     vars(longer)["program"] = replace(schedule.program, outputs=((1.5 * scale, register),))
     assert run_ladder([longer], G) is None
+
+
+@pytest.mark.parametrize("level", [0.5, 1, 4])
+@pytest.mark.parametrize("shape", [(48, 48), (200, 200), (600, 150)])
+def test_the_documented_band(shape, level, built_in):
+    low, high = (0.93, 1.07) if level == 4 else (0.75, 1.18)
+    for exponent in (0.0, 0.3, 0.6, 1.0, 1.5):
+        G = decaying(shape, exponent)
+        left, values, right = torch.linalg.svd(G.double(), full_matrices=False)
+        with on_route("scheduled"):
+            found = (
+                left.mT @ matrl_fn.orthogonalize(G, quality=level).double() @ right.mT
+            ).diagonal()
+        assert found.max() <= high and found[values >= G.norm() / (500 * level)].min() >= low

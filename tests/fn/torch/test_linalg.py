@@ -2,16 +2,15 @@
 
 import contextlib
 import inspect
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from torch.autograd import gradcheck, gradgradcheck
-from torch.testing._internal.opinfo.definitions.linalg import op_db
 
 import matrl_fn
-from matrl_fn._torch import decompositions
 from matrl_schedules.backends import native, native_direct
 from tests import truth
 from tests.native.common import awkward
@@ -20,37 +19,6 @@ NAMES = matrl_fn.linalg.__all__
 every_name = pytest.mark.parametrize("name", NAMES)
 every_dtype = pytest.mark.parametrize("dtype", native_direct.DTYPES)
 needs_kernels = pytest.mark.skipif(not native.instruction_set(), reason="the kernels are off")
-
-
-@pytest.fixture
-def ran(monkeypatch):
-    """For each run of a native decomposition, whether it computed vectors."""
-    runs = []
-    for name in ("eigh", "svd"):
-
-        def spy(A, own=getattr(native_direct, name), **options):  # noqa: B008
-            runs.append(options["vectors"])
-            return own(A, **options)
-
-        monkeypatch.setattr(native_direct, name, spy)
-    return runs
-
-
-@pytest.fixture
-def at_any_size(monkeypatch):
-    for name in ("_LEAST_ENTRIES", "_LEAST_ENTRIES_WITH_GRADIENT", "_LEAST_IN_LANES"):
-        monkeypatch.setattr(decompositions, name, 0)
-
-
-@pytest.fixture(params=["linalg", "accelerate"])
-def ours(request):
-    def call(name, *arguments, **options):
-        if request.param == "linalg":
-            return getattr(matrl_fn.linalg, name)(*arguments, **options)
-        with matrl_fn.accelerate():
-            return getattr(torch.linalg, name)(*arguments, **options)
-
-    return call
 
 
 def listed(found):
@@ -70,50 +38,10 @@ def test_the_signatures(name):
 
 
 @needs_kernels
-@every_dtype
-@every_name
-def test_torchs_own_samples(name, dtype, ours, ran, at_any_size):
-    (info,) = (each for each in op_db if each.name == f"linalg.{name}")
-    for sample in info.sample_inputs("cpu", dtype):
-        found = ours(name, sample.input, *sample.args, **sample.kwargs)
-        expected = info(sample.input, *sample.args, **sample.kwargs)
-        assert type(found) is type(expected)
-        k = min(sample.input.shape[-2:])
-        for place, (X, Y) in enumerate(zip(listed(found), listed(expected), strict=True)):
-            assert (X.shape, X.dtype, X.stride(), X.is_conj()) == (
-                Y.shape,
-                Y.dtype,
-                Y.stride(),
-                False,
-            )
-            if name == "svd" and place != 1:
-                X, Y = (M[..., :k] if place == 0 else M[..., :k, :] for M in (X, Y))
-            torch.testing.assert_close(X.abs(), Y.abs(), rtol=0, atol=200 * truth.TOL[dtype])
-    assert ran and set(ran) == {name in ("eigh", "svd")}
-
-
-@needs_kernels
-@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
-@every_name
-def test_torchs_own_gradient_checks(name, dtype, ours, ran, at_any_size):
-    (info,) = (each for each in op_db if each.name == f"linalg.{name}")
-    for sample in info.sample_inputs("cpu", dtype, requires_grad=True):
-
-        def fn(A, sample=sample):
-            found = info.gradcheck_wrapper(
-                lambda *a, **k: ours(name, *a, **k), A, *sample.args, **sample.kwargs
-            )
-            return sample.output_process_fn_grad(found)
-
-        assert gradcheck(
-            fn,
-            sample.input,
-            fast_mode=True,
-            check_forward_ad=True,
-            check_batched_grad=info.check_batched_grad,
-        )
-        assert gradgradcheck(fn, sample.input, fast_mode=True, check_fwd_over_rev=True)
-    assert ran
+def test_torchs_own_samples_and_gradient_checks():
+    command = [sys.executable, "-m", "pytest", "-q", "tests/fn/torch/opinfo.py"]
+    done = subprocess.run(command, cwd=truth.ROOT, capture_output=True, text=True)
+    assert done.returncode == 0 and "48 passed" in done.stdout, done.stdout
 
 
 @needs_kernels

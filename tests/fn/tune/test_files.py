@@ -150,3 +150,37 @@ def test_a_state_dict_serves_muon_on_all_of_it_or_a_part(trained, command, tmp_p
     with matrl_fn.config(mode="lookup"), on_route("scheduled"), counting() as grown:
         Muon([layer.weight for layer in layers[:trained]]).step()
     assert (grown["hits"], grown["misses"]) == (1, 0)
+
+
+@pytest.mark.parametrize("how", ["samples", "run"])
+@pytest.mark.parametrize(
+    ("option", "flags", "shapes"),
+    [
+        ({"split_sizes": (16, 4, 4)}, "--split-sizes 16 4 4", [[2, 16, 8], [4, 4, 8]]),
+        ({"num_heads": 4}, "--num-heads 4", [[8, 6, 8]]),
+    ],
+)
+def test_the_command_sees_muons_blocks(option, flags, shapes, how, command, tmp_path):
+    code = f"""import torch, matrl_fn
+params = [torch.nn.Parameter(torch.randn(24, 8)) for _ in range(2)]
+for p in params:
+    p.grad = torch.randn(24, 8)
+matrl_fn.optim.Muon([{{"params": params, **{option}}}]).step()
+"""
+    (tmp_path / "train.py").write_text(code)
+    torch.save({name: torch.randn(24, 8) for name in "ab"}, tmp_path / "a.pt")
+    given = ["--fn", "orthogonalize", "--samples", tmp_path / "a.pt", *flags.split()]
+    if how == "run":
+        rows = command("run", "--json", "--budget", 0.2, tmp_path / "train.py")
+    else:
+        rows = command(*given, "--json", "--budget", 0.2)
+    assert sorted(row["entry"]["shape"] for row in rows) == shapes
+    with matrl_fn.config(mode="lookup"), on_route("scheduled"), counting() as grown:
+        exec(code, {})
+    assert (grown["hits"], grown["misses"]) == (len(shapes), 0)
+
+
+def test_blocks_that_do_not_fit_an_array_are_refused(command, tmp_path):
+    torch.save({"qkv": torch.randn(24, 8)}, tmp_path / "a.pt")
+    given = "--fn", "orthogonalize", "--samples", tmp_path / "a.pt", "--num-heads", 5
+    assert "[qkv]: its 24 rows do not divide" in " ".join(command(*given, status=1).split())

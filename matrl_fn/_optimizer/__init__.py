@@ -1,0 +1,1 @@
+"""The parts of `optim.Muon` that are not its own step."""
