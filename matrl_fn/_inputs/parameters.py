@@ -79,7 +79,7 @@ def fault_in_split(
         )
     if split_sizes is None:
         return None
-    if not (isinstance(split_sizes, list | tuple) and all(map(_is_count, split_sizes))):
+    if not (isinstance(split_sizes, Sequence) and all(map(_is_count, split_sizes))):
         return f"split_sizes must be a list of whole numbers from 1, not {split_sizes!r}"
     if sum(split_sizes) != rows:
         return (

@@ -29,17 +29,17 @@ def step(group: dict[str, Any], states: dict[Tensor, Any]) -> None:
         elif state["step"].device != device:  # as it may be after loading
             state["step"] = state["step"].to(device)
 
-    def listed(name: str) -> list[Tensor]:
-        return [states[p][name] for p in params]
-
+    means, squares, *greatest, steps = (
+        [states[p][name] for p in params] for name in [*moments, "step"]
+    )
     beta1, beta2 = group.get("betas", BETAS)
     adamw(
         params,
         [p.grad for p in params],
-        listed("exp_avg"),
-        listed("exp_avg_sq"),
-        listed("max_exp_avg_sq") if amsgrad else [],
-        listed("step"),
+        means,
+        squares,
+        greatest[0] if amsgrad else [],
+        steps,
         foreach=group.get("foreach"),
         capturable=capturable,
         fused=fused,

@@ -14,10 +14,10 @@ from torch import Tensor
 from matrl_fn._direct.assemble import functions_of
 from matrl_fn._inputs.autocast import without_autocast
 from matrl_fn._inputs.stacks import as_stack
-from matrl_fn._torch import derivatives
+from matrl_fn._spectral.expansion import expansion, hermitian
 from matrl_fn._torch.autograd import is_transformed
 from matrl_schedules.backends import native_direct
-from matrl_schedules.precision import times, widest
+from matrl_schedules.precision import times
 from matrl_schedules.scalars import Scalar, Table
 from matrl_schedules.torch_internals import is_plain
 
@@ -46,8 +46,12 @@ def assemble(
     shown = values if shown is None else shown
     if not plain or is_transformed(values):
         first = _derivative(curve.near, plain=False)
-        table = Table.of(curve.at, values, first(zeros))
-        return _expansion(A, rows, shown, table, _derivative(first, plain=False)(zeros))
+        known = curve.at, values, first(zeros), _derivative(first, plain=False)(zeros)
+        if not torch.compiler.is_compiling():
+            return expansion(A, rows, shown, *known)
+        from matrl_fn._spectral import compiled
+
+        return compiled.expand(A, rows, shown, *known)
     if not (torch.is_grad_enabled() and (A.requires_grad or shown.requires_grad)):
         return _product(rows, shown)
     first = _derivative(curve.near, plain=True)
@@ -141,7 +145,7 @@ def _first_derivative(rows: Tensor, table: Table, G: Tensor) -> Tensor:
         rows, G = map(native_direct.plain_layout, (rows, G))
         return native_direct.differentiate_table(rows, table, G)
     V = rows.mT
-    return times(V, times(V.mH, _hermitian(G), V) * table.slopes(), V.mH)
+    return times(V, times(V.mH, hermitian(G), V) * table.slopes(), V.mH)
 
 
 def _pull_through_expansion(
@@ -152,54 +156,9 @@ def _pull_through_expansion(
         # One tensor may fill two places, and autograd would then give each place their sum.
         A, shown, values, slopes = apart = [X.view_as(X) for X in inputs]
         bends = _derivative(curve.near, plain=True)(torch.zeros_like(values))
-        X = _expansion(A, rows, shown, Table.of(curve.at, values, slopes), bends)
+        X = expansion(A, rows, shown, curve.at, values, slopes, bends)
     wanted = [each for each, need in zip(apart, needs, strict=False) if need]
     found = iter(
         torch.autograd.grad(X, wanted, G, create_graph=torch.is_grad_enabled(), allow_unused=True)
     )
     return [next(found) if need else None for need in needs[: len(apart)]]
-
-
-def _hermitian(X: Tensor) -> Tensor:
-    return (X + X.mH) / 2
-
-
-def _expansion(A: Tensor, rows: Tensor, shown: Tensor, table: Table, bends: Tensor) -> Tensor:
-    """Taylor's series to second order in E = V^H (A - A.detach()) V: zero, but with a gradient.
-
-    Entry (i, j) is f[i, j] E_ij + the sum over k of f[i, k, j] E_ik E_kj, in divided differences.
-    Where k and j lie apart, E_kj turns the eigenvectors, and the sum is two products. Where they
-    tie, f[i, k, j] is f[i, k, k], and it is a third. Float64 keeps autocast and TF32 out of it.
-    """
-    V, wide = rows.mT.to(widest(rows)), widest(table.at)
-    E = V.mH @ _hermitian((A - A.detach()).to(V.dtype)) @ V
-    slopes, first = table.slopes(bends), table.derivatives.unsqueeze(-2)
-    gaps = table.at.unsqueeze(-2) - table.at.unsqueeze(-1)
-    # At this relative gap, dividing by it loses as many digits as ignoring it does.
-    near = torch.finfo(gaps.dtype).eps ** 0.5
-    is_tied = (gaps.abs() <= near * _largest(table.at)) & (
-        (first - first.mT).abs() <= near * first.abs()
-    )
-    is_tied = is_tied | (gaps == 0)
-    inverse_gaps = torch.where(is_tied, 0.0, 1 / gaps.to(wide))
-    # A mean of derivatives may be right for this f alone, and not as the tensors in f change.
-    quotients = (table.values.unsqueeze(-2) - table.values.unsqueeze(-1)) * inverse_gaps
-    is_apart = gaps.abs() > table.agreement * _largest(table.at)
-    slopes = torch.where(is_apart, slopes.detach() + (quotients - quotients.detach()), slopes)
-    confluent = torch.where(is_tied, bends.unsqueeze(-2) / 2, (first - slopes) * inverse_gaps)
-    turn, linear = E * inverse_gaps, E * slopes
-    quadratic = turn @ linear + (E @ turn) * slopes + (E * confluent) @ (E * is_tied)
-    inside = torch.diag_embed(shown) + linear + quadratic + _refusing_third(E)
-    return _hermitian(V @ inside @ V.mH).to(rows.dtype)
-
-
-def _largest(values: Tensor) -> Tensor:
-    return values.abs().amax(-1, keepdim=True).unsqueeze(-1)
-
-
-def _refusing_third(E: Tensor) -> Tensor:
-    if not torch.compiler.is_compiling():
-        return derivatives.refusing_third(E)
-    from matrl_fn._torch import compiled
-
-    return compiled.no_third(E)

@@ -16,6 +16,7 @@ from matrl_fn._spectral.assembly import Curve, Elementwise, assemble
 from matrl_fn._spectral.spectrum import Spectrum, spectrum_of
 from matrl_fn._torch.autograd import is_transformed
 from matrl_fn._torch.dtensor import is_dtensor
+from matrl_schedules.functions import lookup
 from matrl_schedules.torch_internals import is_plain
 
 # Until their values are read, tensors are stood for by these. No function is named for this power.
@@ -27,8 +28,9 @@ def is_needed(options: dict[str, Any]) -> bool:
 
 
 def without_tensors(options: dict[str, Any]) -> dict[str, Any]:
-    return options | {
-        name: value for name, value in _STAND_INS.items() if isinstance(options.get(name), Tensor)
+    return {
+        name: _STAND_INS[name] if name in _STAND_INS and isinstance(value, Tensor) else value
+        for name, value in options.items()
     }
 
 
@@ -67,12 +69,16 @@ def powers(name: str, A: Tensor, uplo: str | None, options: dict[str, Any]) -> l
         for each in ("exponent", "rtol")
     )
 
+    # Not from the request's own properties, which the compiler of torch 2.6 cannot trace.
+    own_powers = lookup(request.name, request.p, request.exponent).powers
+    leaves_out = request.pseudo or options.get("rtol") is not None
+
     def functions(spectrum: Spectrum) -> list[Elementwise]:
         values = spectrum.values
-        columns = [torch.full_like(values, x) for x in request.function.powers]
+        columns = [torch.full_like(values, x) for x in own_powers]
         if exponents is not None:
             columns = [exponents.to(values).unsqueeze(-1)]
-        return [_power(x, leaves_out=request.leaves_out) for x in columns]
+        return [_power(x, leaves_out=leaves_out) for x in columns]
 
     return _evaluate(A, request, uplo, exponents, rtols, functions)
 
@@ -123,7 +129,7 @@ def _assembled(
     A: Tensor, spectrum: Spectrum, values: Tensor, f: Elementwise, request: Request, *, plain: bool
 ) -> Tensor:
     rows, at, moved, lowest, dropped = spectrum
-    if request.function.family == "given":
+    if request.name == "apply":
         return assemble(A, rows, Curve(at, lambda t: f(values + t)), plain=plain)
     # An eigenvalue that was clamped or cut, or lifted to zero, stays there whatever A does.
     is_free = (moved == 0) & (lowest == 0)

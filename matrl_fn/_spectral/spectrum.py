@@ -33,21 +33,17 @@ def spectrum_of(
     A: Tensor, request: Request, exponents: Tensor | None, rtols: Tensor | None, *, plain: bool
 ) -> Spectrum:
     """The tensors replace the request's own options. Unless `plain`, it takes the operator."""
-    options = exponents, rtols, request.dampings
-    A, (exponents, rtols, dampings) = A.detach(), [X if X is None else X.detach() for X in options]
-    request = request._replace(keep=True, dampings=dampings)
-    if plain:
-        rows, joined = _find(A, exponents, rtols, request)
-    else:
-        rows, joined = torch.ops.matrl_fn.spectrum(A, exponents, rtols, *request)
+    given: list[Any] = [
+        X.detach() if isinstance(X, Tensor) else X for X in (A, exponents, rtols, *request)
+    ]
+    rows, joined = (_find if plain else torch.ops.matrl_fn.spectrum)(*given)
     return Spectrum(rows, *joined.unbind(-2))
 
 
-def _find(
-    A: Tensor, exponents: Tensor | None, rtols: Tensor | None, request: Request
-) -> list[Tensor]:
+def _find(A: Tensor, exponents: Tensor | None, rtols: Tensor | None, *fields: Any) -> list[Tensor]:
     if not A.numel():
         return _shapes(A)
+    request = Request(*fields)._replace(keep=True)
     is_alike = exponents is None and rtols is None
     found = short.attempt(A, request) if is_alike else None
     if not isinstance(found, Answer):
@@ -97,11 +93,9 @@ def _alike(exponents: list[float]) -> dict[float, list[int]]:
     return {max((exponents[i] for i in own), key=abs): own for own in groups.values()}
 
 
-def _kernel(
-    A: Tensor, exponents: Tensor | None, rtols: Tensor | None, *options: Any
-) -> list[Tensor]:
+def _kernel(*arguments: Any) -> list[Tensor]:
     with torch.no_grad(), lazy_conjugation():
-        return operators.as_outputs(_find(A, exponents, rtols, Request(*options)))
+        return operators.as_outputs(_find(*arguments))
 
 
 def _shapes(A: Tensor, *_: Any) -> list[Tensor]:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from matrl_fn._inputs.request import Request
-from matrl_fn._torch import autograd, decompositions, derivatives
+from matrl_fn._torch import autograd, decompositions
 
 
 def _constant(value: Any) -> Any:
@@ -34,4 +34,3 @@ def _decompose(name: str, A: Tensor, **options: Any) -> tuple[Tensor, ...]:
 
 
 decompose = torch.compiler.allow_in_graph(_decompose)
-no_third = torch.compiler.allow_in_graph(derivatives.refusing_third)

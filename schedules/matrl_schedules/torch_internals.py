@@ -57,7 +57,9 @@ def intercepted(handle: Callable[..., Any], work: Callable[[], Any]) -> Any:
     pop = getattr(_EXTENSION, "_pop_torch_dispatch_stack", None)
     if push is None or pop is None:
         return work()
-    push(_Handler(handle))
+    # Torch 2.6 drops its own reference before popping returns the handler, so one is kept here.
+    handler = _Handler(handle)
+    push(handler)
     try:
         return work()
     finally:
