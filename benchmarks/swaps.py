@@ -25,7 +25,7 @@ DTYPES = torch.float32, torch.float64, torch.complex64
 EASY, HARD = 10, 1e5
 # A batch is left out beyond this many multiplications in one product.
 MOST_WORK = 1 << 26
-# From this size, only float32 is timed with a backward pass, or on hard input.
+# From this size, only float32 is timed, and a backward pass only on easy input.
 LARGE = 1024
 # The largest complex matrix. Beyond the native kernels' reach, both sides run the same LAPACK.
 LARGEST_COMPLEX = 256
@@ -63,6 +63,7 @@ class Swap(NamedTuple):
     ours: Callable
     has_gradient: bool = True
     is_real: bool = False
+    largest: int = SIZES[-1]
 
 
 SWAPS = [
@@ -93,12 +94,25 @@ SWAPS = [
             f"linalg.{name}",
             in_one_tensor(torch.linalg, name),
             in_one_tensor(matrl_fn.linalg, name),
+            largest=512,
         )
         for name in matrl_fn.linalg.__all__
     ),
-    Swap("rotation", nearest_rotation, lambda A: matrl_fn.polar(A, proper=True).U, is_real=True),
+    Swap(
+        "rotation",
+        nearest_rotation,
+        lambda A: matrl_fn.polar(A, proper=True).U,
+        is_real=True,
+        largest=512,
+    ),
     Swap("polar", by_svd, lambda A: matrl_fn.polar(A).U),
-    Swap("Muon", lambda G: quintic_steps(G, MUON), matrl_fn.orthogonalize, has_gradient=False),
+    Swap(
+        "Muon",
+        lambda G: quintic_steps(G, MUON),
+        matrl_fn.orthogonalize,
+        has_gradient=False,
+        largest=512,
+    ),
 ]
 
 
@@ -121,12 +135,18 @@ def cells(swap):
         is_plain = cell.condition == EASY and not cell.backward
         if cell.batch > 1 and cell.batch * cell.n**3 > MOST_WORK:
             continue
-        if cell.n >= LARGE and cell.dtype != torch.float32 and not is_plain:
+        is_doubly_hard = cell.condition == HARD and cell.backward
+        if cell.n > swap.largest or (
+            cell.n >= LARGE and (cell.dtype != torch.float32 or is_doubly_hard)
+        ):
+            continue
+        # There, rounding makes torch's own complex gradient raise, as depending on a phase.
+        if cell.dtype.is_complex and is_doubly_hard:
             continue
         if cell.dtype.is_complex and (swap.is_real or cell.n > LARGEST_COMPLEX):
             continue
         # torch's Muon takes one real matrix at a time, and may emulate its bfloat16.
-        if swap.has_gradient or (is_plain and cell[1:3] == (1, torch.float32) and cell.n < LARGE):
+        if swap.has_gradient or (is_plain and cell[1:3] == (1, torch.float32)):
             yield cell
 
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from matrl_fn._inputs import arrays
 from matrl_fn._inputs.arrays import Matrices
 from matrl_fn._torch import decompositions
-from matrl_schedules.torch_internals import is_transforming
+from matrl_schedules.torch_internals import is_plain, is_transforming
 
 __all__ = ["eigh", "eigvalsh", "svd", "svdvals"]
 
@@ -73,9 +73,10 @@ def _stays(A: Any, out: Any, *, is_svd: bool = False) -> bool:
     """Whether the call goes to torch just as it is."""
     if out is not None or not isinstance(A, Tensor):
         return out is not None or not isinstance(A, np.ndarray)
-    # Under vmap, the size of the batch is hidden.
-    is_hidden = torch.compiler.is_compiling() or is_transforming()
-    return not A.is_cpu or (not is_hidden and decompositions.is_small(A, is_svd=is_svd))
+    if torch.compiler.is_compiling() or is_transforming():
+        # The size of the batch may be hidden. A subclass knows only torch's own operators.
+        return not A.is_cpu or type(A) not in (Tensor, torch.nn.Parameter)
+    return decompositions.is_small(A, is_svd=is_svd) or not (A.is_cpu and is_plain(A))
 
 
 def _moved(name: str, A: Any, **options: Any) -> Any:

@@ -122,7 +122,9 @@ def _by_gram(request: Request, work: torch.dtype, shape: torch.Size) -> Path | N
     limits = Ordinary(
         symmetry.limits(double, function), SMALLEST_NORM**2, LARGEST_NORM**2, math.inf
     )
-    rule = PlainRule(_GRAM_EPSILONS * TRAITS[double].epsilon / request.tol)
+    # A loose tolerance must not cost U its orthonormal columns.
+    tol = min(request.tol, TRAITS[work].default_tol)
+    rule = PlainRule(_GRAM_EPSILONS * TRAITS[double].epsilon / tol)
     square = torch.Size((count, n, n))
     kernel = native_direct.by_eigh(square, 0.0, limits, rule, function.scalars, keep=request.keep)
 

@@ -21,7 +21,7 @@ def check_matrix(name: str, A: Tensor, *, square: bool) -> None:
         kind = f"{type(A).__module__}.{type(A).__name__}".removeprefix("builtins.")
         holds_tensors = isinstance(A, list | tuple) and any(isinstance(X, Tensor) for X in A)
         remedy = "torch.stack(A)" if holds_tensors else "torch.as_tensor(A)"
-        raise TypeError(f"{name} takes a torch.Tensor or a NumPy array, not a {kind}; use {remedy}")
+        raise TypeError(f"{name} takes a torch.Tensor, not a {kind}; use {remedy}")
     if A.is_nested:
         raise TypeError(f"{name} takes a dense tensor, not a nested one; pass each of A.unbind()")
     if A.layout != torch.strided:

@@ -66,38 +66,45 @@ def classes(entry: Entry) -> str:
 
 def kernels(entry: Entry) -> str:
     """The kernels that the entry's route takes in this process, at the entry's own shape."""
-    (count, rows, columns), route = entry.shape, None if entry.direct else entry.schedule
-    work = TRAITS[getattr(torch, entry.key.dtype)].work
     name = native.instruction_set()
     if name is None or not entry.key.device.startswith("cpu"):
         return "torch"
-    is_real, method = not work.is_complex, direct_name(entry)
-    if route is not None:
-        is_small = bool(entry.key.quality) and fits_executor(rows * columns, min(rows, columns))
-        if is_real and (is_small or route.prefers_native(rows, columns)):
-            return f"native executor ({name})"
-        is_tiled = is_real and route.kernels.tiled and native.tiles_size(max(rows, columns))
-        return f"native tiled products ({name})" if is_tiled else "torch"
-    if _suits_band(entry):
-        return f"native band ({name}), or else torch's {entry.key.row.decomposition}"
-    if method == "SVD":
-        is_native = not entry.key.quality and native_direct.svd_wins(count, rows, columns)
-    elif method == "eigh":
-        is_native = native_direct.eigh_wins(count, rows, work)
-    else:
-        is_native = native_direct.products_win(rows, work)
-    if is_native:
-        return f"native {'inverse' if method == 'LU' else method} ({name})"
-    if (
-        method == "SVD"
-        and not entry.key.quality
-        and native_direct.eigh_wins(count, min(rows, columns), work)
-    ):
-        return f"native eigh of the Gram matrix ({name}), or else torch's SVD"
-    if method != "eigh" or not is_real:
+    work = TRAITS[getattr(torch, entry.key.dtype)].work
+    is_scheduled = not entry.direct and entry.schedule is not None
+    return (_of_schedule if is_scheduled else _of_direct)(entry, work).format(name)
+
+
+def _of_schedule(entry: Entry, work: torch.dtype) -> str:
+    (_, rows, columns), schedule = entry.shape, entry.schedule
+    if schedule is None or work.is_complex:
         return "torch"
-    has_products = native.multiplies_faster(rows) or native.tiles_size(rows)
-    return f"torch's eigh, native products ({name})" if has_products else "torch"
+    is_small = bool(entry.key.quality) and fits_executor(rows * columns, min(rows, columns))
+    if is_small or schedule.prefers_native(rows, columns):
+        return "native executor ({})"
+    is_tiled = schedule.kernels.tiled and native.tiles_size(max(rows, columns))
+    return "native tiled products ({})" if is_tiled else "torch"
+
+
+def _of_direct(entry: Entry, work: torch.dtype) -> str:
+    (count, rows, columns), method = entry.shape, direct_name(entry)
+    has_eigh = native_direct.eigh_wins(count, min(rows, columns), work)
+    if method == "band":
+        return "native band ({}), or else torch's " + entry.key.row.decomposition
+    if method == "eigh":
+        has_products = native.multiplies_faster(rows) or native.tiles_size(rows)
+        beyond = (
+            "torch's eigh, native products ({})"
+            if has_products and not work.is_complex
+            else "torch"
+        )
+        return "native eigh ({})" if has_eigh else beyond
+    if method != "SVD":
+        return "native whole powers ({})" if native_direct.products_win(rows, work) else "torch"
+    if entry.key.quality:
+        return "torch"
+    if native_direct.svd_wins(count, rows, columns):
+        return "native SVD ({})"
+    return "native eigh of the Gram matrix ({}), or else torch's SVD" if has_eigh else "torch"
 
 
 def describe(entry: Entry, *details: str) -> str:

@@ -16,10 +16,11 @@ from matrl_fn._spectral.assembly import Curve, Elementwise, assemble
 from matrl_fn._spectral.spectrum import Spectrum, spectrum_of
 from matrl_fn._torch.autograd import is_transformed
 from matrl_fn._torch.dtensor import is_dtensor
+from matrl_schedules.backends.hermitian import diagonal
 from matrl_schedules.functions import lookup
 from matrl_schedules.torch_internals import is_plain
 
-# Until their values are read, tensors are stood for by these. No function is named for this power.
+# These numbers stand for the tensors in a request. The exponent must be no root's or inverse's.
 _STAND_INS = {"exponent": 1.5, "rtol": 0.0}
 
 
@@ -148,10 +149,6 @@ def _settled(A: Tensor, spectrum: Spectrum, request: Request, *, plain: bool) ->
     if request.lift:
         # The lowest eigenvalue is the trace of a function that keeps it alone.
         alone = Curve(spectrum.values, lambda t: (spectrum.values + t) * spectrum.lowest)
-        lowest = (
-            assemble(A, spectrum.rows, alone, plain=plain)
-            .diagonal(0, -2, -1)
-            .real.sum(-1, keepdim=True)
-        )
+        lowest = diagonal(assemble(A, spectrum.rows, alone, plain=plain)).real.sum(-1, keepdim=True)
         values = values - (lowest - lowest.detach()) * (spectrum.lowest == 0)
     return values

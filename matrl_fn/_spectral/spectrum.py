@@ -104,7 +104,7 @@ def _shapes(A: Tensor, *_: Any) -> list[Tensor]:
 
 
 operators.define(
-    f"spectrum(Tensor A, Tensor? exponents, Tensor? rtols, "
+    "spectrum(Tensor A, Tensor? exponents, Tensor? rtols, "
     f"{operators.schema_of_request()}) -> Tensor[]",
     _kernel,
     _shapes,

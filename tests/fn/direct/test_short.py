@@ -194,3 +194,12 @@ def test_a_complex_batch_has_its_ranks_and_members_named(n):
     values[1, 2, 1:] = 0
     with pytest.raises(torch.linalg.LinAlgError, match=rf"\(1, 2\).*complex64 \(rank 1 of {n}\)"):
         matrl_fn.inv_sqrt(truth.with_spectrum(values, torch.complex64))
+
+
+@pytest.mark.parametrize("condition", [1e3, 1e5, 3e6, 1e9])
+@pytest.mark.parametrize("shape", [(60, 40), (40, 60)])
+def test_polar_keeps_orthonormal_columns_at_a_loose_tolerance(shape, condition):
+    left, right = (truth.unitary(size, 40) for size in shape)
+    with matrl_fn.config(mode="direct"):
+        U = matrl_fn.polar(((left * truth.spread(40, condition)) @ right.mT).float(), tol=0.1).U
+    assert (torch.linalg.svdvals(U.double()) - 1).abs().max() < 1e-5

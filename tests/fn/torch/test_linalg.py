@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
+from torch.fx.experimental.proxy_tensor import make_fx
 
 import matrl_fn
 from matrl_schedules.backends import native, native_direct
@@ -231,3 +232,9 @@ def test_our_own_functions_are_as_accurate_inside_it():
     with matrl_fn.accelerate():
         for W in (matrl_fn.inv_sqrt(A), matrl_fn.inv_sqrt(A, damping=1e-30)):
             assert torch.allclose(W @ A @ W, torch.eye(12).double(), atol=1e-4)
+
+
+@every_name
+def test_a_trace_holds_torchs_own_operators(name):
+    graph = make_fx(lambda A: getattr(matrl_fn.linalg, name)(A))(batch(name))
+    assert "matrl_fn" not in graph.code and "aten._linalg" in graph.code
