@@ -149,12 +149,12 @@ class Muon(torch.optim.Optimizer):
             if not group["use_muon"]:
                 adamw.step(group, self.state)
                 continue
-            for params in self._rounds(group):
-                self._update(params, group)
+            for chosen in self._rounds(group):
+                self._update([p for p, _ in chosen], [layout for _, layout in chosen], group)
         return loss
 
-    def _rounds(self, group: Group) -> Iterator[list[Tensor]]:
-        """Parameters that are updated together, in the same order on every rank."""
+    def _rounds(self, group: Group) -> Iterator[list[tuple[Tensor, list[Blocks]]]]:
+        """Parameters to update together, with their blocks, in the same order on every rank."""
         alike: dict[Any, list[Tensor]] = defaultdict(list)
         for p in group["params"]:
             if p.grad is not None and p.numel():
@@ -162,15 +162,14 @@ class Muon(torch.optim.Optimizer):
         for params in alike.values():
             ranks = math.prod([each.size() for each in self._process_groups(params[0])])
             # By shape, so that a round holds few stacks. Every rank should get a matrix.
-            chosen: list[Tensor] = []
-            for p in sorted(params, key=lambda p: groups.blocks_of(p, group)[0].shape):
-                chosen.append(p)
-                if (
-                    len(chosen) >= ranks
-                    and sum(q.numel() for q in chosen) >= ranks * ELEMENTS_A_ROUND
-                ):
+            laid_out = [(p, groups.blocks_of(p, group)) for p in params]
+            chosen, elements = [], 0
+            for p, layout in sorted(laid_out, key=lambda pair: pair[1][0].shape):
+                chosen.append((p, layout))
+                elements += p.numel()
+                if len(chosen) >= ranks and elements >= ranks * ELEMENTS_A_ROUND:
                     yield chosen
-                    chosen = []
+                    chosen, elements = [], 0
             if chosen:
                 yield chosen
 
@@ -179,8 +178,7 @@ class Muon(torch.optim.Optimizer):
             return dtensor.groups(p)
         return [] if self._process_group is None else [self._process_group]
 
-    def _update(self, params: list[Tensor], group: Group) -> None:
-        layouts = [groups.blocks_of(p, group) for p in params]
+    def _update(self, params: list[Tensor], layouts: list[list[Blocks]], group: Group) -> None:
         counts: dict[_Shape, int] = {}
         for blocks in (blocks for layout in layouts for blocks in layout):
             counts[blocks.shape] = counts.get(blocks.shape, 0) + blocks.total

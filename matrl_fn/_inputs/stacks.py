@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from matrl_fn._inputs.dtypes import TRAITS
+from matrl_schedules.backends.native_direct import plain_layout
 
 # Between these norms, no square that the checks form overflows or underflows in float32.
 SMALLEST_NORM, LARGEST_NORM = 2.0**-30, 2.0**30
@@ -16,11 +17,7 @@ SMALLEST_NORM, LARGEST_NORM = 2.0**-30, 2.0**30
 def as_stack(A: Tensor) -> Tensor:
     stack = A if A.ndim == 3 else A.unsqueeze(0) if A.ndim == 2 else A.flatten(0, -3)
     work = TRAITS[A.dtype].work
-    if stack.dtype != work:
-        stack = stack.to(work)
-    if stack.is_conj() or stack.is_neg():
-        stack = stack.resolve_conj().resolve_neg()
-    return stack.contiguous()
+    return plain_layout(stack if stack.dtype == work else stack.to(work))
 
 
 def shaped(X: Tensor, A: Tensor) -> Tensor:

@@ -14,9 +14,10 @@ from torch import Tensor
 from matrl_fn._direct.assemble import functions_of
 from matrl_fn._inputs.autocast import without_autocast
 from matrl_fn._inputs.stacks import as_stack
-from matrl_fn._spectral.expansion import expansion, hermitian
+from matrl_fn._spectral.expansion import expansion
 from matrl_fn._torch.autograd import is_transformed
 from matrl_schedules.backends import native_direct
+from matrl_schedules.backends.hermitian import hermitian_part
 from matrl_schedules.precision import times
 from matrl_schedules.scalars import Scalar, Table
 from matrl_schedules.torch_internals import is_plain
@@ -60,8 +61,6 @@ def assemble(
 
 
 def _product(rows: Tensor, values: Tensor) -> Tensor:
-    if not rows.numel():
-        return torch.empty_like(rows)
     listed = values.detach().reshape(-1, rows.shape[-1])
     return functions_of(listed, as_stack(rows), _AS_THEY_ARE, spare=False)[0].view(rows.shape)
 
@@ -145,7 +144,7 @@ def _first_derivative(rows: Tensor, table: Table, G: Tensor) -> Tensor:
         rows, G = map(native_direct.plain_layout, (rows, G))
         return native_direct.differentiate_table(rows, table, G)
     V = rows.mT
-    return times(V, times(V.mH, hermitian(G), V) * table.slopes(), V.mH)
+    return times(V, times(V.mH, hermitian_part(G), V) * table.slopes(), V.mH)
 
 
 def _pull_through_expansion(

@@ -8,7 +8,7 @@ from matrl_schedules.precision import widest
 from matrl_schedules.scalars import Table
 
 
-def hermitian(X: Tensor) -> Tensor:
+def _hermitian(X: Tensor) -> Tensor:
     """The Hermitian part, in operations that every transform can follow."""
     return (X + X.mH) / 2
 
@@ -25,7 +25,7 @@ def expansion(
     """
     table = Table.of(at, values, rates)
     V, wide = rows.mT.to(widest(rows)), widest(table.at)
-    E = V.mH @ hermitian((A - A.detach()).to(V.dtype)) @ V
+    E = V.mH @ _hermitian((A - A.detach()).to(V.dtype)) @ V
     slopes, first = table.slopes(bends), table.derivatives.unsqueeze(-2)
     gaps = table.at.unsqueeze(-2) - table.at.unsqueeze(-1)
     # At this relative gap, dividing by it loses as many digits as ignoring it does.
@@ -43,7 +43,7 @@ def expansion(
     turn, linear = E * inverse_gaps, E * slopes
     quadratic = turn @ linear + (E @ turn) * slopes + (E * confluent) @ (E * is_tied)
     inside = torch.diag_embed(shown) + linear + quadratic + refusing_third(E)
-    return hermitian(V @ inside @ V.mH).to(rows.dtype)
+    return _hermitian(V @ inside @ V.mH).to(rows.dtype)
 
 
 def _largest(values: Tensor) -> Tensor:

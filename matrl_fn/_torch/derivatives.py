@@ -228,9 +228,9 @@ class _Vanishing(Batched):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor | None) -> tuple[Tensor | None, None]:
-        return None if gradient is None else gradient * _Vanishing._slope(
-            ctx, *ctx.saved_tensors
-        ), None
+        if gradient is None:
+            return None, None
+        return gradient * _Vanishing._slope(ctx, *ctx.saved_tensors), None
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:

@@ -42,7 +42,7 @@ def inverse(A: Tensor) -> tuple[Tensor, Tensor]:
     if A.is_mps:  # which cannot solve with an LU factor in every release of torch
         X, failed = inverse(A.cpu())
         return X.to(A.device), failed.to(A.device)
-    if len(A) == 1 or A.shape[-1] <= _BATCHED_LU_UP_TO or not A.is_cpu:
+    if _has_batched_lu(A):
         return torch.linalg.inv_ex(A)
     X, failed = A.new_empty(A.shape).mT, A.new_empty(len(A), dtype=torch.int32)
     for member in range(len(A)):
@@ -53,7 +53,9 @@ def inverse(A: Tensor) -> tuple[Tensor, Tensor]:
 def determinant_sign(A: Tensor) -> Tensor:
     if A.is_mps:
         return determinant_sign(A.cpu()).to(A.device)
-    is_batched = A.shape[-1] <= _BATCHED_LU_UP_TO or not A.is_cpu
-    return torch.cat(
-        [torch.linalg.slogdet(part).sign for part in A.split(len(A) if is_batched else 1)]
-    )
+    parts = [A] if _has_batched_lu(A) else A.split(1)
+    return torch.cat([torch.linalg.slogdet(part).sign for part in parts])
+
+
+def _has_batched_lu(A: Tensor) -> bool:
+    return len(A) == 1 or A.shape[-1] <= _BATCHED_LU_UP_TO or not A.is_cpu

@@ -150,13 +150,9 @@ def has_bfloat16() -> bool:
     return instruction_set() is not None and module.has_bfloat16()
 
 
-def decomposes_faster(n: int) -> bool:
-    return _chosen is not None and n <= _REACH[_chosen].eigh
-
-
 def bands_size(n: int) -> bool:
     """Whether the band route takes over at this size, beyond the eigh."""
-    return not decomposes_faster(n) and tiles_size(n)
+    return tiles_size(n) and n > reach().eigh
 
 
 def fills_lanes(count: int, n: int) -> bool:
