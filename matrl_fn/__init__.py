@@ -7,6 +7,7 @@ from matrl_fn._config import config
 from matrl_fn._explain import Explanation, explain
 from matrl_fn._frechet.distance import frechet_distance
 from matrl_fn._functions import (
+    Polar,
     apply,
     exp,
     inv,
@@ -30,6 +31,7 @@ __all__ = [
     "Explanation",
     "PinnedPlan",
     "Plan",
+    "Polar",
     "accelerate",
     "apply",
     "config",

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from numbers import Real
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import platformdirs
 import torch
@@ -18,7 +18,8 @@ from matrl_schedules import caller
 from matrl_schedules.backends.extension import read_variable
 from matrl_tuner.costs.timing import Clock
 
-MODES = ("tune", "lookup", "direct")
+Mode = Literal["tune", "lookup", "direct"]
+MODES = get_args(Mode)
 
 _UNCHANGED: dict[str, Any] = {}
 _of_thread: ContextVar[dict[str, Any]] = ContextVar("matrl_fn.settings", default=_UNCHANGED)
@@ -93,7 +94,7 @@ class _ForThread(contextlib.ContextDecorator):
 
 def config(
     *,
-    mode: str | None = None,
+    mode: Mode | None = None,
     cache_dir: str | os.PathLike[str] | None = None,
     budget: float | None = None,
     scope: Literal["thread", "process"] = "thread",

@@ -15,6 +15,7 @@ from matrl_fn._routing import report
 from matrl_fn._routing.decision import Decision, decide, untuned_entry
 from matrl_fn._spectral import calls
 from matrl_fn._torch.dtensor import is_dtensor
+from matrl_schedules.functions import Name
 
 
 @dataclass(frozen=True, repr=False)
@@ -29,7 +30,9 @@ class Explanation:
         return self._text
 
 
-def explain(fn: str | Callable[..., Any], A: Any, *args: Any, **options: Any) -> Explanation:
+def explain(
+    fn: Name | Literal["apply"] | Callable[..., Any], A: Any, *args: Any, **options: Any
+) -> Explanation:
     """The route that `fn(A, *args, **options)` would take now, and the reason.
 
     It reads the cache, but neither tunes, stores, counts nor computes the result.

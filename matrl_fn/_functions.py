@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from matrl_fn._inputs import arrays
-from matrl_fn._inputs.arguments import order
+from matrl_fn._inputs.arguments import Triangle, order
 from matrl_fn._inputs.arrays import Matrices
 from matrl_fn._inputs.request import request_for
 from matrl_fn._spectral import calls
@@ -20,6 +20,12 @@ ForEach = float | Tensor | arrays.Array
 
 
 class Polar(NamedTuple, Generic[Matrices]):
+    """The factors of A = U H, from `polar`.
+
+    >>> isinstance(polar(torch.eye(2)), Polar)
+    True
+    """
+
     U: Matrices
     H: Matrices
 
@@ -59,7 +65,7 @@ def sqrt(
     damping: ForEach = 0.0,
     clamp: bool = False,
     lift: bool = False,
-    UPLO: str | None = None,
+    UPLO: Triangle | None = None,
 ) -> Matrices:
     """(A + damping I)^(1/2), as `scipy.linalg.sqrtm` gives it.
 
@@ -92,7 +98,7 @@ def inv_sqrt(
     lift: bool = False,
     pseudo: bool = False,
     rtol: ForEach | None = None,
-    UPLO: str | None = None,
+    UPLO: Triangle | None = None,
 ) -> Matrices:
     """(A + damping I)^(-1/2), as `scipy.linalg.fractional_matrix_power(A, -0.5)` gives it.
 
@@ -138,7 +144,7 @@ def sqrt_and_inv_sqrt(
     lift: bool = False,
     pseudo: bool = False,
     rtol: ForEach | None = None,
-    UPLO: str | None = None,
+    UPLO: Triangle | None = None,
 ) -> tuple[Matrices, Matrices]:
     """`sqrt` and `inv_sqrt` from one run, in place of `scipy.linalg.sqrtm` and an inverse.
 
@@ -184,7 +190,7 @@ def root(
     damping: ForEach = 0.0,
     clamp: bool = False,
     lift: bool = False,
-    UPLO: str | None = None,
+    UPLO: Triangle | None = None,
 ) -> Matrices:
     """(A + damping I)^(1/p), as `scipy.linalg.fractional_matrix_power(A, 1 / p)` gives it.
 
@@ -220,7 +226,7 @@ def inv_root(
     lift: bool = False,
     pseudo: bool = False,
     rtol: ForEach | None = None,
-    UPLO: str | None = None,
+    UPLO: Triangle | None = None,
 ) -> Matrices:
     """(A + damping I)^(-1/p), as `scipy.linalg.fractional_matrix_power(A, -1 / p)` gives it.
 
@@ -266,7 +272,7 @@ def inv(
     damping: ForEach = 0.0,
     pseudo: bool = False,
     rtol: ForEach | None = None,
-    UPLO: str | None = None,
+    UPLO: Triangle | None = None,
 ) -> Matrices:
     """(A + damping I)^-1, as `torch.linalg.inv` gives it.
 
@@ -300,7 +306,7 @@ def power(
     lift: bool = False,
     pseudo: bool = False,
     rtol: ForEach | None = None,
-    UPLO: str | None = None,
+    UPLO: Triangle | None = None,
 ) -> Matrices:
     """(A + damping I)^exponent, as `scipy.linalg.fractional_matrix_power` gives it.
 
@@ -348,7 +354,7 @@ def log(
     damping: ForEach = 0.0,
     clamp: bool = False,
     lift: bool = False,
-    UPLO: str | None = None,
+    UPLO: Triangle | None = None,
 ) -> Matrices:
     """The logarithm of A + damping I, as `scipy.linalg.logm` gives it.
 
@@ -372,7 +378,7 @@ def log(
     return results("log", A, UPLO, tol=tol, damping=damping, clamp=clamp, lift=lift)[0]
 
 
-def exp(A: Matrices, *, tol: float | None = None, UPLO: str | None = None) -> Matrices:
+def exp(A: Matrices, *, tol: float | None = None, UPLO: Triangle | None = None) -> Matrices:
     """The exponential, as `torch.linalg.matrix_exp` gives it. Like that, it overflows silently.
 
     Args:
@@ -390,7 +396,7 @@ def exp(A: Matrices, *, tol: float | None = None, UPLO: str | None = None) -> Ma
     return results("exp", A, UPLO, tol=tol)[0]
 
 
-def sign(A: Matrices, *, tol: float | None = None, UPLO: str | None = None) -> Matrices:
+def sign(A: Matrices, *, tol: float | None = None, UPLO: Triangle | None = None) -> Matrices:
     """A with each eigenvalue replaced by -1, 0 or 1, as `scipy.linalg.signm` gives it.
 
     Args:
@@ -409,7 +415,11 @@ def sign(A: Matrices, *, tol: float | None = None, UPLO: str | None = None) -> M
 
 
 def apply(
-    A: Matrices, f: Callable[[Tensor], Tensor], *, damping: ForEach = 0.0, UPLO: str | None = None
+    A: Matrices,
+    f: Callable[[Tensor], Tensor],
+    *,
+    damping: ForEach = 0.0,
+    UPLO: Triangle | None = None,
 ) -> Matrices:
     """A + damping I with each eigenvalue w replaced by f(w), as `scipy.linalg.funm` gives it.
 

@@ -58,7 +58,7 @@ class Plan:
             "plan": format.dump_entry(stored.entry),
         }
 
-    def __call__(self, A: Tensor | arrays.Array, *, UPLO: str | None = None) -> Any:
+    def __call__(self, A: Tensor | arrays.Array, *, UPLO: arguments.Triangle | None = None) -> Any:
         """The function of A, whose shape may differ from the sample's. `UPLO` is as for `sqrt`."""
         return packed(self._name, results(self._name, A, UPLO, **self._options))
 
@@ -98,7 +98,7 @@ class Plan:
 
 
 def plan(
-    fn: str | Callable[..., Any],
+    fn: functions.ExactName | Callable[..., Any],
     sample: Tensor | arrays.Array,
     *,
     p: float | Fraction | None = None,
@@ -114,7 +114,7 @@ def plan(
     """Choose the route of the function `fn` for inputs like `sample`.
 
     Args:
-        fn: any of the matrix functions but `orthogonalize`, or its name.
+        fn: any of the matrix functions but `orthogonalize` and `apply`, or its name.
         sample: matrices like the real ones. If it requires a gradient, the backward pass is timed.
         p, exponent, tol, damping, clamp, lift, pseudo, rtol: as for that function, where it takes
             them. A plan's damping is one number.
@@ -128,17 +128,19 @@ def plan(
 
     It is to the functions what an FFTW plan is to a transform. torch has no equivalent.
 
-    >>> whiten = plan("inv_sqrt", torch.diag(torch.tensor([1.0, 4.0])), schedule="newton_schulz")
+    >>> import matrl_fn
+    >>> sizes = torch.tensor([1.0, 4.0])
+    >>> whiten = plan(matrl_fn.inv_sqrt, torch.diag(sizes), schedule="newton_schulz")
     >>> whiten(torch.diag(torch.tensor([2.0, 4.0]))).diagonal()
     tensor([0.7071, 0.5000])
     """
-    fn = name_of(fn)
-    if functions.lookup(fn).approximate:
-        raise ValueError(f"{fn} has no plans, since its route depends on the shape alone")
+    name = name_of(fn)
+    if functions.lookup(name).approximate:
+        raise ValueError(f"{name} has no plans, since its route depends on the shape alone")
     options = {"p": p, "exponent": exponent, "tol": tol, "damping": damping, "rtol": rtol}
     options |= {"clamp": clamp, "lift": lift, "pseudo": pseudo}
-    matrices = arrays.as_matrices(fn, sample)
-    request = request_for_sample(fn, matrices, options)
+    matrices = arrays.as_matrices(name, sample)
+    request = request_for_sample(name, matrices, options)
     with torch.no_grad(), without_autocast(matrices):
         prepared = prepare_sample(matrices, request)
         entry = _choose(prepared, request, schedule)

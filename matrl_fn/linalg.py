@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from matrl_fn._inputs import arrays
+from matrl_fn._inputs.arguments import Triangle
 from matrl_fn._inputs.arrays import Matrices
 from matrl_fn._torch import decompositions
 from matrl_schedules.torch_internals import is_plain, is_transforming
@@ -19,7 +20,7 @@ from matrl_schedules.torch_internals import is_plain, is_transforming
 __all__ = ["eigh", "eigvalsh", "svd", "svdvals"]
 
 
-def eigh(A: Tensor | arrays.Array, UPLO: str = "L", *, out: Any = None) -> Any:
+def eigh(A: Tensor | arrays.Array, UPLO: Triangle = "L", *, out: Any = None) -> Any:
     """The eigenvalues, ascending, and the eigenvectors, as `torch.linalg.eigh` gives them.
 
     >>> eigh(torch.tensor([[2.0, 1.0], [1.0, 2.0]])).eigenvalues
@@ -30,7 +31,7 @@ def eigh(A: Tensor | arrays.Array, UPLO: str = "L", *, out: Any = None) -> Any:
     return _moved("eigh", A, UPLO=UPLO)
 
 
-def eigvalsh(A: Matrices, UPLO: str = "L", *, out: Tensor | None = None) -> Matrices:
+def eigvalsh(A: Matrices, UPLO: Triangle = "L", *, out: Tensor | None = None) -> Matrices:
     """The eigenvalues alone, as `torch.linalg.eigvalsh` gives them.
 
     >>> eigvalsh(torch.tensor([[2.0, 1.0], [1.0, 2.0]]))

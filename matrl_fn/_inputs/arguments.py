@@ -3,7 +3,7 @@
 import math
 from fractions import Fraction
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from matrl_fn._inputs.dtypes import TRAITS
 from matrl_fn._inputs.symmetry import from_lower
 from matrl_schedules import caller
 
+Triangle = Literal["L", "U"]
 # The file format holds no larger integer.
 _WHOLE_ORDERS_BELOW = 1 << 31
 

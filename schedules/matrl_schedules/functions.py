@@ -3,11 +3,26 @@
 import functools
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 from matrl_schedules.scalars import Scalar
 
 Family = Literal["root", "inverse", "sign", "polar", "whole power", "log", "exp", "given"]
+# The functions that have a tolerance, and so have plans.
+ExactName = Literal[
+    "sqrt",
+    "inv_sqrt",
+    "sqrt_and_inv_sqrt",
+    "root",
+    "inv_root",
+    "inv",
+    "power",
+    "log",
+    "exp",
+    "sign",
+    "polar",
+]
+Name = Literal[ExactName, "orthogonalize"]
 SCHEDULED_ORDERS = (2, 3, 4)
 
 
@@ -122,7 +137,7 @@ OPTIONS = {
     "polar": ("tol", "proper"),
     "orthogonalize": ("quality",),
 }
-NAMES = tuple(OPTIONS)
+NAMES: tuple[str, ...] = get_args(Name)
 RECTANGULAR_NAMES = tuple(name for name, row in _TABLE.items() if row.family == "polar")
 APPROXIMATE_NAMES = tuple(name for name, row in _TABLE.items() if row.approximate)
 
