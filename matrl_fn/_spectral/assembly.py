@@ -11,19 +11,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from matrl_fn._direct.assemble import functions_of
 from matrl_fn._inputs.autocast import without_autocast
-from matrl_fn._inputs.stacks import as_stack
 from matrl_fn._spectral.expansion import expansion
+from matrl_fn._spectral.product import product, pulled_to_values
 from matrl_fn._torch.autograd import is_transformed
 from matrl_schedules.backends import native_direct
 from matrl_schedules.backends.hermitian import hermitian_part
 from matrl_schedules.precision import times
-from matrl_schedules.scalars import Scalar, Table
-from matrl_schedules.torch_internals import is_plain
+from matrl_schedules.scalars import Table
+from matrl_schedules.torch_internals import is_exporting, is_plain
 
 Elementwise = Callable[[Tensor], Tensor]
-_AS_THEY_ARE = (Scalar("power", 1.0),)
 # The weights that show whether f is elementwise are powers of two, which scale without rounding.
 _WEIGHTS = 5
 
@@ -45,6 +43,8 @@ def assemble(
     zeros = torch.zeros_like(curve.at)
     values = curve.near(zeros)
     shown = values if shown is None else shown
+    if is_exporting():
+        return torch.ops.matrl_fn.exported_product(A, rows, shown)
     if not plain or is_transformed(values):
         first = _derivative(curve.near, plain=False)
         known = curve.at, values, first(zeros), _derivative(first, plain=False)(zeros)
@@ -54,15 +54,10 @@ def assemble(
 
         return compiled.expand(A, rows, shown, *known)
     if not (torch.is_grad_enabled() and (A.requires_grad or shown.requires_grad)):
-        return _product(rows, shown)
+        return product(rows, shown)
     first = _derivative(curve.near, plain=True)
     slopes = _checked_derivative(curve.near, zeros) if A.requires_grad else zeros
     return _Assemble.apply(A, shown, values, slopes, rows, Curve(curve.at, first))
-
-
-def _product(rows: Tensor, values: Tensor) -> Tensor:
-    listed = values.detach().reshape(-1, rows.shape[-1])
-    return functions_of(listed, as_stack(rows), _AS_THEY_ARE, spare=False)[0].view(rows.shape)
 
 
 def _finite(derivative: Tensor) -> Tensor:
@@ -124,7 +119,7 @@ class _Assemble(torch.autograd.Function):
         ctx.save_for_backward(A, shown, values, slopes, rows)
         ctx.curve = curve
         # Detached, since autograd forbids writing to a view that a Function returns.
-        return _product(rows, shown).resolve_conj().detach()
+        return product(rows, shown).resolve_conj().detach()
 
     @staticmethod
     def backward(ctx: Any, G: Tensor) -> tuple[Tensor | None, ...]:
@@ -135,7 +130,7 @@ class _Assemble(torch.autograd.Function):
                 return *_pull_through_expansion(inputs, needs, rows, ctx.curve, G), None, None
             table = Table.of(ctx.curve.at, *inputs[2:])
             of_matrix = _first_derivative(rows, table, G).to(inputs[0].dtype) if needs[0] else None
-            of_values = (times(rows.conj(), G) * rows).real.sum(-1) if needs[1] else None
+            of_values = pulled_to_values(rows, G) if needs[1] else None
         return of_matrix, of_values, None, None, None, None
 
 

@@ -66,6 +66,14 @@ def intercepted(handle: Callable[..., Any], work: Callable[[], Any]) -> Any:
         pop(None)
 
 
+def is_exporting() -> bool:
+    """Whether torch.export is tracing. Torch 2.6 cannot tell.
+
+    In several releases, the public `torch.compiler.is_exporting` is true under torch.compile too.
+    """
+    return getattr(torch.compiler, "_is_exporting_flag", False)
+
+
 def has_tangent(A: Tensor) -> bool:
     """Whether forward mode is acting on it. Outside a dual level, nothing need be unpacked."""
     level = getattr(forward_ad, "_current_level", 0)
