@@ -73,7 +73,8 @@ def explain(
         notes = ["with NaN or inf, whose results are NaN"] * (prepared.broken is not None)
         decision = Decision("unschedulable") if is_spectral else decide(prepared, request)
         entry = decision.shown(untuned_entry(prepared, request))
-    text = report.describe(entry, *report.options(request), *notes)
+    may_band = not (is_spectral or request.leaves_out or request.proper)
+    text = report.describe(entry, *report.options(request), *notes, may_band=may_band)
     if decision.is_miss and _config.mode() == "tune" and not request.function.approximate:
         text += "\n  note      this is a miss, so the call itself may search and then choose anew"
     return Explanation("schedule" if decision.schedules else "direct", decision.reason, text)

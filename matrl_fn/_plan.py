@@ -64,7 +64,8 @@ class Plan:
 
     def __repr__(self) -> str:
         request = request_for(self._name, torch.empty(0, 0), **self._options)
-        return report.describe(self._stored.entry, *report.options(request))
+        details = report.options(request)
+        return report.describe(self._stored.entry, *details, may_band=not request.leaves_out)
 
     def __reduce__(self) -> tuple[type["Plan"], tuple[str]]:
         return Plan, (self._text,)

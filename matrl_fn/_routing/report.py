@@ -31,8 +31,9 @@ def options(request: Request) -> list[str]:
     return found + [f"rtol {request.rtol:g}"] * request.has_rtol
 
 
-def direct_name(entry: Entry) -> str:
-    return "band" if _suits_band(entry) else entry.key.row.decomposition
+def direct_name(entry: Entry, *, may_band: bool = True) -> str:
+    """An entry's key does not hold the options that rule the band out, so `may_band` tells."""
+    return "band" if may_band and _suits_band(entry) else entry.key.row.decomposition
 
 
 def _suits_band(entry: Entry) -> bool:
@@ -64,14 +65,15 @@ def classes(entry: Entry) -> str:
     return f"size {span(entry.key.sizes)}, batch {span(entry.key.batches)}"
 
 
-def kernels(entry: Entry) -> str:
+def _kernels(entry: Entry, method: str) -> str:
     """The kernels that the entry's route takes in this process, at the entry's own shape."""
     name = native.instruction_set()
     if name is None or not entry.key.device.startswith("cpu"):
         return "torch"
     work = TRAITS[getattr(torch, entry.key.dtype)].work
     is_scheduled = not entry.direct and entry.schedule is not None
-    return (_of_schedule if is_scheduled else _of_direct)(entry, work).format(name)
+    words = _of_schedule(entry, work) if is_scheduled else _of_direct(entry, work, method)
+    return words.format(name)
 
 
 def _of_schedule(entry: Entry, work: torch.dtype) -> str:
@@ -85,8 +87,8 @@ def _of_schedule(entry: Entry, work: torch.dtype) -> str:
     return "native tiled products ({})" if is_tiled else "torch"
 
 
-def _of_direct(entry: Entry, work: torch.dtype) -> str:
-    (count, rows, columns), method = entry.shape, direct_name(entry)
+def _of_direct(entry: Entry, work: torch.dtype, method: str) -> str:
+    count, rows, columns = entry.shape
     has_eigh = native_direct.eigh_wins(count, min(rows, columns), work)
     if method == "band":
         return "native band ({}), or else torch's " + entry.key.row.decomposition
@@ -107,8 +109,8 @@ def _of_direct(entry: Entry, work: torch.dtype) -> str:
     return "native eigh of the Gram matrix ({}), or else torch's SVD" if has_eigh else "torch"
 
 
-def describe(entry: Entry, *details: str) -> str:
-    direct, schedules = direct_name(entry), entry.schedules
+def describe(entry: Entry, *details: str, may_band: bool = True) -> str:
+    direct, schedules = direct_name(entry, may_band=may_band), entry.schedules
     route = "schedule" if schedules else f"direct ({direct})"
     if schedules and schedules[0].precision != "native":
         route += f", in {schedules[0].precision}"
@@ -117,7 +119,7 @@ def describe(entry: Entry, *details: str) -> str:
         rows += [(f"rung {n}", "; ".join(each.lines())) for n, each in enumerate(schedules, 1)]
     elif schedules:
         rows += [(f"step {n}", step) for n, step in enumerate(schedules[0].lines(), 1)]
-    rows.append(("kernels", kernels(entry)))
+    rows.append(("kernels", _kernels(entry, direct)))
     if entry.envelope is not None and not entry.key.quality:
         rows.append(("spectrum", str(entry.envelope)))
     if entry.speedup is not None:

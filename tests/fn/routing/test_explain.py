@@ -11,7 +11,7 @@ import torch
 import matrl_fn
 from matrl_fn.tune._cli import main
 from matrl_schedules import functions
-from tests import truth
+from tests import band, truth
 from tests.truth import counting, on_route
 
 
@@ -92,6 +92,28 @@ def test_so_does_the_command_with_the_speed_up_over_torch(n, clock, tmp_path, ca
     assert row["speedup_over_torch"] > 1
     for command in (["list"], ["show", "sqrt"]):
         assert not main(command) and found.reason in " ".join(capsys.readouterr().out.split())
+
+
+@pytest.mark.parametrize(
+    ("fn", "options"),
+    [
+        ("inv_sqrt", {}),
+        ("inv_sqrt", {"pseudo": True}),
+        ("inv_sqrt", {"rtol": 1e-3}),
+        ("power", {"exponent": 0.3}),
+        ("power", {"exponent": torch.tensor(0.3)}),
+        ("polar", {}),
+        ("polar", {"proper": True}),
+    ],
+)
+def test_the_band_is_named_only_where_it_is_tried(fn, options):
+    band.skip_without_band()
+    A = truth.sample("sqrt", 300, ())
+    with matrl_fn.config(mode="direct"), band.watching() as tried:
+        getattr(matrl_fn, fn)(A, **options)
+        assert ("band" in repr(matrl_fn.explain(fn, A, **options))) == bool(tried)
+        if fn == "inv_sqrt":
+            assert ("band" in repr(matrl_fn.plan(fn, A, **options))) == bool(tried)
 
 
 @pytest.mark.parametrize(
