@@ -25,8 +25,8 @@ struct WorkPlan {
     threads = std::max<size_t>(threads, 1);
     const size_t most = size < kLeastSharedSize ? 1 : std::min(threads, blocks(size));
     const size_t least = std::min(most, size * size / (kCachedSize * kCachedSize) + 1);
-    auto with = [&](size_t team_size) {
-      return WorkPlan{count, std::clamp<size_t>(count, 1, threads / team_size), team_size};
+    auto with = [&](size_t members) {
+      return WorkPlan{count, std::clamp<size_t>(count, 1, threads / members), members};
     };
     WorkPlan best = with(least);
     for (size_t team_size = least + 1; team_size <= most; ++team_size) {

@@ -103,7 +103,7 @@ MATRL_INLINE Doubles slope(const TablePoints& a, const TablePoints& b, Scalar f)
   const Doubles mean = (a.derivative + b.derivative) / 2;
   const Mask agree = magnitude(a.derivative - b.derivative) <= f.power * magnitude(mean);
   const Doubles rounding = agree ? a.most_rounding : a.rounding + b.rounding;
-  return (gap == 0) | (magnitude(rise - mean * gap) <= rounding) ? mean : rise / gap;
+  return ((gap == 0) | (magnitude(rise - mean * gap) <= rounding)) ? mean : rise / gap;
 }
 
 // Calls `work` with an empty value of the kind of points that the system has.
