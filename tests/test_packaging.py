@@ -6,6 +6,7 @@ import shutil
 import site
 import subprocess
 import sys
+import tomllib
 import zipfile
 
 import pytest
@@ -56,6 +57,20 @@ def installed_and_run(source, folder, **environment):
     return out
 
 
+def environment_with_dependencies(parent):
+    """A new folder whose `env` has this environment's packages, but not the checkout."""
+    python("-m", "venv", "--without-pip", "user/env", cwd=parent)
+    (packages,) = parent.glob("user/env/lib/*/site-packages")
+    (packages / "dependencies.pth").write_text("\n".join(site.getsitepackages()))
+    return parent / "user"
+
+
+def shell(command, folder):
+    done = subprocess.run(command, shell=True, cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout + done.stderr
+
+
 def test_an_install_with_no_compiler_runs_on_torch(tmp_path):
     sdist = built("sdist", tmp_path / "dist")
     missing = str(tmp_path / "no-compiler")
@@ -65,30 +80,42 @@ def test_an_install_with_no_compiler_runs_on_torch(tmp_path):
 
 
 @pytest.mark.compiles
-@pytest.mark.parametrize("kind", ["wheel", "sdist", "git"])
+@pytest.mark.parametrize("kind", ["sdist", "git"])
 def test_an_install_with_a_compiler_runs_natively(kind, tmp_path):
     source = f"git+{truth.ROOT.as_uri()}" if kind == "git" else built(kind, tmp_path / "dist")
     assert "kernels   native executor" in installed_and_run(source, tmp_path)
 
 
 @pytest.mark.compiles
+@pytest.mark.skipif(sys.platform != "linux", reason="auditwheel is for Linux")
+def test_a_repaired_wheel_passes_the_tests_that_cibuildwheel_runs(tmp_path):
+    # auditwheel looks for patchelf on the path.
+    path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
+    python("-m", "auditwheel", "repair", built("wheel", tmp_path / "dist"), cwd=tmp_path, PATH=path)
+    (wheel,) = tmp_path.glob("wheelhouse/*-manylinux*.whl")
+    assert not any(".libs/" in name for name in zipfile.ZipFile(wheel).namelist())
+    folder = environment_with_dependencies(tmp_path)
+    shell(f"CXX=no-compiler env/bin/python -m pip install -I --no-deps {wheel}", folder)
+    where = shell("env/bin/python -c 'import matrl_fn; print(matrl_fn.__file__)'", folder)
+    assert where.startswith(str(folder))
+    settings = tomllib.loads((truth.ROOT / "pyproject.toml").read_text())["tool"]["cibuildwheel"]
+    for name in settings["test-sources"]:
+        source = truth.ROOT / name
+        (shutil.copytree if source.is_dir() else shutil.copy)(source, folder / name)
+    for command in settings["test-command"]:
+        print(wheel.name, shell(f"PATH={folder}/env/bin:$PATH {command}", folder)[-200:])
+
+
+@pytest.mark.compiles
 def test_the_warning_after_an_install_with_no_compiler_has_a_command_that_mends_it(tmp_path):
-    python("-m", "venv", "--without-pip", "env", cwd=tmp_path)
-    (packages,) = tmp_path.glob("env/lib/*/site-packages")
-    (packages / "dependencies.pth").write_text("\n".join(site.getsitepackages()))
-
-    def shell(command):
-        done = subprocess.run(command, shell=True, cwd=tmp_path, capture_output=True, text=True)
-        assert done.returncode == 0, done.stderr
-        return done.stderr
-
+    folder = environment_with_dependencies(tmp_path)
     sdist = built("sdist", tmp_path / "dist")
     install = f"env/bin/python -m pip install --ignore-installed --no-deps {sdist}"
-    shell(f"CXX=no-compiler MATRL_FN_REQUIRE_NATIVE=0 {install}")
+    shell(f"CXX=no-compiler MATRL_FN_REQUIRE_NATIVE=0 {install}", folder)
     job = "env/bin/python -c 'import matrl_fn, torch; matrl_fn.exp(torch.eye(2))'"
-    print(warning := shell(job))
-    shell(re.search(r"rebuild with:\n(.*)", warning)[1])
-    assert "kernels are missing" not in shell(f"MATRL_FN_NATIVE=1 {job}")
+    print(warning := shell(job, folder))
+    shell(re.search(r"rebuild with:\n(.*)", warning)[1], folder)
+    assert "kernels are missing" not in shell(f"MATRL_FN_NATIVE=1 {job}", folder)
 
 
 @pytest.mark.compiles
