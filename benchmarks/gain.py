@@ -1,4 +1,4 @@
-"""The README's picture, of inv_sqrt over size and batch: python -m benchmarks.gain"""
+"""A picture of inv_sqrt over size and batch: python -m benchmarks.gain"""
 
 import math
 

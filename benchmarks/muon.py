@@ -5,7 +5,6 @@ Give `training`, `split_heads` or `comparison` to run that part alone.
 
 import statistics
 import sys
-from unittest import mock
 
 import torch
 from matplotlib.figure import Figure
@@ -18,6 +17,7 @@ from examples import transformer
 from examples.transformer import ADAMW_LR, MUON_LR
 
 STEPS, SEEDS = 200, 3
+SHAPES_COMPARED = (512, 512), (2048, 512)
 METHODS = {
     "torch's Muon": lambda G: rivals.quintic_steps(G, rivals.MUON),
     "Polar Express": lambda G: rivals.quintic_steps(G, rivals.POLAR_EXPRESS, 1.01),
@@ -63,15 +63,9 @@ def training():
 
 
 def split_heads():
-    """torch's Muon has each head as a parameter. Its steps are also timed in float32."""
-    columns = (
-        "two fused weights",
-        "heads in each",
-        "ms a step",
-        "over torch's Muon",
-        "over its steps in float32",
-    )
-    with common.table("muon heads", *columns) as row:
+    """torch's Muon has each head as a parameter."""
+    columns = "two fused weights", "heads in each", "ms a step", "over torch's Muon"
+    with common.table("muon heads", *columns) as row, rivals.in_muon_dtype():
         for width, heads in [(128, 12), (256, 12), (512, 24)]:
             fused = [nn.Parameter(torch.randn(3 * width, width, device=DEVICE)) for _ in range(2)]
             blocks = [nn.Parameter(X.clone()) for p in fused for X in p.detach().chunk(heads)]
@@ -79,28 +73,22 @@ def split_heads():
                 p.grad = torch.randn_like(p)
             ours = matrl_fn.optim.Muon([{"params": fused, "num_heads": heads}])
             theirs = torch.optim.Muon(blocks)
-
-            def in_single(step=theirs.step):
-                with mock.patch.object(torch.Tensor, "bfloat16", torch.Tensor.clone):
-                    step()
-
-            times = common.race({"ours": ours.step, "torch": theirs.step, "single": in_single}, 3)
-            ratios = (f"{common.ratio(times[k], times['ours']):.1f}x" for k in ("torch", "single"))
+            times = common.race({"torch": theirs.step, "ours": ours.step}, 3)
+            milliseconds = f"{statistics.median(times['ours']) * 1e3:.1f}"
             row(
-                f"{3 * width}x{width}",
-                heads,
-                f"{statistics.median(times['ours']) * 1e3:.1f}",
-                *ratios,
+                f"{3 * width}x{width}", heads, milliseconds, f"{common.ratio(*times.values()):.1f}x"
             )
 
 
 def comparison():
-    optimizer = train(two_optimizers, 0, width=512, depth=1, steps=30)[1][0]
+    with rivals.in_muon_dtype():
+        optimizer = train(two_optimizers, 0, width=512, depth=1, steps=30)[1][0]
     with common.table(
         "muon rivals", "momentum", "method", "speed-up", "distance", "descent", "spectral norm"
     ) as row:
         for state in optimizer.state.values():
-            G = state["momentum_buffer"]
+            if (G := state["momentum_buffer"]).shape not in SHAPES_COMPARED:
+                continue
             results = {name: method(G).cpu().double() for name, method in METHODS.items()}
             times = common.race({name: lambda m=m, G=G: m(G) for name, m in METHODS.items()}, 3)
             G = G.cpu().double()

@@ -18,7 +18,7 @@ from matrl_schedules.backends import native
 from matrl_schedules.checks import bounds
 from matrl_schedules.runners import on_torch
 
-LARGE = ("photo covariance, n=2028", "Wishart, n=1800", "full spectrum, n=1800", "uniform, n=1800")
+LARGE = ("photo covariance, n=2028", "Wishart, n=1800")
 
 
 class ShowingScratch:
@@ -104,19 +104,6 @@ def growth():
             row(n, f"{statistics.median(times[n]) * 1e3:.1f}", *(f"{p / 1e6:.1f}" for p in peaks))
 
 
-def direct_overhead():
-    with common.table("overhead", "n", "torch µs", "ours µs") as row:
-        for n in (4, 16, 64):
-            A = named("covariance", n, 0).float().to(common.DEVICE)
-            matrl_fn.inv_sqrt(A)
-            work = {
-                "eigh": lambda A=A: rivals.by_eigh(A, -0.5),
-                "ours": lambda A=A: matrl_fn.inv_sqrt(A),
-            }
-            theirs, ours = (statistics.median(times) * 1e6 for times in common.race(work).values())
-            row(n, f"{theirs:.0f}", f"{ours:.0f}")
-
-
 def main():
     with common.table(
         "memory of large matrices",
@@ -131,7 +118,6 @@ def main():
                 row(*large_case(workload))
     with common.empty_cache():
         growth()
-        direct_overhead()
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import sys
 import torch
 
 from benchmarks import speed_map
-from benchmarks.workloads import Workload
+from benchmarks.workloads import case
 from examples import language_model
 
 # Seeds 0 and 1 take their matrices from these blocks, and from different windows of the text.
@@ -40,23 +40,32 @@ def weight(layer, seed):
     return model.transformer.get_submodule(f"h.{BLOCKS[seed]}.{layer}").weight.detach()
 
 
-def _case(name, fn, draw, *arguments, dtype=torch.float32, **options):
-    return Workload(name, fn, functools.partial(draw, *arguments), options, dtype)
+def head_covariances(seed):
+    """Of the queries, keys and values of each attention head, with a mean variance of 1."""
+    model, _ = language_model.pretrained()
+    project = model.transformer.get_submodule(f"h.{BLOCKS[seed]}.attn.c_attn")
+    with torch.no_grad():
+        rows = project(_from(language_model.inputs_of, "attn.c_attn", 16, seed))
+    heads = rows.split(model.config.n_embd // model.config.n_head, 1)
+    covariances = [head.mT.cov() for head in heads]
+    return torch.stack([A / A.diagonal().mean() for A in covariances])
 
 
-_ATTENTION, _HIDDEN = (covariance, "attn.c_proj", 64), (covariance, "mlp.c_proj", 64)
+def shampoo_blocks(size, seed):
+    tiles = (G.unfold(0, size, size).unfold(1, size, size).flatten(0, 1) for G in _gradients(seed))
+    return sum(G @ G.mT for G in tiles)
+
+
+ATTENTION, HIDDEN = (covariance, "attn.c_proj", 64), (covariance, "mlp.c_proj", 64)
+# benchmarks/headlines.py has more of this model's matrices.
 WORKLOADS = [
-    _case("attention outputs, n=768", "inv_sqrt", *_ATTENTION),
-    _case("attention outputs, n=768", "log", *_ATTENTION),
-    _case("attention outputs, n=768", "inv_sqrt", *_ATTENTION, dtype=torch.float64),
-    _case("normalised inputs, n=768", "sqrt", covariance, "mlp.c_fc", 64),
-    _case("hidden units, n=3072, damped by 1%", "inv_sqrt", *_HIDDEN, damping=1e-2),
-    _case("hidden units, n=3072, damped by 0.01%", "inv_sqrt", *_HIDDEN, damping=1e-4),
-    _case("the same from 256 tokens", "inv_sqrt", covariance, "mlp.c_proj", 2, damping=1e-2),
-    _case("Shampoo's factor, n=768", "inv_root", shampoo_factor, False, p=4, damping=1e-12),
-    _case("Shampoo's factor, n=3072", "inv_root", shampoo_factor, True, p=4, damping=1e-12),
-    _case("a weight, 768x3072", "polar", weight, "mlp.c_fc"),
-    _case("a weight, 768x768", "polar", weight, "attn.c_proj"),
+    case("attention outputs, n=768", "log", *ATTENTION),
+    case("attention outputs, n=768", "inv_sqrt", *ATTENTION, dtype=torch.float64),
+    case("normalised inputs, n=768", "sqrt", covariance, "mlp.c_fc", 64),
+    case("hidden units, n=3072, damped by 0.01%", "inv_sqrt", *HIDDEN, damping=1e-4),
+    case("256 tokens' hidden units, by 1%", "inv_sqrt", covariance, "mlp.c_proj", 2, damping=1e-2),
+    case("Shampoo's factor, n=3072", "inv_root", shampoo_factor, True, p=4, damping=1e-12),
+    case("a weight, 768x768", "polar", weight, "attn.c_proj"),
 ]
 
 

@@ -14,7 +14,7 @@ import torch
 from torch import nn
 
 import matrl_fn
-from benchmarks import common, muon, workloads
+from benchmarks import common, muon, rivals, workloads
 from benchmarks.common import DEVICE
 from examples import covariance_pooling, riemannian, transformer
 
@@ -25,13 +25,15 @@ class Meter:
     def __init__(self):
         self.seconds, self.errors, self.calls = [0.0, 0.0], [0.0, 0.0], 0
 
-    def __call__(self, fn, A, **options):
+    def __call__(self, fn, A, *, unchanged=False, **options):
+        """With `unchanged`, our side is torch's own code inside `accelerate()`."""
         workload = workloads.Workload("", fn, None, options, A.dtype, A.requires_grad)
         if not self.calls:
             workload.call(workload.direct, A.detach()[..., :2, :2])  # torch's own start-up
         exact = None if self.calls % CHECKED_EVERY else workload.exact(A.detach())
         self.calls += 1
-        for side, route in enumerate((workload.direct, workload.ours)):
+        ours = matrl_fn.accelerate()(workload.direct) if unchanged else workload.ours
+        for side, route in enumerate((workload.direct, ours)):
             results = []
             self.seconds[side] += common.seconds(
                 lambda r=route, out=results: out.append(workload.call(r, A))
@@ -46,9 +48,15 @@ def whitening(meter):
     meter("inv_sqrt", workloads.photo_covariance(30, 1).to(DEVICE), damping=0.1)
 
 
-def pooling(meter):
-    """covariance pooling, with backward passes: 300 steps of 128 roots, n = 24"""
-    covariance_pooling.train(lambda A: meter("sqrt", A, damping=covariance_pooling.DAMPING))
+def pooling(meter, **options):
+    """covariance pooling of digits, with backward passes: 300 steps of 128 roots, n = 24"""
+    damping = covariance_pooling.DAMPING
+    covariance_pooling.train(lambda A: meter("sqrt", A, damping=damping, **options))
+
+
+def pooling_unchanged(meter):
+    """the same on torch's eigh, inside `accelerate()`"""
+    pooling(meter, unchanged=True)
 
 
 def shampoo(meter, block=None):
@@ -100,12 +108,21 @@ def muon_steps(meter):
             for side, step in enumerate((super().step, self.ours.step)):
                 meter.seconds[side] += common.seconds(step)
 
-    muon.train(lambda model: muon.two_optimizers(model, Both), 0, width=192, steps=150)
+    with rivals.in_muon_dtype():
+        muon.train(lambda model: muon.two_optimizers(model, Both), 0, width=192, steps=150)
 
 
 PROGRAMS = {
     each.__name__: each
-    for each in (whitening, pooling, shampoo, shampoo_in_blocks, karcher_means, muon_steps)
+    for each in (
+        whitening,
+        pooling,
+        pooling_unchanged,
+        shampoo,
+        shampoo_in_blocks,
+        karcher_means,
+        muon_steps,
+    )
 }
 
 
@@ -132,7 +149,7 @@ def main(word=""):
             errors = (f"{error:.0e}" if error else "-" for error in reversed(cold[1]))
             row(title, f"{cold[0][0]:.1f}", *gains, cold[2], *errors)
             headlines.append((title.partition(":")[0], *gains))
-    with common.table(not word and "headlines", "whole program", "cold", "warm") as row:
+    with common.table(not word and "headline programs", "program", "cold", "warm") as row:
         for cells in headlines:
             row(*cells)
 

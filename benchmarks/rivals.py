@@ -1,6 +1,12 @@
 """What people use instead, each written from its published description."""
 
+import contextlib
+import functools
+from unittest import mock
+
 import torch
+
+from benchmarks import common
 
 
 def by_eigh(A, power, damping=0.0):
@@ -57,8 +63,24 @@ POLAR_EXPRESS = [
 ]
 
 
+@functools.cache
+def muon_dtype():
+    """Muon's steps are meant for bfloat16. Where that is only emulated, float32 is far faster."""
+    X = torch.randn(256, 256, device=common.DEVICE)
+    products = {Y.dtype: lambda Y=Y: Y @ Y for Y in (X.bfloat16(), X)}
+    times = common.race(products, budget=0.2)
+    return min(times, key=lambda dtype: min(times[dtype]))
+
+
+def in_muon_dtype():
+    """Inside it, torch's own Muon takes its steps in `muon_dtype`."""
+    if muon_dtype() == torch.bfloat16:
+        return contextlib.nullcontext()
+    return mock.patch.object(torch.Tensor, "bfloat16", torch.Tensor.clone)
+
+
 def _wide_and_scaled(G, margin):
-    X = (G.mT if G.shape[0] > G.shape[1] else G).bfloat16()
+    X = (G.mT if G.shape[0] > G.shape[1] else G).to(muon_dtype())
     return X / (margin * X.norm())
 
 

@@ -12,26 +12,36 @@ from benchmarks.workloads import LARGEST, WORKLOADS, label
 from tests import band
 
 
+def answered_by(workload, A):
+    """Makes the call once more, and names what gave its result."""
+    before = matrl_fn.stats()
+    with band.watching() as served:
+        workload.call(workload.ours, A)
+    grown = {name: count - before[name] for name, count in matrl_fn.stats().items()}
+    if grown["scheduled"]:
+        return "schedule" + ", fell back" * bool(grown["fallbacks"])
+    given = A.detach().requires_grad_(workload.backward)
+    is_native = "kernels   native eigh" in repr(
+        matrl_fn.explain(workload.fn, given, **workload.options)
+    )
+    return "band" if any(served) else "batched kernels" if is_native else "torch"
+
+
 def measure(workload):
     first, A = workload.input(0), workload.input(1)
     cold = common.seconds(lambda: workload.call(workload.ours, first))
-    before = matrl_fn.stats()
     times = common.race(
         {
             "direct": lambda: workload.call(workload.direct, A),
             "ours": lambda: workload.call(workload.ours, A),
         }
     )
-    grown = {name: count - before[name] for name, count in matrl_fn.stats().items()}
-    route = "schedule" if grown["scheduled"] > grown["direct"] else "direct"
     exact = workload.exact(A)
-    with band.watching() as served:
-        errors = [common.error(each(A), exact) for each in (workload.ours, workload.direct)]
-    route = "band" if route == "direct" and any(served) else route
+    errors = [common.error(each(A), exact) for each in (workload.ours, workload.direct)]
     return (
         workload.name,
         label(workload),
-        route + ", fell back" * bool(grown["fallbacks"]),
+        answered_by(workload, A),
         f"**{common.ratio(times['direct'], times['ours']):.1f}x**",
         f"{statistics.median(times['direct']) * 1e3:.4g}",
         f"{cold * 1e3:.0f}",
@@ -40,7 +50,7 @@ def measure(workload):
 
 
 def tabulate(name, workloads):
-    columns = "input", "call", "route", "speed-up", "torch ms", "first call ms"
+    columns = "input", "call", "answered by", "speed-up", "torch ms", "first call ms"
     with common.table(name, *columns, "error", "torch's error") as row:
         for workload in workloads:
             with common.empty_cache():

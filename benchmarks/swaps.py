@@ -145,7 +145,7 @@ def cells(swap):
             continue
         if cell.dtype.is_complex and (swap.is_real or cell.n > LARGEST_COMPLEX):
             continue
-        # torch's Muon takes one real matrix at a time, and may emulate its bfloat16.
+        # torch's Muon takes one real matrix at a time.
         if swap.has_gradient or (is_plain and cell[1:3] == (1, torch.float32)):
             yield cell
 
@@ -181,7 +181,7 @@ def summary(losses):
     for cell, _ in losses:
         kind = "one" if cell.batch == 1 else "batches"
         groups[kind + " complex" * cell.dtype.is_complex].append(cell.n)
-    return "; ".join(f"{kind}, n = {spans(set(sizes))}" for kind, sizes in sorted(groups.items()))
+    return "; ".join(f"{kind}, n={spans(set(sizes))}" for kind, sizes in sorted(groups.items()))
 
 
 def spans(sizes):

@@ -69,8 +69,8 @@ def named(name, n, seed, batch=()):
     return torch.stack([draw(n, generator) for _ in range(*batch)])
 
 
-def photo_covariance(side, seed, top=1.0):
-    return (top * patches(6000, side, seed, OTHER_PHOTOGRAPHS)).flatten(1).mT.cov()
+def photo_covariance(side, seed):
+    return patches(6000, side, seed, OTHER_PHOTOGRAPHS).flatten(1).mT.cov()
 
 
 def photo_moments(side, seed):
@@ -99,68 +99,44 @@ def ill_conditioned(count, n, seed):
     return distributions.with_spectrum(values, _generator(seed))
 
 
-def narrow(n, seed):
-    values = 1 + 2 * torch.rand(n, dtype=torch.float64, generator=_generator(seed))
-    return distributions.with_spectrum(values, _generator(seed))
-
-
 def singular(count, n, seed):
     X = torch.randn(count, n, n // 2, generator=_generator(seed))
     return X @ X.mT
 
 
-def _case(name, fn, draw, *arguments, dtype=torch.float32, backward=False, **options):
+def case(name, fn, draw, *arguments, dtype=torch.float32, backward=False, **options):
     return Workload(name, fn, functools.partial(draw, *arguments), options, dtype, backward)
 
 
 def _batch(count, n, fn="inv_sqrt", **options):
     draw = functools.partial(named, "covariance", n, batch=(count,))
-    return _case(f"{count} covariances, n={n}", fn, draw, **options)
+    return case(f"{count} covariances, n={n}", fn, draw, **options)
 
 
 WORKLOADS = [
-    *(_case(f"photo moments, n={3 * s * s}", "inv_sqrt", photo_moments, s) for s in (9, 15, 26)),
-    *(
-        _case(f"photo covariance, n={3 * s * s}", "inv_sqrt", photo_covariance, s, damping=0.1)
-        for s in (9, 15, 26)
-    ),
-    _case(
-        "photos in 0..255, n=1200", "inv_sqrt", lambda s: photo_covariance(20, s, 255), damping=1e3
-    ),
-    _case("photos barely damped, n=1200", "inv_sqrt", photo_covariance, 20, damping=1e-4),
-    _case("MNIST, n=784", "inv_sqrt", mnist_covariance, damping=0.1),
-    _case("ReLU features, n=1500", "inv_sqrt", relu_covariance, 1500, damping=0.01),
-    _case("ReLU features, n=1500", "inv_root", relu_covariance, 1500, p=4, damping=1e-3, tol=1e-3),
-    *(_case(f"Wishart, n={n}", "sqrt", named, "wishart", n) for n in (250, 700, 1800)),
-    _case("Wishart, n=1200", "sqrt", named, "wishart", 1200, dtype=torch.float64),
-    *(
-        _case(f"full spectrum, n={n}", "inv_sqrt", named, "covariance", n)
-        for n in (64, 250, 700, 1800)
-    ),
-    *(
-        _case(f"Laplacian, n={n}", "root", named, "erdos-renyi", n, p=3, damping=1e-3)
-        for n in (700, 1800)
-    ),
-    *(_case(f"uniform, n={n}", "sign", named, "uniform", n, tol=1e-4) for n in (700, 1800)),
-    _case("Gaussian, 3000x750", "polar", named, "gaussian", 750),
-    _case("singular, n=500", "sqrt", lambda s: named("gaussian", 125, s).cov()),
-    *(
-        _batch(*shape)
-        for shape in [(4096, 4), (1024, 12), (300, 30), (80, 60), (30, 120), (12, 250)]
-    ),
+    *(case(f"photo moments, n={3 * s * s}", "inv_sqrt", photo_moments, s) for s in (9, 26)),
+    case("photo covariance, n=2028", "inv_sqrt", photo_covariance, 26, damping=0.1),
+    case("photos barely damped, n=1200", "inv_sqrt", photo_covariance, 20, damping=1e-4),
+    case("MNIST, n=784", "inv_sqrt", mnist_covariance, damping=0.1),
+    case("ReLU features, n=1500", "inv_root", relu_covariance, 1500, p=4, damping=1e-3, tol=1e-3),
+    *(case(f"Wishart, n={n}", "sqrt", named, "wishart", n) for n in (250, 1800)),
+    case("Wishart, n=1200", "sqrt", named, "wishart", 1200, dtype=torch.float64),
+    *(case(f"full spectrum, n={n}", "inv_sqrt", named, "covariance", n) for n in (64, 250, 1800)),
+    case("Laplacian, n=700", "root", named, "erdos-renyi", 700, p=3, damping=1e-3),
+    case("uniform, n=700", "sign", named, "uniform", 700, tol=1e-4),
+    case("Gaussian, 3000x750", "polar", named, "gaussian", 750),
+    case("singular, n=500", "sqrt", lambda s: named("gaussian", 125, s).cov()),
+    *(_batch(*shape) for shape in [(1024, 12), (300, 30), (12, 250)]),
     _batch(300, 30, dtype=torch.float64),
     _batch(300, 30, backward=True),
-    _batch(300, 30, "log"),
     _batch(300, 30, "log", backward=True),
     _batch(300, 30, "exp"),
-    _batch(300, 30, "inv_root", p=2.5),
-    *(_case(f"full spectrum, n={n}", "log", named, "covariance", n) for n in (700, 1800)),
-    *(_case(f"condition 3, n={n}", "log", narrow, n) for n in (400, 1800)),
-    _case("condition 3, n=1800", "inv_root", narrow, 1800, p=2.5),
-    _case("300 at condition 1e5, n=30", "inv_sqrt", ill_conditioned, 300, 30),
-    _case("80 singular, n=60", "sqrt", singular, 80, 60),
+    case("full spectrum, n=1800", "log", named, "covariance", 1800),
+    case("full spectrum, n=400", "inv_root", named, "covariance", 400, p=2.5),
+    case("300 at condition 1e5, n=30", "inv_sqrt", ill_conditioned, 300, 30),
+    case("80 singular, n=60", "sqrt", singular, 80, 60),
 ]
-LARGEST = _case("photo covariance, n=5043", "inv_sqrt", photo_covariance, 41, damping=0.1)
+LARGEST = case("photo covariance, n=5043", "inv_sqrt", photo_covariance, 41, damping=0.1)
 
 
 def label(workload):
