@@ -1,5 +1,6 @@
 """The code in the docs runs, and their links lead somewhere, and their tables are whole."""
 
+import inspect
 import logging
 import re
 import shlex
@@ -12,9 +13,11 @@ import pytest
 import torch
 from safetensors.torch import save_file
 
+import matrl_fn
 from benchmarks import common
 from matrl_fn.tune._cli import main
-from matrl_schedules import steps
+from matrl_schedules import functions
+from matrl_schedules.backends import native
 from matrl_schedules.storage import format
 from tests import truth
 
@@ -79,10 +82,40 @@ def test_a_benchmark_replaces_its_own_table_alone(tmp_path, monkeypatch):
 
 
 def test_the_logging_example_prints_what_it_shows():
-    text = (truth.ROOT / "docs/tuning.md").read_text("utf-8")
+    text = (truth.ROOT / "docs/troubleshooting.md").read_text("utf-8")
     code = re.search(r"## Logging.*?```python\n(.*?)```", text, re.DOTALL)[1]
     printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
     assert code.rpartition("# ")[2] in printed
+
+
+def test_the_readme_shows_what_explain_prints(capsys):
+    if not native.is_on():
+        pytest.skip("it shows the native kernels")
+    code = re.search(r"```python\n(.*?)```", PAGES[0].read_text("utf-8"), re.DOTALL)[1]
+    exec(code, {})
+    printed = capsys.readouterr().out
+    shown = re.findall(r"^# (  [^,\n]*)", code, re.MULTILINE)
+    assert len(shown) == 2 and all(line in printed for line in shown)
+
+
+def test_the_api_page_lists_each_functions_own_arguments():
+    text = (truth.ROOT / "docs/api.md").read_text("utf-8")
+    listed = dict(re.findall(r"^\| `(\w+)\((.*?)\)` \|", text, re.MULTILINE))
+    assert listed.keys() == {*functions.NAMES, "apply", "frechet_distance"}
+    for name, arguments in listed.items():
+        taken = inspect.signature(getattr(matrl_fn, name)).parameters
+        assert re.findall(r"[A-Za-z]\w*", arguments) == list(taken), name
+
+
+def test_the_messages_that_troubleshooting_quotes_are_in_the_source():
+    text = (truth.ROOT / "docs/troubleshooting.md").read_text("utf-8")
+    cells = re.findall(r"^\| (`.*?) \|", text, re.MULTILINE)
+    quoted = {words for cell in cells for words in re.findall("`(.*?)`", cell)} - {"kernels torch"}
+    files = (
+        path for name in ("matrl_fn", "schedules") for path in (truth.ROOT / name).rglob("*.py")
+    )
+    source = "".join(path.read_text("utf-8") for path in files)
+    assert len(quoted) > 8 and not {words for words in quoted if words not in source}
 
 
 @every_page
@@ -94,7 +127,6 @@ def test_its_code_runs(page, tmp_path, monkeypatch):
     save_file({"blocks.0": torch.randn(8, 4)}, "model.safetensors")
     Path("train.py").write_text("import torch, matrl_fn\nmatrl_fn.inv_sqrt(torch.eye(8))\n")
     monkeypatch.setattr(logging.getLogger("matrl_fn"), "level", logging.NOTSET)
-    known = dict(steps.STEPS)
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
@@ -103,5 +135,3 @@ def test_its_code_runs(page, tmp_path, monkeypatch):
         for line in code.splitlines() if language == "sh" else []:
             if line.startswith(COMMAND):
                 assert main(shlex.split(line.removeprefix(COMMAND), comments=True)) == 0
-    for name in steps.STEPS.keys() - known.keys():
-        del steps.STEPS[name]

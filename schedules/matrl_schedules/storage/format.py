@@ -1,4 +1,9 @@
-"""The versioned JSON format. docs/format.md describes it; nothing here evaluates a file."""
+"""The versioned JSON format. docs/format.md describes it; nothing here evaluates a file.
+
+The decoder is our own. msgspec cannot decode a union of dataclasses, which the steps are, and reads
+a named tuple only from a list. cattrs turns "3" and 1.9 into integers unless each type has a hook,
+and those hooks would be as long as the decoder.
+"""
 
 import dataclasses
 import functools
