@@ -62,7 +62,8 @@ def _warn_once() -> None:
 def _explanation() -> str:
     return (
         f"matrl_fn's native kernels are missing: {_why_missing}. Results are still right, but "
-        "many calls on a CPU take several times as long. Install GCC or Clang, and rebuild with:\n"
+        "many calls on a CPU take several times as long. Install a wheel built for this platform, "
+        "or install GCC or Clang and rebuild with:\n"
         f"    MATRL_FN_REQUIRE_NATIVE=1 {shlex.join(_rebuild_command())}\n"
     )
 
@@ -88,7 +89,8 @@ def _source(origin: dict[str, Any]) -> list[str]:
     """Where this copy came from, as its installer recorded that (PEP 610)."""
     url = origin.get("url", "")
     if not url or url.endswith(".whl"):
-        return ["--no-binary", _DISTRIBUTION, _DISTRIBUTION]
+        # Not the package's name, which on a public index could fetch someone else's code.
+        return ["PATH_TO_A_CLONE"]
     if vcs := origin.get("vcs_info"):
         return [f"{vcs['vcs']}+{url}@{vcs['commit_id']}"]
     return ["--editable", url] if origin.get("dir_info", {}).get("editable") else [url]

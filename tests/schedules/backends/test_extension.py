@@ -3,8 +3,12 @@
 import os
 import subprocess
 import sys
+from importlib import metadata
+from types import SimpleNamespace
 
 import pytest
+
+from matrl_schedules.backends import extension
 
 PROGRAM = """
 import sys, warnings
@@ -44,3 +48,12 @@ def test_one_warning_gives_the_reason_and_a_command(error, reason):
 def test_the_switch_silences_it_or_makes_it_an_error():
     assert run("0").stderr == "so far, no loss\n"
     assert "RuntimeError: MATRL_FN_NATIVE is 1, but" in run("1").stderr
+
+
+@pytest.mark.parametrize("origin", [None, '{"url": "file:///a/matrl_fn-0.3.0-py3-none-any.whl"}'])
+def test_with_no_source_on_record_the_command_asks_for_a_clone(origin, monkeypatch):
+    files = {"INSTALLER": "pip", "direct_url.json": origin}
+    monkeypatch.setattr(metadata, "distribution", lambda _: SimpleNamespace(read_text=files.get))
+    monkeypatch.setenv("MATRL_FN_NATIVE", "1")
+    with pytest.raises(RuntimeError, match=r"--no-cache-dir PATH_TO_A_CLONE\n"):
+        extension.report_missing()
