@@ -10,6 +10,7 @@ from torch import nn
 import matrl_fn
 
 CHANNELS, DAMPING = 24, 1e-2
+COUNTS = "tuned", "scheduled", "direct", "fallbacks"
 
 
 def ours(covariance):
@@ -58,13 +59,15 @@ def train(sqrt, steps=300):
 
 def main():
     train(by_eigh, steps=3)  # so that no run pays for torch's own start-up
-    print("| run | accuracy | seconds | tuned | scheduled | fallbacks |\n|---|---|---|---|---|---|")
+    print("| run | accuracy | seconds |", *(f"{name} |" for name in COUNTS))
+    print("|---" * (3 + len(COUNTS)) + "|")
     with tempfile.TemporaryDirectory() as empty, matrl_fn.config(cache_dir=empty):
         for name, sqrt in [("eigh", by_eigh), ("cold", ours), ("eigh", by_eigh), ("warm", ours)]:
             before, start = matrl_fn.stats(), time.perf_counter()
             accuracy, seconds = train(sqrt), time.perf_counter() - start
-            counts = [matrl_fn.stats()[k] - before[k] for k in ("tuned", "scheduled", "fallbacks")]
+            counts = [matrl_fn.stats()[k] - before[k] for k in COUNTS]
             print(f"| {name} | {accuracy:.3f} | {seconds:.1f} |", *(f"{c} |" for c in counts))
+    print("\nOn a CPU, direct calls of this size are answered by the batched kernels.")
 
 
 if __name__ == "__main__":
