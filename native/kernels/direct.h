@@ -111,7 +111,14 @@ class CompiledDirect : public Interface {
     } else if (call.in_lanes) {
       constexpr size_t kGroups = kMostParts / kParts<T>;
       const size_t groups = group_count<T>(count);
-      if (n <= kMostSideBySide && groups >= kLeastItemsEach * kGroups * threads) {
+#ifdef __clang__
+      // Clang fuses other products in each of the two forms below, so their last bits differ. The
+      // choice is then made as for a small machine, whatever the number of threads.
+      constexpr size_t sharers = 4;
+#else
+      const size_t sharers = threads;
+#endif
+      if (n <= kMostSideBySide && groups >= kLeastItemsEach * kGroups * sharers) {
         share((groups + kGroups - 1) / kGroups, kGroups * cycles,
               [&](Workspace& own) { return LaneEigh<T, kGroups>(own, n); });
       } else {

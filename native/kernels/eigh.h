@@ -16,7 +16,7 @@ namespace matrl::MATRL_SET {
 // doubles side by side.
 constexpr size_t kMostParts = 4;
 
-// Takes `Groups` groups at a time. No member's result depends on that number.
+// Takes `Groups` groups at a time. The arithmetic on each member is the same for any such number.
 template <class T, size_t Groups>
 class LaneEigh {
   static constexpr size_t W = kLanes<T>, P = kParts<T> * Groups;
