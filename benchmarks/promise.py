@@ -1,10 +1,12 @@
 """The promise over many random calls: python -m benchmarks.promise [CALLS]
 
 Each process has one cache. Its tuner is told that the direct route is slow, so that schedules are
-tested wherever they exist. A share of the calls runs in direct mode, and a share on torch alone.
+tested wherever they exist. A share of the calls runs on the pretend accelerator, and so on stable
+schedules. Of the rest, a share runs in direct mode, and a share on torch alone.
 """
 
 import collections
+import contextlib
 import logging
 import multiprocessing
 import os
@@ -18,6 +20,7 @@ import matrl_fn
 from benchmarks import common
 from matrl_tuner.costs import timing
 from tests import band, clock, covariances, promise, truth
+from tests.accelerator import pretend
 
 # (size, batch, calls in a row). Most calls thus find a cache that was warmed on another spectrum.
 SHAPES = [
@@ -32,6 +35,7 @@ SHAPES = [
 ]
 DTYPES = [torch.float32] * 4 + [torch.float64, torch.complex64, torch.bfloat16]
 FORMED_SHARE, DIRECT_SHARE, ON_TORCH_SHARE = 0.3, 0.25, 0.25
+DEVICE_SHARE, HARD_SHARE = 0.5, 0.6
 ROOTS = [name for name in truth.CALLS if "sqrt" in name or "root" in name] + ["log", "power1.7"]
 CALLS, PROCESSES = 100_000, 2
 
@@ -51,24 +55,51 @@ def formed(rng, name, arithmetic, n, batch):
     return A, options, f"{how} {options}"
 
 
+def hard(rng, name, kind, n, batch):
+    (how, dtype), scale = kind, 10 ** rng.choice([0, rng.uniform(-20, 20)])
+    A, options = promise.draw_hard(name, how, n, batch, dtype, scale)
+    return A, options, f"{how} {scale:.0e} {options}"
+
+
 def choose_setting(rng):
-    os.environ["MATRL_FN_NATIVE"] = native = "0" if rng.random() < ON_TORCH_SHARE else "1"
-    os.environ["MATRL_FN_MODE"] = mode = "direct" if rng.random() < DIRECT_SHARE else "tune"
-    return f"native={native} {mode}"
+    """The device, and the whole setting in words."""
+    is_cpu = rng.random() > DEVICE_SHARE
+    native = "0" if is_cpu and rng.random() < ON_TORCH_SHARE else "1"
+    mode = "direct" if is_cpu and rng.random() < DIRECT_SHARE else "tune"
+    os.environ.update(MATRL_FN_NATIVE=native, MATRL_FN_MODE=mode)
+    device = torch.device("cpu") if is_cpu else pretend.DEVICE
+    return device, f"{device.type} native={native} {mode}"
 
 
-def calls_of_one_kind(rng):
+@contextlib.contextmanager
+def counting_stable(counts, device):
+    """Counts a call on the accelerator that a schedule answered whole. All of those are stable."""
+    with truth.counting() as grown:
+        yield
+    counts["stable"] += device.type != "cpu" and grown["scheduled"] > grown["fallbacks"]
+
+
+def calls_of_one_kind(rng, counts):
     n, batch, count = rng.choice(SHAPES)
     n = rng.choice(n) if isinstance(n, range) else n
-    setting = choose_setting(rng)
-    if rng.random() < FORMED_SHARE:
-        name, draw, kind = rng.choice(ROOTS), formed, rng.choice(list(covariances.ARITHMETIC))
+    device, setting = choose_setting(rng)
+    names = promise.NAMES if device.type == "cpu" else promise.STABLE
+    if device.type != "cpu" and rng.random() < HARD_SHARE:
+        # Float64 has no finer reference for what lies below its own rounding.
+        how = rng.choice(promise.HARD)
+        dtypes = [torch.float32] * 3 + [torch.complex64] + [torch.float64] * (how == "definite")
+        name, draw, kind = rng.choice(names), hard, (how, rng.choice(dtypes))
+    elif rng.random() < FORMED_SHARE:
+        name = rng.choice([name for name in names if name in ROOTS])
+        draw, kind = formed, rng.choice(list(covariances.ARITHMETIC))
     else:
-        name, draw, kind = rng.choice(promise.NAMES), built, rng.choice(DTYPES)
+        name, draw, kind = rng.choice(names), built, rng.choice(DTYPES)
     for _ in range(count):
         A, options, words = draw(rng, name, kind, n, batch)
-        X = (matrl_fn.polar if name == "polar" else truth.plain(name))(A, **options)
-        excess = promise.excess(name, A, X, options.get("damping", 0.0))
+        with counting_stable(counts, device):
+            X = (matrl_fn.polar if name == "polar" else truth.plain(name))(A.to(device), **options)
+        X = matrl_fn.Polar(*(each.cpu() for each in X)) if name == "polar" else X.cpu()
+        excess = promise.excess(name, A, X, options.get("damping", 0.0), "lift" in options)
         if excess > 1:
             print(
                 f"broken by {excess:.2f}x: {name} {A.dtype} {A.shape} {words} {setting}", flush=True
@@ -102,11 +133,11 @@ def begin(seed):
 
 
 def run(seed, calls):
-    rng, excesses = begin(seed), []
+    rng, excesses, counts = begin(seed), [], collections.Counter()
     with common.empty_cache(), band.watching() as served:
         while len(excesses) < calls:
-            excesses += calls_of_one_kind(rng)
-    return excesses, collections.Counter(matrl_fn.stats(), band=sum(served))
+            excesses += calls_of_one_kind(rng, counts)
+    return excesses, counts + collections.Counter(matrl_fn.stats(), band=sum(served))
 
 
 def in_processes(run, calls):
@@ -119,9 +150,12 @@ def in_processes(run, calls):
 def main(calls=CALLS):
     excesses, counts = in_processes(run, calls)
     broken = sum(excess > 1 for excess in excesses)
-    shares = (f"{counts[name] / len(excesses):.0%}" for name in ("scheduled", "fallbacks"))
-    columns = "calls", "broken", "worst error / allowed", "on a schedule", "fell back", "searches"
-    with common.table(calls >= CALLS and "promise", *columns, "members on the band") as row:
+    shares = (
+        f"{counts[name] / len(excesses):.0%}" for name in ("scheduled", "stable", "fallbacks")
+    )
+    columns = "calls", "broken", "worst error / allowed", "on a schedule", "on a stable one"
+    columns += "fell back", "searches", "members on the band"
+    with common.table(calls >= CALLS and "promise", *columns) as row:
         row(len(excesses), broken, f"{max(excesses):.2f}", *shares, counts["tuned"], counts["band"])
     return broken
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 
 class Saved(NamedTuple):
@@ -14,7 +15,8 @@ class Saved(NamedTuple):
     that the function was applied to, perhaps in float64. `moved` is how far `clamp` or `rtol` took
     each of those from its true place. `lowest` shares out a weight of 1 among those that `lift`
     raised to zero. `dropped` is the rounding that a root's result kept, but that `values` has as
-    zeros. Otherwise `basis` is the inverse of a root, and is unused for the other functions. One
+    zeros. Otherwise `basis` is the inverse of a root, and `values` is zeros. After a stable
+    schedule, an inverse root has the root there too, and `values` begins with a `Reach`. One
     boolean stands for a batch whose members are all alike.
     """
 
@@ -42,6 +44,27 @@ class Saved(NamedTuple):
         """The later parts of `joined` may have been left off, if the call had no use for them."""
         values, *others = joined.split(basis.shape[-1], -1)
         return Saved(basis, values, spectral, *others)
+
+
+class Reach(NamedTuple):
+    """What a stable schedule has shown of each member, as columns.
+
+    No eigenvalue is above `highest`, or below that over `condition`. `raised` is what the root
+    gave back, and its inverse did not. A matrix with under three rows has no room to save them all.
+    """
+
+    condition: Tensor
+    highest: Tensor
+    raised: Tensor
+
+    def saved(self, basis: Tensor) -> Saved:
+        values = pad(torch.cat(self, 1).to(basis.real), (0, basis.shape[-1] - len(self)))
+        return Saved(basis, values, spectral=False)
+
+    @staticmethod
+    def of(saved: Saved) -> "Reach":
+        lacking = len(Reach._fields) - saved.values.shape[-1]
+        return Reach(*pad(saved.values, (0, lacking), value=torch.nan).split(1, 1))
 
 
 class Answer(NamedTuple):

@@ -23,7 +23,7 @@ from matrl_fn._routing import revision
 from matrl_fn._routing.banding import direct_source
 from matrl_fn._scheduled import to_quality, to_tolerance
 from matrl_fn._stats import count
-from matrl_schedules.schedule import Schedule
+from matrl_schedules.storage.entry import AnySchedule
 
 log = logging.getLogger("matrl_fn")
 
@@ -71,7 +71,7 @@ def _finished(answer: Answer, prepared: Prepared, A: Tensor) -> Answer:
 
 
 def _scheduled(
-    schedules: Sequence[Schedule], prepared: Prepared, request: Request
+    schedules: Sequence[AnySchedule], prepared: Prepared, request: Request
 ) -> tuple[Answer | None, Sequence[int]]:
     """The answer, in which the members that failed the check are recomputed, and those members.
 

@@ -17,15 +17,16 @@ from matrl_fn._inputs.dtypes import TRAITS
 from matrl_fn._inputs.prepared import as_batch
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.stacks import as_stack, safe_unit, shaped
-from matrl_fn._scheduled import by_inverses, limits
+from matrl_fn._scheduled import by_inverses, limits, stable
 from matrl_fn._scheduled.to_tolerance import allowed_error, on_native, on_torch, runs_natively
 from matrl_fn._torch.operators import as_outputs, library
 from matrl_schedules import functions
 from matrl_schedules.backends import constants, native
 from matrl_schedules.backends.hermitian import hermitian_part
 from matrl_schedules.schedule import Schedule
+from matrl_schedules.stable import StableSchedule
 from matrl_schedules.storage import format, migrations
-from matrl_schedules.storage.entry import Envelope
+from matrl_schedules.storage.entry import AnySchedule, Entry, Envelope
 from matrl_schedules.storage.format import StoredPlan
 from matrl_schedules.torch_internals import lazy_conjugation
 from matrl_tuner import untimed
@@ -38,6 +39,19 @@ _orphans: list["PinnedPlan"] = []
 class Checked(NamedTuple):
     result: Any
     ok: Tensor
+
+
+def _covering(entry: Entry, envelope: Envelope) -> AnySchedule:
+    """One that meets tol if any does, and else a stable one."""
+    key, dtype = entry.key, getattr(torch, entry.key.dtype)
+    found: AnySchedule | None = None
+    if envelope.low >= 1 / limits.max_condition(Request(key.function, key.p), dtype):
+        found = untimed.covering(entry, envelope, TRAITS[dtype].work)
+    if found is None and isinstance(entry.schedule, StableSchedule):
+        return entry.schedule
+    if found := found or untimed.stable(entry, envelope, TRAITS[dtype].work):
+        return found
+    raise ValueError(f"no schedule reaches tol={key.tol:g} here; loosen it or add damping")
 
 
 class PinnedPlan:
@@ -63,16 +77,15 @@ class PinnedPlan:
         if not function.pinnable:
             raise ValueError(f"this {function.name} has no schedule to pin; call the plan itself")
         # A function with no schedules is a sum of inverses, for which the envelope is enough.
-        self._route: Schedule | Envelope
-        if schedule is not None and schedule.deflation is None:
+        self._route: AnySchedule | Envelope
+        if isinstance(schedule, Schedule) and schedule.deflation is None:
             self._route = schedule
         elif entry.envelope is None:
             takes_damping = "damping" in functions.OPTIONS[function.name]
             remedy = "plan again with damping" if takes_damping else "call the plan itself"
             raise ValueError(f"a singular sample has no schedule to pin; {remedy}")
         elif function.schedulable:
-            work = TRAITS[getattr(torch, entry.key.dtype)].work
-            self._route = untimed.covering(entry, entry.envelope, work)
+            self._route = _covering(entry, entry.envelope)
         else:
             self._route = entry.envelope
         key, rules = (
@@ -94,7 +107,8 @@ class PinnedPlan:
 
     def __getstate__(self) -> dict[str, Any]:
         # Plain data, so that a pickle names no private class.
-        name = "schedule" if isinstance(self._route, Schedule) else "envelope"
+        names = {Schedule: "schedule", StableSchedule: "stable", Envelope: "envelope"}
+        name = names[type(self._route)]
         return {name: format.encode(self._route), "request": tuple(self._request)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -104,6 +118,8 @@ class PinnedPlan:
             state = {"schedule": format.encode(schedule), "request": request}
         if "envelope" in state:
             self._route = format.decode(Envelope, state["envelope"], "the pickled envelope")
+        elif "stable" in state:
+            self._route = format.decode(StableSchedule, state["stable"], "the pickled schedule")
         elif interval := migrations.polynomial_interval(state["schedule"]):
             self._route = Envelope(*interval)
         else:
@@ -142,7 +158,8 @@ class PinnedPlan:
             else:
                 answer, errors = self._on_torch(stack, A.dtype, damping)
             ok = errors <= allowed
-            if limits.apply_to(request, damping):
+            # A stable schedule's errors allow for those rules already.
+            if limits.apply_to(request, damping) and not isinstance(self._route, StableSchedule):
                 spare = allowed - errors
                 ok &= limits.are_met(stack, answer.results, spare, request, A.dtype, damping)
         results = [shaped(X.to(A.dtype), A) for X in answer.results]
@@ -163,13 +180,18 @@ class PinnedPlan:
         unit = safe_unit(stack, request.damping)
         given = stack * unit[:, None, None]
         scaled = given if is_polar else hermitian_part(given)
-        batch = as_batch(scaled, damping, unit, None)
-        if isinstance(self._route, Schedule):
-            answer, outcome = on_torch(self._route, batch, unit, request, None, wide=wide)
+        route = self._route
+        if isinstance(route, StableSchedule):
+            tol = allowed_error(request, dtype, stack)
+            arguments = scaled, unit, dtype, damping, request, tol
+            answer, errors = stable.answer(route, *arguments, may_wait=False)
+        elif isinstance(route, Schedule):
+            batch = as_batch(scaled, damping, unit, None)
+            answer, outcome = on_torch(route, batch, unit, request, None, wide=wide)
             errors = outcome.errors
         else:
-            (f,) = request.function.scalars
-            X, errors = by_inverses.run(f, self._route, batch, unit, request.tol)
+            (f,), batch = request.function.scalars, as_batch(scaled, damping, unit, None)
+            X, errors = by_inverses.run(f, route, batch, unit, request.tol)
             answer = Answer([X])
         if is_polar:
             return answer, errors
@@ -179,7 +201,7 @@ class PinnedPlan:
 
     def __repr__(self) -> str:
         route = self._route
-        steps = route.lines() if isinstance(route, Schedule) else [f"a sum of inverses on {route}"]
+        steps = [f"a sum of inverses on {route}"] if isinstance(route, Envelope) else route.lines()
         return f"PinnedPlan for {self._request.function.name}: " + "; ".join(steps)
 
 

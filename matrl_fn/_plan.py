@@ -20,11 +20,16 @@ from matrl_fn._inputs.request import Request, named_request, request_for
 from matrl_fn._pinned import PinnedPlan
 from matrl_fn._routing import jobs, report, revision
 from matrl_fn._routing.decision import untuned_entry
+from matrl_fn._scheduled import stable, to_tolerance
+from matrl_fn._scheduled.limits import max_condition
 from matrl_schedules import functions
+from matrl_schedules.schedule import Schedule
+from matrl_schedules.stable import StableSchedule
 from matrl_schedules.storage import format
-from matrl_schedules.storage.entry import Entry
+from matrl_schedules.storage.entry import AnySchedule, Entry, Envelope
 from matrl_schedules.storage.files import read_at_most, write_atomically
 from matrl_tuner import untimed
+from matrl_tuner.search import reach
 from matrl_tuner.search.spectrum import Spectrum, eigenvalues, servable, widen
 
 __all__ = ["PinnedPlan", "Plan", "plan"]
@@ -74,7 +79,8 @@ class Plan:
         """The form for hot loops and CUDA graphs, with no host synchronisation.
 
         Raises:
-            ValueError: if no schedule can serve the sample, as when it was singular.
+            ValueError: if no schedule can serve the sample, as when it was singular and the
+                function inverts it.
         """
         return PinnedPlan(self._stored)
 
@@ -120,8 +126,9 @@ def plan(
         p, exponent, tol, damping, clamp, lift, pseudo, rtol: as for that function, where it takes
             them. A plan's damping is one number.
         schedule: by default, the cached route, after a full search if there is none. "best"
-            searches and keeps the best schedule, even if the direct route is faster. Any other
-            name is one of the paper's baselines, such as "newton_schulz".
+            searches and keeps the best schedule, even if the direct route is faster. That meets
+            `tol` if any schedule can, and is otherwise a stable one. Any other name is one of the
+            paper's baselines, such as "newton_schulz".
 
     Raises:
         TypeError, ValueError: for a wrong argument or a sample that is empty or not finite, and
@@ -145,9 +152,12 @@ def plan(
     with torch.no_grad(), without_autocast(matrices):
         prepared = prepare_sample(matrices, request)
         entry = _choose(prepared, request, schedule)
-        is_pinnable = request.function.pinnable and entry.envelope is None
-        if is_pinnable and (spectrum := _spectrum(prepared, request)):
-            entry = replace(entry, envelope=spectrum.envelope)
+        is_stable = isinstance(entry.schedule, StableSchedule)
+        if request.function.pinnable and (entry.envelope is None or is_stable):
+            # `pin` looks first for a schedule that meets tol, for which the envelope is narrower.
+            spectrum = _spectrum(prepared, request)
+            envelope = spectrum.envelope if spectrum else entry.envelope
+            entry = replace(entry, envelope=envelope or _stable_envelope(prepared, request))
     rtol = request.rtol if request.has_rtol else None
     stored = format.StoredPlan(
         entry, request.damping, request.pseudo, request.clamp, rtol, request.lift
@@ -188,9 +198,20 @@ def prepare_sample(sample: Tensor, request: Request) -> Prepared:
 
 def _spectrum(prepared: Prepared, request: Request) -> Spectrum | None:
     values = eigenvalues(request.function, prepared.batch())
-    limit = jobs.max_condition(request, prepared.dtype)
+    limit = max_condition(request, prepared.dtype)
     served = servable(request.function, values, limit)
     return widen(values, floor=1 / limit) if served.all() else None
+
+
+def _stable_envelope(prepared: Prepared, request: Request) -> Envelope | None:
+    function, limit = request.function, max_condition(request, prepared.dtype)
+    if not StableSchedule.serves(function):
+        return None
+    problem = stable.problem_of(*stable.given(prepared), request, is_deep=True)
+    ends, n = reach.ends(function, problem, limit), problem.matrices.shape[-1]
+    if not ends.members.all():
+        return None
+    return reach.envelope(function, ends.interval, n, problem.epsilon, limit)
 
 
 def _choose(prepared: Prepared, request: Request, schedule: str | None) -> Entry:
@@ -206,6 +227,11 @@ def _choose(prepared: Prepared, request: Request, schedule: str | None) -> Entry
             return untuned.direct_because("unschedulable")
         raise ValueError(f"this {function.name} has no schedules; leave schedule out")
     spectrum = _spectrum(prepared, request)
+    entry = _within_tol(untuned, prepared, request, spectrum, schedule) if spectrum else None
+    if entry is None and schedule == "best":
+        entry = _within_rounding(untuned, prepared, request)
+    if entry is not None:
+        return entry
     remedy = (
         "add damping" if "damping" in functions.OPTIONS[function.name] else "leave schedule out"
     )
@@ -213,16 +239,32 @@ def _choose(prepared: Prepared, request: Request, schedule: str | None) -> Entry
         raise ValueError(
             f"no schedule serves a singular or, for a root, indefinite sample; {remedy}"
         )
-    if schedule != "best":
-        found = untimed.baseline(function, schedule, spectrum, request.tol)
+    raise ValueError(f"no schedule reaches tol={request.tol:g} here; loosen it or {remedy}")
+
+
+def _within_tol(
+    untuned: Entry, prepared: Prepared, request: Request, spectrum: Spectrum, name: str
+) -> Entry | None:
+    found: Schedule | None
+    if name != "best":
+        found = untimed.baseline(request.function, name, spectrum, request.tol)
     elif _config.is_reproducible():
         found = untimed.covering(untuned, spectrum.envelope, prepared.matrices.dtype)
     else:
         effort = jobs.full_effort(prepared)._replace(needs_schedule=True)
         entry = jobs.search(untuned, prepared, request, effort)
-        if entry.schedule is None:
-            raise ValueError(f"no schedule reaches tol={request.tol:g} here; loosen it or {remedy}")
-        return entry
-    return replace(
-        untuned, status="given", direct=False, schedule=found, envelope=spectrum.envelope
-    )
+        return entry if entry.schedule else None
+    return _given(untuned, found, spectrum.envelope) if found else None
+
+
+def _within_rounding(untuned: Entry, prepared: Prepared, request: Request) -> Entry | None:
+    """With a stable schedule that has passed its check on the sample."""
+    envelope = _stable_envelope(prepared, request)
+    found = envelope and untimed.stable(untuned, envelope, prepared.matrices.dtype)
+    if not (envelope and found) or to_tolerance.attempt([found], prepared, request).failed:
+        return None
+    return _given(untuned, found, envelope)
+
+
+def _given(untuned: Entry, schedule: AnySchedule, envelope: Envelope) -> Entry:
+    return replace(untuned, status="given", direct=False, schedule=schedule, envelope=envelope)

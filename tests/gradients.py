@@ -13,6 +13,7 @@ import torch
 
 import matrl_fn
 from tests import promise, truth
+from tests.promise import uniform
 
 ROOTS = [name for name in truth.CALLS if name not in truth.INDEFINITE]
 INVERSES = [name for name in truth.CALLS if name.startswith("inv") or name == "power-2"]
@@ -44,16 +45,13 @@ class Case(NamedTuple):
     options: dict
     nullity: int = 0
     exact: bool = False
+    device: torch.device | str = "cpu"
 
     def __call__(self, A):
         if self.name not in ("U", "H"):
             return truth.plain(self.name)(A, **self.options)
         U, H = matrl_fn.polar(A)
         return U if self.name == "U" else H
-
-
-def uniform(low, high):
-    return low + (high - low) * float(torch.rand(()))
 
 
 def draw(kind, name, n, batch, dtype, scale=1.0):
@@ -102,10 +100,10 @@ def draw(kind, name, n, batch, dtype, scale=1.0):
 
 def found(case, G, *, forward):
     """The derivative along G, or the gradient with G as the result's weight."""
+    A, G = case.A.to(case.device, copy=True), G.to(case.device)
     if forward:
-        return torch.func.jvp(case, (case.A,), (G,))[1]
-    A = case.A.clone().requires_grad_()
-    return torch.autograd.grad(case(A), A, G)[0]
+        return torch.func.jvp(case, (A,), (G,))[1].cpu()
+    return torch.autograd.grad(case(A.requires_grad_()), A, G)[0].cpu()
 
 
 def excess(case, *, forward=False):

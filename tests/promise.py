@@ -10,6 +10,9 @@ from tests import truth
 
 SHAPES = ["flat", "spiked", "power law", "clustered", "gapped", "near singular"]
 NAMES = [*truth.CALLS, "polar"]
+# The calls that have stable schedules, and the kinds of input that only those serve.
+STABLE = [name for name in (*truth.SCHEDULED, "polar") if name != "inv"]
+HARD = ["definite", "singular", "dead", "below rounding"]
 DRAWS = 24
 
 
@@ -38,6 +41,37 @@ def draw(name, shape, n, batch, dtype, scale=1.0):
     return (truth.unitary(batch, 2 * n, n, dtype=dtype) @ A if name == "polar" else A).to(dtype)
 
 
+def draw_hard(name, kind, n, batch, dtype, scale=1.0):
+    """A matrix for which `tol` is out of the dtype's reach, and the options to call it with."""
+    digits, inverts = -math.log10(torch.finfo(dtype).eps), name.startswith("inv")
+    is_root, options = name not in ("sign", "polar"), {}
+    # The limit is where an eigenvalue would count as zero. Only roots and polar go beyond it.
+    most = digits + 3 if kind == "below rounding" and name != "sign" else 0.72 * digits
+    values = truth.spread(n, 10 ** uniform(0.3 * digits, most), (batch,))
+    values *= 1 + 0.2 * torch.rand_like(values)
+    if kind in ("singular", "dead") and is_root:
+        rank = n - 1 if uniform(0, 1) < 0.3 else int(uniform(1, n))
+        values = truth.spread(n, 10 ** uniform(0, 4), (batch,)) * (torch.arange(n) < rank)
+    if kind == "dead" and is_root:
+        A = torch.zeros(batch, n, n, dtype=truth.wide(dtype))
+        A[:, :rank, :rank] = truth.with_spectrum(values[:, :rank], A.dtype)
+        order = torch.randperm(n)
+        A = A[:, order][:, :, order]
+    else:
+        signs = torch.randn_like(values).sign() if name == "sign" else 1
+        A = truth.with_spectrum(values * signs, truth.wide(dtype))
+    if name == "polar":
+        A = truth.unitary(batch, n * int(uniform(1, 3)), n, dtype=dtype) @ A
+    if is_root and ((inverts and kind != "definite") or uniform(0, 1) < 0.3):
+        options = [{}, {"clamp": True}, {"lift": True}][int(uniform(0, 3))]
+        options["damping"] = scale * 10 ** -uniform(0.4 * digits, digits + 5)
+    return (A * scale).to(dtype), options
+
+
+def uniform(low, high):
+    return low + (high - low) * float(torch.rand(()))
+
+
 def within_range(name, largest, scale, dtype):
     """The nearest scale at which the result neither overflows nor underflows."""
     power = truth.CALLS.get(name, (None, None, 0))[2]
@@ -52,44 +86,49 @@ def in_mpmath(power):
     return getattr(mpmath, power or "sign") if power in (0, "log", "exp") else lambda x: x**power
 
 
-def excess(name, A, X, damping=0.0):
-    """The worst member's error over what the promise allows it: at most 1 when it holds."""
+def excess(name, A, X, damping=0.0, lift=False):
+    """The worst member's error over what the promise allows it: at most 1 when it holds.
+
+    Beyond `tol`, the error of X A counts too, since a null space's huge values hide all else.
+    """
     A, X = (M.reshape(-1, *A.shape[-2:]) for M in (A, X.U if name == "polar" else X))
     power = "polar" if name == "polar" else truth.CALLS[name][2]
     work = A.to(torch.promote_types(A.dtype, torch.float32))
-    reference = truth.exact_polar(A)[0] if name == "polar" else truth.exact(A, power, damping)
-    ratios = _ratios(X, _by_torch(work, power, damping)[None], reference)
+    is_polar = name == "polar"
+    reference = truth.exact_polar(A)[0] if is_polar else truth.exact(A, power, damping, lift)
+    ratios = _ratios(A, X, _by_torch(work, power, damping, lift)[None], reference)
     for member in (ratios > 1).nonzero()[:, 0]:
         # A doubt is settled in more digits, and against torch's worst over several draws.
         finer = _finer(A[member], power, damping, reference[member])
-        draws = torch.stack([_redrawn(work[member], power, damping) for _ in range(DRAWS)])
-        ratios[member] = _ratios(X[member], draws, finer)
-        if ratios[member] > 1 and A.dtype == reference.dtype and not damping and name != "polar":
+        draws = torch.stack([_redrawn(work[member], power, damping, lift) for _ in range(DRAWS)])
+        ratios[member] = _ratios(A[member], X[member], draws, finer)
+        if ratios[member] > 1 and A.dtype == reference.dtype and not damping and not is_polar:
             # With no digits to spare, some eigenvectors suit one solver, and some the other.
-            theirs = max(_error_with_other_eigenvectors(A[member], power) for _ in range(DRAWS))
-            ratios[member] = min(ratios[member], truth.error(X[member], finer) / (4 * theirs))
+            theirs = [_errors_with_other_eigenvectors(A[member], power) for _ in range(DRAWS)]
+            ours = _errors(A[member], X[member], finer)
+            ratios[member] = min(ratios[member], _over(ours, torch.stack(theirs, 1), X.dtype))
     return float(ratios.max())
 
 
-def _by_torch(A, power, damping):
+def _by_torch(A, power, damping, lift=False):
     if power == "polar":
         left, _, right = torch.linalg.svd(A, full_matrices=False)
         return left @ right
-    return torch.linalg.inv(A) if power == -1 else truth.by_eigh(A, power, damping)
+    return torch.linalg.inv(A) if power == -1 else truth.by_eigh(A, power, damping, lift)
 
 
-def _redrawn(A, power, damping):
+def _redrawn(A, power, damping, lift):
     """Torch's answer with other rounding: features are shuffled, and each entry rounded anew."""
     order, steps = torch.randperm(A.shape[-1]), torch.randint(-1, 2, A.shape).to(A.real.dtype)
     steps = steps if power == "polar" else steps.tril() + steps.tril(-1).mT
     rows = torch.arange(len(A)) if power == "polar" else order
     shuffled = (A + A * steps * (torch.finfo(A.dtype).eps / 2))[rows][:, order]
-    return _by_torch(shuffled, power, damping)[rows.argsort()][:, order.argsort()]
+    return _by_torch(shuffled, power, damping, lift)[rows.argsort()][:, order.argsort()]
 
 
-def _error_with_other_eigenvectors(A, power):
+def _errors_with_other_eigenvectors(A, power):
     B = truth.with_spectrum(torch.linalg.eigvalsh(A), A.dtype)
-    return truth.error(_by_torch(B, power, 0.0), _finer(B, power, 0.0, B))
+    return _errors(B, _by_torch(B, power, 0.0), _finer(B, power, 0.0, B))
 
 
 def _finer(A, power, damping, reference):
@@ -102,10 +141,22 @@ def _finer(A, power, damping, reference):
     return by_mpmath(A.to(reference.dtype), power) if is_root and len(A) <= 70 else reference
 
 
-def _ratios(X, draws, reference):
-    theirs = truth.errors(draws.to(X.dtype), reference).nan_to_num(torch.inf).amax(0)
-    allowed = (4 * theirs).clamp(min=truth.TOL[X.dtype])
-    return (truth.errors(X, reference) / allowed).nan_to_num(torch.inf)
+def _errors(A, X, reference):
+    """Of X and of X A, along a new first dimension."""
+    A, X = A.to(reference.dtype), X.detach().to(reference.dtype)
+    A = (A / A.abs().amax((-2, -1), keepdim=True)).nan_to_num().mH
+    both = truth.errors(X, reference), truth.errors(X @ A, reference @ A)
+    return torch.stack(both).nan_to_num(torch.inf)
+
+
+def _over(ours, theirs, dtype):
+    """`theirs` has a dimension of draws after the first."""
+    plain, product = (ours / (4 * theirs.amax(1)).clamp(min=truth.TOL[dtype])).nan_to_num(torch.inf)
+    return torch.where(ours[0] <= truth.TOL[dtype], plain, plain.maximum(product))
+
+
+def _ratios(A, X, draws, reference):
+    return _over(_errors(A, X, reference), _errors(A, draws.to(X.dtype), reference), X.dtype)
 
 
 def by_mpmath(A, power):

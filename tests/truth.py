@@ -88,16 +88,18 @@ def keeps_negatives(power):
     return power == "exp" or (power != "log" and power % 1 == 0)
 
 
-def by_eigh(A, power, damping=0.0):
+def by_eigh(A, power, damping=0.0, lift=False):
     values, vectors = torch.linalg.eigh(A)
+    if lift:
+        values = values - values[..., :1].clamp(max=0)
     values = (values if keeps_negatives(power) else values.clamp(min=0)) + damping
     mapped = getattr(values, power or "sign")() if power in (0, "log", "exp") else values**power
     return (vectors * mapped[..., None, :]) @ vectors.mH
 
 
-def exact(A, power, damping=0.0):
+def exact(A, power, damping=0.0, lift=False):
     A = A.detach().to(wide(A.dtype))
-    return by_eigh((A + A.mH) / 2, power, damping)
+    return by_eigh((A + A.mH) / 2, power, damping, lift)
 
 
 def exact_polar(A):

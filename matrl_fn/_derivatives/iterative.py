@@ -1,6 +1,7 @@
 """The derivative of a result that has no eigenvectors, by products or by solving an equation."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -20,6 +21,10 @@ _LOOSEST_TOL = 1e-3
 _LEAST_EPSILONS = 16
 # The rms singular value times the rms of their inverses, up to which H's derivative is iterated.
 _MOST_RMS_CONDITION = 3
+
+
+def solver_tol(request: Request, dtype: torch.dtype) -> float:
+    return max(min(request.tol, _LOOSEST_TOL), _LEAST_EPSILONS * TRAITS[dtype].epsilon)
 
 
 def by_iteration(
@@ -61,16 +66,16 @@ def by_products(A: Tensor, result: Tensor, G: Tensor, request: Request) -> Tenso
     return routines.power_derivative(exponent)(lapack.inverse(base)[0] if exponent < 0 else base, G)
 
 
-def positive_factor_by_iteration(
-    A: Tensor, U: Tensor, G: Tensor, request: Request, *, adjoint: bool
+def of_positive_factor(
+    A: Tensor, U: Tensor, G: Tensor, solve: Callable[[Tensor, int, float], Tensor], *, adjoint: bool
 ) -> Tensor:
-    """Polar's H is the Hermitian part of U^H A.
+    """Polar's H is the Hermitian part of U^H A. `solve` takes a direction, 0 and a condition.
 
     The two terms cancel, which magnifies U's error by the condition. So a member for which that is
     not small is NaN too.
     """
     W = hermitian_part(G) if adjoint else G
-    of_u = by_iteration(A, U, U, times(A, W) if adjoint else G, request, 0, _MOST_RMS_CONDITION)
+    of_u = solve(times(A, W) if adjoint else G, 0, _MOST_RMS_CONDITION)
     return times(U, W) + of_u if adjoint else hermitian_part(times(of_u.mH, A) + times(U.mH, G))
 
 
@@ -85,7 +90,7 @@ def _in_range(
     most_condition: float,
 ) -> Tensor:
     function = request.function
-    tol = max(min(request.tol, _LOOSEST_TOL), _LEAST_EPSILONS * TRAITS[A.dtype].epsilon)
+    tol = solver_tol(request, A.dtype)
     if function.family == "polar":
         return _polar_factor(A, result, G, tol, most_condition)
     if function.odd:

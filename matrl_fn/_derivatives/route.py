@@ -1,10 +1,19 @@
 """First derivatives. Most are self-adjoint, so one routine serves forward and reverse mode."""
 
+import math
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from matrl_fn._answer import Saved
-from matrl_fn._derivatives.iterative import by_iteration, by_products, positive_factor_by_iteration
+from matrl_fn._derivatives.by_signs import by_signs
+from matrl_fn._derivatives.iterative import (
+    by_iteration,
+    by_products,
+    of_positive_factor,
+    solver_tol,
+)
 from matrl_fn._derivatives.spectral import from_spectrum
 from matrl_fn._direct.band import route as band
 from matrl_fn._direct.route import direct
@@ -12,6 +21,7 @@ from matrl_fn._inputs.damping import Damping, with_added
 from matrl_fn._inputs.memory import surviving_exhaustion
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.source import Source
+from matrl_fn._inputs.stacks import to_host
 from matrl_schedules.backends.hermitian import hermitian_part
 
 
@@ -29,10 +39,14 @@ def derivative(
 
     All are stacks in the working dtype, and `result` is always the first result.
     """
-    spectral = saved.spectral
-    if not isinstance(spectral, bool):
-        count = int(spectral.sum())  # a host synchronisation
-        if 0 < count < len(A):
+    spectral, condition = saved.spectral, 0.0
+    if isinstance(spectral, Tensor) or not (spectral or request.function.is_whole):
+        # One host synchronisation tells which members have eigenvectors, and the rest's `Reach`.
+        firsts = saved.values[:, 0]
+        both = firsts[None] if spectral is False else torch.stack([firsts, spectral])
+        conditions, *marks = to_host(both)
+        count, condition = int(np.sum(marks)), float(conditions.max())
+        if isinstance(spectral, Tensor) and 0 < count < len(A):
             out = _like_derivative(A, index, adjoint=adjoint)
             for members in (spectral, ~spectral):
                 part = Saved.unpacked(*(X[members] for X in saved.packed()))
@@ -45,7 +59,7 @@ def derivative(
         return from_spectrum(result, saved, G, request, index, adjoint=adjoint)
     if request.function.is_whole:
         return by_products(_with_dampings(A, request), result, G, request)
-    out = _solved(A, result, saved, G, request, index, adjoint=adjoint)
+    out = _solved(A, result, saved, G, request, index, condition, adjoint=adjoint)
     unsettled = out[:, 0, 0].isnan()
     # A NaN in the incoming gradient is passed on as it is.
     if unsettled.any() and (again := unsettled & G.isfinite().flatten(1).all(1)).any():
@@ -81,17 +95,28 @@ def _solved(
     G: Tensor,
     request: Request,
     index: int,
+    condition: float,
     *,
     adjoint: bool,
 ) -> Tensor:
-    """NaN for the members that need a decomposition, as do all that the band may have answered."""
+    """NaN for the members that need a decomposition, as do all that the band may have answered.
+
+    `condition` is 0 unless a stable schedule answered.
+    """
     function = request.function
     if function.schedulable and not band.serves(A, request):
         A = _with_dampings(A, request)
+
+        def solve(E: Tensor, index: int, most_condition: float = math.inf) -> Tensor:
+            if not condition:
+                return by_iteration(A, result, saved.basis, E, request, index, most_condition)
+            tol = solver_tol(request, A.dtype)
+            return by_signs(A, result, saved, E, request, index, tol, condition, most_condition)
+
         with surviving_exhaustion():
             if function.family == "polar" and index:
-                return positive_factor_by_iteration(A, result, G, request, adjoint=adjoint)
-            return by_iteration(A, result, saved.basis, G, request, index)
+                return of_positive_factor(A, result, G, solve, adjoint=adjoint)
+            return solve(G, index)
     return _like_derivative(A, index, adjoint=adjoint).fill_(torch.nan)
 
 

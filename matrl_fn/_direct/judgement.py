@@ -103,10 +103,11 @@ def nonzero_level(request: Request, dtype: torch.dtype, n: int, reach: float) ->
     `reach` is the rms eigenvalue over the largest, times the spread of the diagonal.
     """
     arithmetic = _ARITHMETIC_EPSILONS * _epsilons(dtype)[0]
-    return min(doubt_level(request, dtype), arithmetic + _zero_share(request, dtype, n) * reach)
+    return min(doubt_level(request, dtype), arithmetic + zero_share(request, dtype, n) * reach)
 
 
-def _zero_share(request: Request, dtype: torch.dtype, n: int) -> float:
+def zero_share(request: Request, dtype: torch.dtype, n: int) -> float:
+    """Up to this share of the rms eigenvalue, in its own features' units, an eigenvalue is zero."""
     work, half = _epsilons(dtype)
     epsilons = _NOISY_ZERO_EPSILONS if request.noisy else _ZERO_EPSILONS
     share = epsilons * work + (half / 2 if request.function.inverts else 0.0)
@@ -162,7 +163,7 @@ def plain_rule(request: Request, dtype: torch.dtype, n: int) -> PlainRule:
         cuts = request.has_rtol and not request.keep
         return PlainRule(doubt) if is_damped else PlainRule(-math.inf, doubt, cuts=cuts)
     seeks_zeros = aims.for_result or aims.for_derivative or request.has_rtol
-    may_overflow = request.function.inverts and request.damping < _least_finite(request, dtype)
+    may_overflow = request.function.inverts and request.damping < least_finite(request, dtype)
     if seeks_zeros or may_overflow or (aims.magnifies and dtype != torch.float64):
         return PlainRule(doubt)
     if request.clamp or request.lift:
@@ -250,7 +251,7 @@ def _damped_indefinite(
     return Settled(with_exact_zeros(damped, negative & (damped.abs() <= level), request, source))
 
 
-def _least_finite(request: Request, dtype: torch.dtype) -> float:
+def least_finite(request: Request, dtype: torch.dtype) -> float:
     """The least eigenvalue at which a function that inverts is finite in the caller's dtype."""
     tiny = torch.finfo(TRAITS[dtype].work).tiny
     return max((2 / torch.finfo(dtype).max) ** request.function.order, 4 * tiny)
@@ -258,7 +259,7 @@ def _least_finite(request: Request, dtype: torch.dtype) -> float:
 
 def _within_range(values: Tensor, request: Request, source: Source) -> Tensor:
     """However small the damping, keep the result finite."""
-    least = _least_finite(request, source.dtype)
+    least = least_finite(request, source.dtype)
     if source.damping.least >= least:
         return values
     return values.masked_fill((values >= 0) & (values < least), least)
@@ -288,7 +289,7 @@ def zeros(eigen: Eigen, units: Tensor, request: Request, dtype: torch.dtype) -> 
     relative = values / torch.maximum(own.to(values.dtype), least)
     sizes = relative if is_root else relative.abs()
 
-    share = _zero_share(request, dtype, values.shape[-1])
+    share = zero_share(request, dtype, values.shape[-1])
     level = share * relative.square().mean(-1, keepdim=True).sqrt()
     if is_root and not request.clamp:
         noise = -relative.amin(-1, keepdim=True).clamp(min=-FORMING_ERROR)

@@ -1,6 +1,7 @@
 """Stacks: contiguous (batch, rows, columns) tensors in the working dtype, and their range."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from matrl_fn._inputs.dtypes import TRAITS
 from matrl_schedules.backends.native_direct import plain_layout
+from matrl_schedules.precision import widest
 
 # Between these norms, no square that the checks form overflows or underflows in float32.
 SMALLEST_NORM, LARGEST_NORM = 2.0**-30, 2.0**30
@@ -35,6 +37,13 @@ def to_host(X: Tensor) -> NDArray[Any]:
 def in_safe_range(norms: list[float], damping: float) -> bool:
     finite = math.isfinite(sum(norms))
     return finite and min(norms) > SMALLEST_NORM and max(*norms, damping) < LARGEST_NORM
+
+
+def rescale_(results: Sequence[Tensor], powers: Sequence[float], unit: Tensor) -> None:
+    """Turns those powers of `unit` times a stack into the powers of the stack itself."""
+    for X, power in zip(results, powers, strict=False):
+        # The exponent's own rounding would show in so large a power.
+        X.mul_(unit.to(widest(unit)).pow(-power).to(unit)[:, None, None])
 
 
 def safe_unit(stack: Tensor, damping: float | Tensor) -> Tensor:

@@ -11,8 +11,7 @@ from matrl_fn._inputs.request import Request
 from matrl_fn._routing import cache, nearest
 from matrl_fn._routing.fingerprint import fingerprint_of
 from matrl_fn._routing.key import key_of
-from matrl_schedules.schedule import Schedule
-from matrl_schedules.storage.entry import ANY_SPECTRUM, REASONS, Entry, Status
+from matrl_schedules.storage.entry import ANY_SPECTRUM, REASONS, AnySchedule, Entry, Status
 
 # Python's part of a scheduled call on a CPU takes longer than decomposing a stack that torch is
 # guessed to take this long over. That is about 2,000 entries.
@@ -26,7 +25,7 @@ class Decision(NamedTuple):
     """
 
     status: Status
-    schedules: tuple[Schedule, ...] = ()
+    schedules: tuple[AnySchedule, ...] = ()
     entry: Entry | None = None
     owner: cache.Cache | None = None
     is_new: bool = False

@@ -1,21 +1,23 @@
 """Describes a call to the tuner, which knows neither the direct route nor the derivatives."""
 
-import torch
+import functools
+
 from torch import Tensor
 
 from matrl_fn import _config
 from matrl_fn._answer import Answer
 from matrl_fn._derivatives.route import derivative
-from matrl_fn._direct import judgement, short
+from matrl_fn._direct import short
 from matrl_fn._direct.route import direct, takes_band
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
 from matrl_fn._routing.banding import direct_source, price_list
+from matrl_fn._scheduled import stable
+from matrl_fn._scheduled.limits import max_condition
 from matrl_fn._scheduled.to_tolerance import allowed_error, scheduled
 from matrl_fn._stats import count
 from matrl_schedules.backends.constants import Stream, gaussian_rows
-from matrl_schedules.schedule import Schedule
-from matrl_schedules.storage.entry import Entry
+from matrl_schedules.storage.entry import AnySchedule, Entry
 from matrl_tuner import driver, muon
 from matrl_tuner.job import Effort, Job
 from matrl_tuner.search.minimax import Array
@@ -50,12 +52,6 @@ def search(
     return entry
 
 
-def max_condition(request: Request, dtype: torch.dtype) -> float:
-    """Beyond this, the direct route may count an eigenvalue as zero, and no schedule would."""
-    plain = Request(request.name, request.p, exponent=request.exponent)
-    return 1 / max(judgement.doubt_level(plain, dtype), judgement.doubt_level(request, dtype))
-
-
 def job_for(before: Entry, prepared: Prepared, request: Request) -> Job:
     A, batch = prepared.matrices, prepared.batch()
     request = request._replace(tol=before.key.tol, keep=request.grad)
@@ -78,7 +74,7 @@ def job_for(before: Entry, prepared: Prepared, request: Request) -> Job:
         )
         backward(B, direct(source, request, eigen=found), own)
 
-    def run_schedule(schedule: Schedule) -> Tensor:
+    def run_schedule(schedule: AnySchedule) -> Tensor:
         answer, outcome = scheduled(schedule, prepared, request, driver.PASS_MARK * tol)
         # The backward pass of a failed run would only time the solver's failure.
         if request.grad and (outcome.passed or (outcome.errors <= tol).float().mean() > 0.5):
@@ -86,7 +82,8 @@ def job_for(before: Entry, prepared: Prepared, request: Request) -> Job:
         return outcome.errors
 
     limit, prices = max_condition(request, prepared.dtype), price_list(before.key)
-    return Job(before, A, batch, tol, limit, run_direct, by_band, run_schedule, prices)
+    problem = functools.partial(stable.problem_of, *stable.given(prepared), request)
+    return Job(before, A, batch, problem, tol, limit, run_direct, by_band, run_schedule, prices)
 
 
 def _direction(A: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
 from matrl_fn._routing import cache
 from matrl_fn._routing.decision import untuned_entry
-from matrl_fn._routing.jobs import max_condition
+from matrl_fn._scheduled.limits import max_condition
 from matrl_schedules.storage import format
 from matrl_schedules.storage.entry import RADIUS, Entry, Fingerprint, Key
 from matrl_schedules.storage.files import digest, read_at_most, write_atomically

@@ -13,6 +13,7 @@ from matrl_fn._routing.cache import STAND_INS, Cache
 from matrl_fn._routing.fingerprint import relative_damping
 from matrl_fn._routing.key import tol_class, without_native_kernels
 from matrl_schedules.backends import native
+from matrl_schedules.schedule import Schedule
 from matrl_schedules.storage import builtin
 from matrl_schedules.storage.entry import Entry, Fingerprint, Key
 
@@ -86,7 +87,8 @@ def _is_similar(theirs: Key, ours: Key) -> bool:
 
 def _may_serve(entry: Entry, wanted: Entry) -> bool:
     shrinkage = entry.key.size_class - wanted.key.size_class
-    if entry.schedule and entry.schedule.deflation and shrinkage > _DEFLATED_REACH_DOWN:
+    is_deflated = isinstance(entry.schedule, Schedule) and entry.schedule.deflation
+    if is_deflated and shrinkage > _DEFLATED_REACH_DOWN:
         return False
     if entry.covers(wanted.fingerprint):
         return True
@@ -104,7 +106,7 @@ def _lent(lender: Entry, wanted: Entry) -> Entry:
     direct = lender.direct or (ours.grad and not theirs.grad)
     if theirs.device != ours.device != without_native_kernels(ours).device:
         # The lender was priced without the native kernels, which change both routes.
-        is_native = schedule is not None and schedule.prefers_native(*wanted.shape[1:])
+        is_native = isinstance(schedule, Schedule) and schedule.prefers_native(*wanted.shape[1:])
         direct = _lanes_win(ours) or (direct and not is_native)
     return replace(
         wanted,

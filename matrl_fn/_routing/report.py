@@ -13,6 +13,8 @@ from matrl_fn._routing.decision import Decision
 from matrl_fn._routing.key import key_of
 from matrl_schedules.backends import native, native_direct
 from matrl_schedules.runners.orthogonalize import fits_executor
+from matrl_schedules.schedule import Schedule
+from matrl_schedules.stable import StableSchedule
 from matrl_schedules.storage.entry import Entry
 
 log = logging.getLogger("matrl_fn")
@@ -78,7 +80,7 @@ def _kernels(entry: Entry, method: str) -> str:
 
 def _of_schedule(entry: Entry, work: torch.dtype) -> str:
     (_, rows, columns), schedule = entry.shape, entry.schedule
-    if schedule is None or work.is_complex:
+    if not isinstance(schedule, Schedule) or work.is_complex:
         return "torch"
     is_small = bool(entry.key.quality) and fits_executor(rows * columns, min(rows, columns))
     if is_small or schedule.prefers_native(rows, columns):
@@ -119,6 +121,9 @@ def describe(entry: Entry, *details: str, may_band: bool = True) -> str:
         rows += [(f"rung {n}", "; ".join(each.lines())) for n, each in enumerate(schedules, 1)]
     elif schedules:
         rows += [(f"step {n}", step) for n, step in enumerate(schedules[0].lines(), 1)]
+    is_stable = isinstance(entry.schedule, StableSchedule)
+    if schedules and is_stable:
+        rows.append(("check", "within tol, or within what a few roundings of the input would do"))
     rows.append(("kernels", _kernels(entry, direct)))
     if entry.envelope is not None and not entry.key.quality:
         rows.append(("spectrum", str(entry.envelope)))
@@ -126,7 +131,8 @@ def describe(entry: Entry, *details: str, may_band: bool = True) -> str:
         times = entry.schedule_seconds * 1e3, direct, entry.direct_seconds * 1e3
         label = "time" if entry.status == "timed" else "predicted"
         rows.append((label, "schedule {:.3g} ms, {} {:.4g} ms".format(*times)))
-        rows += [("error", f"at most {entry.error:.1e} on the sample")] * bool(entry.error)
+        if entry.error and not is_stable:
+            rows.append(("error", f"at most {entry.error:.1e} on the sample"))
         rows.append(("device", entry.key.device))
     heading = ", ".join([title(entry), accuracy(entry), *details])
     return "\n".join([heading, *(f"  {label:9} {text}" for label, text in rows)])

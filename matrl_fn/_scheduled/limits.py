@@ -1,7 +1,8 @@
-"""What `clamp`, `lift`, `pseudo` and `rtol` ask of a scheduled result, beyond its check.
+"""What the rules for eigenvalues ask of a scheduled result, beyond its check.
 
-A schedule computes the function of the matrix as it stands. So it may answer only where none of
-those options would change an eigenvalue.
+A schedule computes the function of the matrix as it stands. So it may answer only where `clamp`,
+`lift`, `pseudo` and `rtol` would change no eigenvalue. A stable schedule reaches down to rounding,
+so it must also leave what is singular or negative to the direct route.
 """
 
 import torch
@@ -9,13 +10,64 @@ from torch import Tensor
 
 from matrl_fn._direct import judgement
 from matrl_fn._inputs.damping import Damping, with_added
+from matrl_fn._inputs.dtypes import TRAITS
 from matrl_fn._inputs.request import Request
 from matrl_schedules.backends import lapack
 from matrl_schedules.backends.hermitian import frobenius
 from matrl_schedules.precision import widest
+from matrl_schedules.runners.opening import Floor
+from matrl_schedules.stable import StableSchedule
 
 # Within this share of the damping, the function's slope there tells what a change does.
 _NEARLY_LINEAR = 0.01
+# Moving every eigenvalue by this share of tol times the damping changes a root by half as much.
+_HARMLESS_SHARE = 0.25
+# A stable schedule takes an eigenvalue as nonzero from this many times the direct route's level.
+_ABOVE_ZERO = 1.25
+# In units of the rms eigenvalue, this keeps the pivot of a dead feature above zero.
+_ALL_BUT_ZERO = 1e-30
+# Steps converge somewhat beyond the interval that they were made for. A condition of this many
+# times the limit still leaves the least eigenvalue above the rules for zero.
+_BEYOND_THE_ENVELOPE = 4
+
+
+def max_condition(request: Request, dtype: torch.dtype) -> float:
+    """Beyond this, the direct route may count an eigenvalue as zero."""
+    plain = Request(request.name, request.p, exponent=request.exponent)
+    return 1 / max(judgement.doubt_level(plain, dtype), judgement.doubt_level(request, dtype))
+
+
+def reaches_zero(schedule: StableSchedule, dtype: torch.dtype) -> bool:
+    """Whether it could pass its check on an eigenvalue that counts as zero."""
+    function = schedule.function
+    limit = max_condition(Request(function.name, function.p), dtype)
+    return schedule.condition > _BEYOND_THE_ENVELOPE * limit
+
+
+def floors(
+    request: Request, dtype: torch.dtype, damping: Damping, n: int, *, is_deep: bool
+) -> list[Floor]:
+    """What a stable root must show of its input.
+
+    A schedule `is_deep` if it could pass its check on eigenvalues near the level of rounding.
+    """
+    function, epsilon, found = request.function, TRAITS[TRAITS[dtype].work].epsilon, []
+    if (request.clamp or request.lift) and request.keep and damping.most:
+        # The derivative jumps at zero, so only the rounding of each feature's own may stay.
+        found.append(Floor(own=epsilon * n**0.5, rms=_ALL_BUT_ZERO))
+    elif _clamps(request, damping) or (is_deep and damping.most):
+        # A negative eigenvalue counts as zero. One may stay if that changes no more than rounding.
+        depth = {"own" if function.inverts else "rms": epsilon * n**0.5}
+        found.append(Floor(damping=_HARMLESS_SHARE * request.tol, **depth))
+    if _leaves_out(request, damping):
+        found.append(Floor(damping=1.0, rms=-judgement.doubt_level(request, dtype) * n**0.5))
+    elif function.inverts and is_deep and not damping.least:
+        own = _ABOVE_ZERO * judgement.zero_share(request, dtype, n)
+        found.append(Floor(damping=1.0, own=-own, rms=-(epsilon**2) * n**0.5))
+    least = judgement.least_finite(request, dtype)
+    if function.inverts and 0 < damping.least < least:
+        found.append(Floor(damping=1 - least / damping.least))
+    return found
 
 
 def apply_to(request: Request, damping: Damping) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -16,10 +17,12 @@ from matrl_schedules.checks import spectral_norm
 from matrl_schedules.runners import orthogonalize
 from matrl_schedules.runners.on_native import run_ladder
 from matrl_schedules.schedule import Schedule
+from matrl_schedules.storage.entry import AnySchedule
 
 
-def attempt(ladder: Sequence[Schedule], prepared: Prepared, request: Request) -> Attempt:
-    """`ladder` has a schedule for each rung, from the lowest. See `orthogonalize.RUNGS`."""
+def attempt(schedules: Sequence[AnySchedule], prepared: Prepared, request: Request) -> Attempt:
+    """There is a schedule for each rung, from the lowest. See `orthogonalize.RUNGS`."""
+    ladder = cast("Sequence[Schedule]", schedules)  # none of them is stable
     if not prepared.stack.is_cpu:
         return Attempt(Answer([_without_waiting(ladder[0], prepared.stack)]))
     rows, columns = prepared.stack.shape[-2:]

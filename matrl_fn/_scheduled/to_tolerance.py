@@ -12,15 +12,16 @@ from matrl_fn._inputs.damping import Damping
 from matrl_fn._inputs.dtypes import TRAITS
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
-from matrl_fn._inputs.stacks import to_host
-from matrl_fn._scheduled import limits
+from matrl_fn._inputs.stacks import rescale_, to_host
+from matrl_fn._scheduled import limits, stable
 from matrl_fn._scheduled.attempt import Attempt
 from matrl_schedules.backends import native, routines
 from matrl_schedules.backends.hermitian import hermitian_part
-from matrl_schedules.precision import widest
 from matrl_schedules.runners.on_native import run_native
 from matrl_schedules.runners.on_torch import Batch, Outcome, run
 from matrl_schedules.schedule import Schedule
+from matrl_schedules.stable import StableSchedule
+from matrl_schedules.storage.entry import AnySchedule
 
 # In rows: a matrix of size 3 is held to 6/7 of the tolerance, and one of size 50 to 99%.
 _ROOM_FOR_THE_CHECK = 0.5
@@ -36,7 +37,7 @@ def allowed_error(request: Request, dtype: torch.dtype, stack: Tensor) -> float:
     return (request.tol - TRAITS[dtype].epsilon / 2) * n / (n + _ROOM_FOR_THE_CHECK)
 
 
-def attempt(schedules: Sequence[Schedule], prepared: Prepared, request: Request) -> Attempt:
+def attempt(schedules: Sequence[AnySchedule], prepared: Prepared, request: Request) -> Attempt:
     (schedule,), tol = schedules, allowed_error(request, prepared.dtype, prepared.stack)
     try:
         answer, outcome = scheduled(schedule, prepared, request, tol)
@@ -49,9 +50,14 @@ def attempt(schedules: Sequence[Schedule], prepared: Prepared, request: Request)
 
 
 def scheduled(
-    schedule: Schedule, prepared: Prepared, request: Request, tol: float
+    schedule: AnySchedule, prepared: Prepared, request: Request, tol: float
 ) -> tuple[Answer, Outcome]:
     """The answer, and the outcome of its check. A bound within `tol` is not sharpened."""
+    if isinstance(schedule, StableSchedule):
+        answer, errors = stable.answer(
+            schedule, *stable.given(prepared), request, tol, may_wait=True
+        )
+        return answer, Outcome(answer.results, errors)
     if runs_natively(schedule, prepared.stack):
         A = prepared.matrices if prepared.is_tested else prepared.stack
         options = prepared.dtype, prepared.damping, request, tol
@@ -118,9 +124,7 @@ def on_torch(
         results = _widened(results[0], batch.matrices, schedule)
     if unit is not None:
         powers = (0.0, 1.0) if request.function.returns_positive_factor else schedule.powers
-        for X, power in zip(results, powers, strict=False):
-            # The exponent's own rounding would show in so large a power.
-            X.mul_(unit.to(widest(unit)).pow(-power).to(unit)[:, None, None])
+        rescale_(results, powers, unit)
     return _answer(schedule, results, dtype, request), outcome
 
 

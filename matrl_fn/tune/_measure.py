@@ -23,7 +23,7 @@ from matrl_schedules.backends import lapack
 from matrl_schedules.backends.hermitian import frobenius
 from matrl_schedules.schedule import Schedule
 from matrl_schedules.storage import format
-from matrl_schedules.storage.entry import Entry
+from matrl_schedules.storage.entry import AnySchedule, Entry
 
 _TIMING_SECONDS = 0.3
 
@@ -68,9 +68,7 @@ def curves(prepared: Prepared, request: Request, entry: Entry) -> dict[str, list
     else:
         source = prepared.source()._replace(quiet=True)
         work["direct route", 0] = lambda: direct(source, request).results
-        for count in range(1, len(schedule.steps) + 1 if schedule else 0):
-            assert schedule is not None
-            part = replace(schedule, steps=schedule.steps[:count])
+        for count, part in enumerate(_parts(schedule), 1):
             with contextlib.suppress(ValueError):  # these steps give no result yet
                 _run(part, prepared, request)
                 work["schedule, by step", count] = functools.partial(_run, part, prepared, request)
@@ -83,7 +81,21 @@ def curves(prepared: Prepared, request: Request, entry: Entry) -> dict[str, list
     return found
 
 
-def _run(schedule: Schedule, prepared: Prepared, request: Request) -> list[Tensor]:
+def _parts(schedule: AnySchedule | None) -> list[AnySchedule]:
+    """The schedule, cut off after each step. A stable one is cut only in its last stage."""
+    if schedule is None:
+        return []
+    if isinstance(schedule, Schedule):
+        return [
+            replace(schedule, steps=schedule.steps[: k + 1]) for k in range(len(schedule.steps))
+        ]
+    polar, coupled = schedule.polar, schedule.coupled
+    if coupled:
+        return [replace(schedule, coupled=coupled[: k + 1]) for k in range(len(coupled))]
+    return [replace(schedule, polar=polar[: k + 1]) for k in range(len(polar))]
+
+
+def _run(schedule: AnySchedule, prepared: Prepared, request: Request) -> list[Tensor]:
     """With an infinite tolerance, so that a part pays for no more checking than the whole does."""
     return scheduled(schedule, prepared, request, math.inf)[0].results
 

@@ -3,6 +3,7 @@
 import functools
 import logging
 import math
+import operator
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,10 +14,12 @@ import torch
 from matrl_schedules.backends.kernels import Kernels
 from matrl_schedules.precision import double_of, widest
 from matrl_schedules.schedule import Schedule
-from matrl_schedules.storage.entry import ANY_SPECTRUM, Entry
+from matrl_schedules.stable import StableSchedule
+from matrl_schedules.storage.entry import ANY_SPECTRUM, RADIUS, AnySchedule, Entry
 from matrl_tuner import problems
+from matrl_tuner.costs.cost_model import CostModel
 from matrl_tuner.job import Effort, Job
-from matrl_tuner.search import mcts, spectrum
+from matrl_tuner.search import mcts, quintics, reach, spectrum
 from matrl_tuner.search.environment import Environment, Position
 
 # A schedule must pass its check with this share of the tolerance, so that the next draw passes too.
@@ -42,8 +45,16 @@ _FINALISTS, _CLOSE = 3, 1.4
 _ROUNDS = 3
 # Each failure that the spectrum does not explain raises the estimate of rounding by this factor.
 _MORE_CAUTION = 2.5
-# Double precision costs a CPU about this many times as much.
-_DOUBLE_COST = 2
+# A quick search uses double precision only where it costs at most this many times as much.
+_FAST_DOUBLE = 2.5
+# The tree for a stable schedule has few moves, and has all but stopped improving after so many.
+_STABLE_ITERATIONS = 40
+# A quick search runs a stable finalist if it is predicted to take no longer than this.
+_TRIED_SECONDS = 0.1
+# Coupled steps alone lose the root of the condition. They serve while that is this many epsilons.
+_COUPLED_ROUNDINGS = 32
+# An entry that raises the spectrum serves nearly any. Fingerprints may drift this far from its own.
+_RADIUS_WHEN_RAISED = 2.0
 
 log = logging.getLogger("matrl_fn")
 
@@ -51,12 +62,16 @@ log = logging.getLogger("matrl_fn")
 class _Finalist(NamedTuple):
     """`seconds` includes a backward pass if the call has one. `error` is 0 if it was not run."""
 
-    schedule: Schedule
+    schedule: AnySchedule
     seconds: float
     error: float = 0.0
 
 
 def tune(job: Job, effort: Effort) -> Entry:
+    """An accelerator gets a stable schedule, unless a plan asks for the best that meets `tol`."""
+    is_stable = not (job.sample.is_cpu or effort.needs_schedule)
+    if is_stable and StableSchedule.serves(job.before.key.row):
+        return _StableTuning(job, effort).entry()
     return _Tuning(job, effort).entry()
 
 
@@ -76,15 +91,15 @@ class _Tuning:
         if not self._read_spectrum():
             return before.direct_because("unservable")
         effort.progress("measuring prices")
-        self.model, self.kernels = job.prices.schedules(job.sample)
+        floor = self._read_prices()
         direct = self._direct_seconds()
-        if self.model.floor() + self._backward(1.0) > _LEAD * direct and not effort.needs_schedule:
+        if floor > _LEAD * direct and not effort.needs_schedule:
             return replace(before.direct_because("needless"), radius=ANY_SPECTRUM)
 
         self.deadline = self.clock.now() + effort.seconds
         limit = math.inf if effort.needs_schedule else _MISPREDICTION * direct
         finalists, least_predicted = self._finalists(limit)
-        envelope = self.spectrum.envelope
+        envelope = self.envelope
         if effort.races and (incumbent := self._incumbent()):
             finalists.append(incumbent)
         if not finalists:
@@ -100,12 +115,21 @@ class _Tuning:
         return replace(
             before.direct_because("timed" if effort.races else "predicted"),
             direct=best.seconds > _LEAD * direct and not effort.needs_schedule,
+            radius=self._radius(best.schedule),
             schedule=best.schedule,
             envelope=envelope,
             error=best.error,
             schedule_seconds=best.seconds,
             direct_seconds=direct,
         )
+
+    def _read_prices(self) -> float:
+        """Returns the least that any schedule could cost."""
+        self.model, self.kernels = self.job.prices.schedules(self.job.sample)
+        return self.model.floor() + self._backward(1.0)
+
+    def _radius(self, schedule: AnySchedule) -> float:
+        return RADIUS
 
     def _direct_seconds(self) -> float:
         job = self.job
@@ -139,19 +163,21 @@ class _Tuning:
             values = np.concatenate([values, job.others])
         floor = 1 / job.max_condition
         self.spectrum = spectrum.widen(values, before.widenings, before.envelope, floor)
+        self.envelope = self.spectrum.envelope
         return True
 
     def _finalists(self, limit: float) -> tuple[list[_Finalist], float]:
         """Those that pass, and the least time predicted for any, if that is above the limit."""
         A, envelope = self.job.batch.matrices, self.spectrum.envelope
         backward, precisions = self._backward(envelope.high / envelope.low), ["native"]
-        # Double precision can take an accelerator 64 times as long, which only a race would tell.
-        if A.dtype != widest(A) and (A.is_cpu or self.effort.races):
-            precisions.append("double")
+        if A.dtype != widest(A):
+            # Double precision can take an accelerator 64 times as long.
+            factor = self.job.prices.double_cost(A)
+            precisions += ["double"] * (factor <= _FAST_DOUBLE or self.effort.races)
         for precision in precisions:
             dtype, model = A.dtype, self.model
             if precision == "double":
-                dtype, model = double_of(dtype), model.in_double(_DOUBLE_COST)
+                dtype, model = double_of(dtype), model.in_double(factor)
             for attempt in range(_ROUNDS):
                 caution = self.caution * _MORE_CAUTION**attempt
                 env = problems.for_runs(
@@ -192,7 +218,7 @@ class _Tuning:
         schedule = self.job.before.schedule
         return None if schedule is None or self.job.failed else self._tried(schedule, 0.0)
 
-    def _tried(self, schedule: Schedule, predicted: float) -> _Finalist | None:
+    def _tried(self, schedule: AnySchedule, predicted: float) -> _Finalist | None:
         """None if it fails on the sample. Before a race, its time is that of this run."""
         if not self.runs_finalists:
             return _Finalist(schedule, predicted)
@@ -223,6 +249,88 @@ class _Tuning:
             each._replace(seconds=min(each.seconds, again[each.schedule])) for each in finalists
         ]
         return timed, min(direct, again["direct"])
+
+
+class _StableTuning(_Tuning):
+    """A stable schedule passes at any condition, so only the ends of the spectrum are read."""
+
+    def _read_spectrum(self) -> bool:
+        job = self.job
+        problem = job.problem(is_deep=True)
+        self.ends = ends = reach.ends(self.function, problem, job.max_condition)
+        self.members, self.epsilon = ends.members, problem.epsilon
+        self.floors = len(job.problem(is_deep=False).floors), len(problem.floors)
+        if self.members.mean() < spectrum.LEAST_SERVABLE_SHARE:
+            return False
+        self.low, self.high = ends.interval
+        if job.others is not None:
+            # Those at the level of rounding are only noise, and call for the raise in any case.
+            sizes = np.abs(job.others).clip(min=self.epsilon)
+            self.low, self.high = min(self.low, sizes.min()), max(self.high, sizes.max())
+        return True
+
+    def _read_prices(self) -> float:
+        self.model = self.job.prices.stable(self.job.sample)
+        shortest = quintics.ladder((0.5, 1.0), 2, self.job.tol)
+        if self.function.odd:
+            return self._price(self.model, StableSchedule(self.function, polar=shortest))
+        return self._price(self.model, StableSchedule(self.function, coupled=shortest))
+
+    def _price(self, model: CostModel, schedule: StableSchedule) -> float:
+        floors = self.floors[schedule.is_factored]
+        return model.of_stable(schedule, floors, grad=self.job.before.key.grad)
+
+    def _radius(self, schedule: AnySchedule) -> float:
+        if isinstance(schedule, StableSchedule) and schedule.opening == "raised":
+            return _RADIUS_WHEN_RAISED
+        # The greatest eigenvalue over the rms moves about as the fingerprint's scatter does.
+        return max(RADIUS, math.log(self.envelope.high / self.high))
+
+    def _finalists(self, limit: float) -> tuple[list[_Finalist], float]:
+        job, before, n = self.job, self.job.before, self.model.size
+        for widenings in range(before.widenings, before.widenings + _ROUNDS):
+            self.envelope = reach.envelope(
+                self.function,
+                (float(self.low), float(self.high)),
+                n,
+                self.epsilon,
+                job.max_condition,
+                widenings,
+                before.envelope,
+            )
+            found = sorted(self._searched(widenings), key=operator.itemgetter(0))
+            if not found or found[0][0] > limit:
+                return [], found[0][0] if found else math.inf
+            self.runs_finalists = self.effort.races or found[0][0] <= _TRIED_SECONDS
+            passed: list[_Finalist] = []
+            for seconds, schedule in found:
+                if seconds <= limit and (self.effort.races or not passed):
+                    passed += filter(None, [self._tried(schedule, seconds)])
+            if passed or self._is_out_of_time():
+                return passed, math.inf
+        return [], math.inf
+
+    def _searched(self, widenings: int) -> Iterator[tuple[float, StableSchedule]]:
+        """The cheapest schedule with and without a factor, in each precision that is fast."""
+        self.effort.progress("searching")
+        job, A = self.job, self.job.sample
+        models = {"native": (self.model, self.epsilon)}
+        if job.prices.double_cost(A) <= _FAST_DOUBLE:
+            wide = A.new_empty(1, dtype=widest(A)).expand(A.shape)
+            models["double"] = job.prices.stable(wide), torch.finfo(wide.dtype).eps
+        for precision, (model, epsilon) in models.items():
+            # A failure inside the envelope can only be due to the rounding of coupled steps.
+            loss = epsilon * math.sqrt(self.ends.condition) * _MORE_CAUTION**widenings
+            may_couple = loss <= _COUPLED_ROUNDINGS * self.epsilon
+            may_couple &= self.envelope.high / self.envelope.low <= job.max_condition
+            price = functools.partial(self._price, model)
+            arguments = self.function, self.envelope, job.tol, model, self.epsilon, price
+            game = problems.stable_game(*arguments, may_couple=may_couple)
+            tree = mcts.Search(replace(game, precision=precision), self.effort.seed)
+            found = tree.run(_STABLE_ITERATIONS, lambda: self.clock.now() > self.deadline)
+            ordered = sorted(found.finished, key=operator.itemgetter(0), reverse=True)
+            cheapest = {end.schedule.is_factored: (cost, end.schedule) for cost, end in ordered}
+            yield from cheapest.values()
 
 
 def _distinct(

@@ -7,8 +7,8 @@ from typing import NamedTuple
 from torch import Tensor
 
 from matrl_schedules.runners.on_torch import Batch
-from matrl_schedules.schedule import Schedule
-from matrl_schedules.storage.entry import Entry
+from matrl_schedules.runners.opening import Problem
+from matrl_schedules.storage.entry import AnySchedule, Entry
 from matrl_tuner.costs.price_list import PriceList
 from matrl_tuner.search.minimax import Array
 
@@ -36,7 +36,8 @@ class Job(NamedTuple):
             schedule is where the search starts, and is raced unless it has failed.
         failed: the members on which that schedule has just failed.
         others: the eigenvalues of other calls to cover, as `spectrum.eigenvalues` gives them.
-        max_condition: no schedule serves a member beyond this.
+        problem: the sample as a stable schedule takes it, given whether that `is_deep`.
+        max_condition: only a stable root or polar factor serves a member beyond this.
         direct_on: runs the direct route on any stack, with a backward pass if the call has one.
         scheduled: runs a schedule on the sample likewise, and returns each member's error bound.
     """
@@ -44,11 +45,12 @@ class Job(NamedTuple):
     before: Entry
     sample: Tensor
     batch: Batch
+    problem: Callable[..., Problem]
     tol: float
     max_condition: float
     direct_on: Callable[[Tensor], object]
     by_band: bool
-    scheduled: Callable[[Schedule], Tensor]
+    scheduled: Callable[[AnySchedule], Tensor]
     prices: PriceList
     failed: tuple[int, ...] = ()
     others: Array | None = None

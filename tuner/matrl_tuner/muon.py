@@ -171,8 +171,8 @@ def _known(
     """A lower rung's schedule serves too, as do the built-in ones from far longer searches."""
     schedules = list(lower)
     for entry in builtin.entries(_FUNCTION.name):
-        if (entry.key.quality, entry.schedules[0].precision) == (quality, precision):
-            schedules += entry.schedules[: len(lower) + 1]
+        if (entry.key.quality, entry.ladder[0].precision) == (quality, precision):
+            schedules += entry.ladder[: len(lower) + 1]
     costs = {each: model.cost(_FUNCTION, each.steps, None, done=True) for each in schedules}
     return sorted(((cost, schedule) for schedule, cost in costs.items()), key=_cost)
 

@@ -1,6 +1,7 @@
 """Poses the problem that a search solves."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -8,10 +9,12 @@ import torch
 from matrl_schedules.checks.bounds import EXACT_UP_TO, PROBE_MARGIN
 from matrl_schedules.functions import Function
 from matrl_schedules.schedule import Schedule
+from matrl_schedules.stable import Opening, StableSchedule
 from matrl_schedules.steps import Polynomial, Rational, Restart
+from matrl_schedules.storage.entry import AnySchedule, Envelope
 from matrl_tuner.costs.cost_model import CostModel
 from matrl_tuner.paper.actions import paper_actions
-from matrl_tuner.search import outliers
+from matrl_tuner.search import outliers, reach, stable
 from matrl_tuner.search.actions import (
     POLE_COUNTS,
     DeflateAction,
@@ -69,10 +72,30 @@ def for_runs(
     return replace(env, caution=caution * (WARY if function.family == "sign" else 1.0))
 
 
-def moves_like(env: Environment, schedule: Schedule | None) -> list[Move]:
+def stable_game(
+    function: Function,
+    envelope: Envelope,
+    tol: float,
+    model: CostModel,
+    epsilon: float,
+    price: Callable[[StableSchedule], float],
+    *,
+    may_couple: bool = False,
+) -> stable.Game:
+    """`epsilon` is the input's. With `may_couple`, a root may do without a Cholesky factor."""
+    openings: list[Opening] = ["none"]
+    if not function.odd:
+        needs_raise = reach.is_rounding(envelope.low, model.size, epsilon)
+        factored: list[Opening] = ["raised"] if needs_raise else ["cholesky", "raised"]
+        openings = openings * (may_couple and not needs_raise) + factored
+    defect = search_target(function, tol, model.size)
+    return stable.Game(function, envelope, defect, openings, price, model.price("product"))
+
+
+def moves_like(env: Environment, schedule: AnySchedule | None) -> list[Move]:
     """The moves that open as a schedule for another spectrum does. A rollout finishes them."""
     moves: list[Move] = []
-    if schedule is None:
+    if not isinstance(schedule, Schedule):
         return moves
     deflations = [action for action in env.moves if isinstance(action, DeflateAction)]
     if schedule.deflation is not None and deflations:

@@ -49,6 +49,11 @@ def gaussian_rows(count: int, like: Tensor, stream: Stream) -> Tensor:
     return _constant(like, _draw, count, like.shape[-1], stream).expand(len(like), -1, -1)
 
 
+def averaging(counts: tuple[int, ...], like: Tensor, *, summing: bool) -> Tensor:
+    """(batch, blocks, rows), which turns blocks of so many rows into their means or sums."""
+    return _constant(like, _averaging, counts, summing).expand(len(like), -1, -1)
+
+
 def _constant(like: Tensor, make: Callable[..., Tensor], *arguments: Any) -> Tensor:
     arguments = (*arguments, like.dtype, like.device)
     # What is made while torch traces is fake, and must not be kept for later calls.
@@ -68,6 +73,16 @@ def _shared(make: Callable[..., Tensor], *arguments: Any) -> Tensor:
 
 def _identity(n: int, multiple: float, dtype: torch.dtype, device: torch.device) -> Tensor:
     return torch.eye(n, dtype=dtype, device=device).mul_(multiple)
+
+
+def _averaging(
+    counts: tuple[int, ...],
+    summing: bool,  # noqa: FBT001
+    dtype: torch.dtype,
+    device: torch.device,
+) -> Tensor:
+    rows = [torch.full((k,), 1 if summing else 1 / k, dtype=dtype, device="cpu") for k in counts]
+    return torch.block_diag(*rows).to(device)
 
 
 def _draw(count: int, n: int, stream: int, dtype: torch.dtype, device: torch.device) -> Tensor:

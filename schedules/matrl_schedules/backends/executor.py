@@ -102,7 +102,7 @@ class Executor:
                 same = left is right
                 left = left.bfloat16()
                 right = left if same else right.bfloat16()
-            if kind == "gram" or kernels.is_blocked(out.shape[-1]):
+            if kind == "gram" or kernels.is_blocked(out):
                 kernels.accumulate_hermitian(out, left, right, instruction.scale, beta)
             else:
                 # No triangle is mirrored here, so `right` is Hermitian only up to rounding. Its

@@ -10,7 +10,7 @@ from matrl_schedules.backends.constants import identity_like
 _TILE = 256
 # Up to this size, adding a whole identity matrix is faster than walking the diagonals.
 SMALL = 64
-# Up to this many entries, a norm is one sum.
+# Up to this many entries, a norm on a CPU is one sum. An accelerator sums as a tree at any size.
 _ONE_SUM = 1 << 14
 
 
@@ -66,7 +66,7 @@ def frobenius(A: Tensor) -> Tensor:
     if A.is_complex() and A.is_cpu and not A.requires_grad:
         # torch takes each complex entry's size first, which is ten times slower.
         A = torch.view_as_real(A.resolve_conj()).flatten(-2)
-    if A.shape[-1] * A.shape[-2] <= _ONE_SUM:
+    if A.shape[-1] * A.shape[-2] <= _ONE_SUM or not A.is_cpu:
         return torch.linalg.vector_norm(A, dim=(-2, -1))
     # Row by row is threaded, and loses less to rounding than one long sum.
     return torch.linalg.vector_norm(torch.linalg.vector_norm(A, dim=-1), dim=-1)

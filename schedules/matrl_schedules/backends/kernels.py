@@ -50,8 +50,9 @@ class Kernels:
         """A sound choice where nothing was timed."""
         return Kernels(_USUAL_BLOCK if n >= 3 * _USUAL_BLOCK else 0, onednn=n >= ONEDNN_FROM)
 
-    def is_blocked(self, n: int) -> bool:
-        return 0 < self.block < n
+    def is_blocked(self, hermitian: Tensor) -> bool:
+        """Never on an accelerator, where each block would cost several launches."""
+        return 0 < self.block < hermitian.shape[-1] and hermitian.is_cpu
 
     def tiles(self, A: Tensor) -> bool:
         """Whether products with this factor are native."""
@@ -59,7 +60,7 @@ class Kernels:
 
     def mirrors(self, hermitian: Tensor) -> bool:
         """Whether a Hermitian product like this one comes out exactly Hermitian."""
-        return self.is_blocked(hermitian.shape[-1]) or self.tiles(hermitian)
+        return self.is_blocked(hermitian) or self.tiles(hermitian)
 
     def _tiles_all(self, out: Tensor, left: Tensor, right: Tensor) -> bool:
         fits = out.stride(-1) == 1 and out.dtype == left.dtype and native.serves(right)
@@ -89,7 +90,15 @@ class Kernels:
             if left.shape[0] == 1:
                 return onednn_product(left[0], right[0])[None]
             return torch.stack([onednn_product(*pair) for pair in zip(left, right, strict=True)])
-        return torch.mm(left[0], right[0])[None] if left.shape[0] == 1 else torch.bmm(left, right)
+        is_single = left.shape[0] == 1 and left.is_cpu
+        return torch.mm(left[0], right[0])[None] if is_single else torch.bmm(left, right)
+
+    def added(self, beta: float, X: Tensor, alpha: float, left: Tensor, right: Tensor) -> Tensor:
+        """beta X + alpha left right, as a new tensor."""
+        if X.is_cpu or has_reduced_matmul(left):
+            out = X.clone(memory_format=torch.contiguous_format)
+            return self.accumulate(out, left, right, alpha, beta)
+        return torch.baddbmm(X, left, right, beta=beta, alpha=alpha)
 
     def rows_times(self, rows: Tensor, hermitian: Tensor) -> Tensor:
         """A few rows times a Hermitian matrix, which is read once and in order."""
@@ -105,7 +114,7 @@ class Kernels:
             return native.multiply(out, left, right, alpha, [(beta, out)] if beta else [])
         is_usual = not (self._uses_onednn(left, right) or has_reduced_matmul(left))
         if left.dtype == out.dtype and is_usual:
-            if beta == 0 and not out.is_cpu:
+            if beta == 0 and out.is_mps:
                 # MPS multiplies `out` by beta all the same, which would spread a NaN in it.
                 out.zero_()
             if out.shape[0] == 1:
@@ -125,7 +134,7 @@ class Kernels:
         if self._tiles_all(out, left, right):
             terms = [(beta, out)] if beta else []
             return native.multiply(out, left, right.mT, alpha, terms, symmetric=True)
-        if not self.is_blocked(n):
+        if not self.is_blocked(out):
             return self.accumulate(out, left, right.mH, alpha, beta)
         if self._uses_onednn(left, right.mT):
             same = left is right
@@ -163,7 +172,7 @@ class Kernels:
             G = self._native_inverse_factor(A, scratch=out)
             return native.multiply(out, G.mT, G, symmetric=True, left_is_upper=True)
         root = self.inverse_factor(A).mH
-        if not self.is_blocked(n):
+        if not self.is_blocked(out):
             return self.accumulate(out, root, root.mH, 1.0, 0.0)
         for start in range(0, n, self.block):
             stop = min(n, start + self.block)

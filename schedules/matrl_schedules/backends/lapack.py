@@ -20,6 +20,17 @@ def is_definite(A: Tensor) -> Tensor:
     return (torch.linalg.cholesky_ex(factorable(A).mH).info == 0).to(A.device)
 
 
+def over_triangle(R: Tensor, X: Tensor) -> Tensor:
+    """R^-1 X, for an upper triangular R."""
+    return torch.linalg.solve_triangular(factorable(R), factorable(X), upper=True).to(X.device)
+
+
+def over_gram(R: Tensor, X: Tensor) -> Tensor:
+    """(R^H R)^-1 X, for an upper triangular R."""
+    half = torch.linalg.solve_triangular(factorable(R).mH, factorable(X), upper=False)
+    return over_triangle(R, half).to(X.device)
+
+
 def eigh(A: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues, and eigenvectors as columns."""
     if A.is_mps:  # which has none

@@ -69,7 +69,7 @@ def _at_quality(own: list[Entry], key: Key, device: torch.device) -> list[Entry]
     fitting = [
         entry
         for entry in own
-        if (entry.schedules[0].precision, entry.key.device) == (precision, kind)
+        if (entry.ladder[0].precision, entry.key.device) == (precision, kind)
         and entry.key.quality >= key.quality
     ]
 

@@ -8,7 +8,9 @@ from typing import Literal, NamedTuple
 
 from matrl_schedules import functions
 from matrl_schedules.schedule import Schedule
+from matrl_schedules.stable import StableSchedule
 
+AnySchedule = Schedule | StableSchedule
 Fingerprint = tuple[float, ...]
 DTYPES = ("float16", "bfloat16", "float32", "float64", "complex32", "complex64", "complex128")
 # Fingerprints are logarithmic, so this is a factor of about 1.6 either way.
@@ -37,8 +39,8 @@ REASONS: dict[Status, str] = {
     "predicted": "a search at this device's prices chose this route",
     "timed": "this route was timed as the faster",
     "needless": "at this size, even the shortest schedule would not beat the direct route",
-    "unservable": "no schedule reaches tol, since the input is singular or too ill-conditioned "
-    "for its dtype; more damping or a looser tol may allow one",
+    "unservable": "no schedule passes its check, since the input is singular or too "
+    "ill-conditioned for its dtype; more damping or a looser tol may allow one",
     "retired": "its schedules kept failing their check",
     "abandoned": "the search for a schedule broke down, as the log's warning explains",
     "unsearched": "no search has been made for this kind of call; tune mode makes one when it "
@@ -138,7 +140,7 @@ class Entry:
     radius: float = RADIUS
     status: Status = "unsearched"
     direct: bool = True
-    schedule: Schedule | None = None
+    schedule: Schedule | StableSchedule | None = None
     rungs: tuple[Schedule, ...] = ()
     envelope: Envelope | None = None
     error: float = 0.0
@@ -152,9 +154,14 @@ class Entry:
             raise ValueError("an entry that is not direct needs a schedule")
 
     @functools.cached_property
-    def schedules(self) -> tuple[Schedule, ...]:
+    def schedules(self) -> tuple[AnySchedule, ...]:
         """What a call runs. The direct route has none."""
         return () if self.direct or self.schedule is None else (self.schedule, *self.rungs)
+
+    @property
+    def ladder(self) -> tuple[Schedule, ...]:
+        """The `schedules` of `orthogonalize`, which has no stable ones."""
+        return tuple(each for each in self.schedules if isinstance(each, Schedule))
 
     @property
     def speedup(self) -> float | None:

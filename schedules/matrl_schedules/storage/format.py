@@ -18,12 +18,13 @@ from matrl_schedules import functions
 from matrl_schedules.backends.kernels import EXECUTORS
 from matrl_schedules.functions import Function
 from matrl_schedules.schedule import MAX_STEPS, PRECISIONS, Schedule
+from matrl_schedules.stable import StableSchedule
 from matrl_schedules.steps import STEPS, Step
 from matrl_schedules.storage import migrations
 from matrl_schedules.storage.entry import DTYPES, Entry, Key
 from matrl_schedules.storage.files import digest
 
-FORMAT = 3
+FORMAT = 4
 MAX_ENTRY_BYTES = 1 << 18
 MAX_EXPORT_BYTES = 1 << 25
 MAX_MAGNITUDE = 1e18
@@ -107,7 +108,11 @@ def _decode_scalar(kind: type, data: Any, where: str) -> Any:
 def decode(kind: Any, data: Any, where: str) -> Any:
     """Build `kind` from JSON data, holding every field to its annotation."""
     if isinstance(kind, types.UnionType):
-        return None if data is None else decode(typing.get_args(kind)[0], data, where)
+        kinds = typing.get_args(kind)
+        if data is None and types.NoneType in kinds:
+            return None
+        is_stable = StableSchedule in kinds and isinstance(data, dict) and "opening" in data
+        return decode(StableSchedule if is_stable else kinds[0], data, where)
     if typing.get_origin(kind) is tuple:
         if not isinstance(data, list) or len(data) > MAX_STEPS:
             raise FormatError(f"{where} must be a list of at most {MAX_STEPS} items")
@@ -149,6 +154,8 @@ def _validated(value: T) -> T:
             raise ValueError("a class of shape is out of range")
     elif isinstance(value, Schedule):
         _validate_schedule(value)
+    elif isinstance(value, StableSchedule):
+        _validate_stable(value)
     elif isinstance(value, Entry):
         if any(each and each.function != value.key.row for each in (value.schedule, *value.rungs)):
             raise ValueError("the schedule is for another function than the key")
@@ -177,6 +184,20 @@ def _validate_schedule(schedule: Schedule) -> None:
         scalars += [instruction.scale, *(weight for weight, _ in instruction.terms)]
         scalars += [instruction.shift] if instruction.shift else []
     if not all(1 / MAX_MAGNITUDE <= abs(scalar) <= MAX_MAGNITUDE for scalar in scalars):
+        raise ValueError("the coefficients are absurdly large or small")
+
+
+def _validate_stable(schedule: StableSchedule) -> None:
+    function = schedule.function
+    if not StableSchedule.serves(function) or (function.odd and schedule.is_factored):
+        raise ValueError(f"{function.name} takes no such schedule")
+    if schedule.precision not in PRECISIONS[:2]:
+        raise ValueError(f"the precision must be one of {', '.join(PRECISIONS[:2])}")
+    needed = schedule.takes_polar_steps, schedule.coupled_order > 0
+    if needed != (bool(schedule.polar), bool(schedule.coupled)):
+        raise ValueError(f"the steps do not compute {function.name}")
+    steps = (*schedule.polar, *schedule.coupled)
+    if not all(0 < abs(x) <= MAX_MAGNITUDE for step in steps for x in dataclasses.astuple(step)):
         raise ValueError("the coefficients are absurdly large or small")
 
 

@@ -25,6 +25,8 @@ def upgrade(data: Any, version: Any) -> None:
         _from_format_1(data)
     if version <= 2:
         _from_format_2(data)
+    if version <= 3:
+        _from_format_3(data)
 
 
 def polynomial_interval(schedule: Any) -> tuple[Any, Any] | None:
@@ -59,6 +61,18 @@ def _from_format_2(data: Any) -> None:
             del entry["timed"], entry["search_seconds"]
 
 
+def _from_format_3(data: Any) -> None:
+    """An accelerator had no stable schedules, so that no schedule would serve says nothing now.
+
+    A plan keeps its route and its reason.
+    """
+    for entry in () if _has(data, "entry") else _entries(data):
+        with contextlib.suppress(*_MALFORMED):
+            is_refused = entry["status"] in ("unservable", "retired")
+            if is_refused and not entry["key"]["device"].startswith("cpu"):
+                entry.update(status="unsearched", widenings=0)
+
+
 def _status(entry: Any) -> Status:
     """Format 2 told this by the values of other fields."""
     if not entry["key"]["p"] or entry["key"]["p"] > max(SCHEDULED_ORDERS):
@@ -89,7 +103,9 @@ def with_whole_ladders(entries: dict[Name, Entry]) -> dict[Name, Entry]:
         if key not in replaced and 0 in by_number:
             name, lowest = by_number[0]
             higher: list[Schedule] = []
-            while (found := by_number.get(len(higher) + 1)) and found[1].schedule:
+            while (found := by_number.get(len(higher) + 1)) and isinstance(
+                found[1].schedule, Schedule
+            ):
                 higher.append(found[1].schedule)
             whole[name] = replace(lowest, fingerprint=(), rungs=tuple(higher))
     return {name: whole[name] for name in entries if name in whole}

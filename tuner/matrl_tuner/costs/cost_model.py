@@ -6,9 +6,11 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from matrl_schedules.backends.deflation import Deflation
-from matrl_schedules.checks.bounds import EXACT_UP_TO
+from matrl_schedules.checks import allowance
+from matrl_schedules.checks.bounds import EXACT_UP_TO, PROBES
 from matrl_schedules.functions import Function
 from matrl_schedules.schedule import computed_powers, record
+from matrl_schedules.stable import StableSchedule
 from matrl_schedules.steps import Polynomial, Rational, Step
 
 # No check takes fewer products with probes than an inverse's.
@@ -33,6 +35,12 @@ _PRODUCTS_BEFORE_SOLVING = 4
 _PASSES_AN_ITERATION = 8
 # The bound on its iterations is divided by this. Theory gives 4, but real spectra cluster.
 _CG_SPEED = 6
+# A stable schedule's backward pass takes this many products for each step of each equation.
+_PRODUCTS_A_SYLVESTER_STEP = 9
+# It launches about this many other operations for each equation.
+_OPERATIONS_AN_EQUATION = 40
+# For a third root, it solves about this many.
+_EQUATIONS_FOR_A_THIRD_ROOT = 6
 
 # Typical prices in products. Factorisations are far dearer on matrices too small to be blocked.
 _LARGE_FROM = 512
@@ -62,6 +70,8 @@ class CostModel:
 
     Besides the program's kernels: `cholesky`, `probe` (one product of the check), `qr` (of a
     square matrix), `operation` (on a tensor of one entry) and `call` (what every call pays).
+    A stable schedule has `divide` (by a triangle), `check` (a product with probes in float64) and
+    `another cholesky` (in the same call as the first).
     `native` has the prices of the compiled executor, where it can serve. A schedule then costs
     what it does on the cheaper of the two.
     """
@@ -94,6 +104,23 @@ class CostModel:
         iterations = math.sqrt(ratio + 1 / ratio + 2) * math.log(2 / tol) / _CG_SPEED
         each = 2 * self.least_price("product") + _PASSES_AN_ITERATION * self.least_price("pass")
         return (_PRODUCTS_BEFORE_SOLVING / 2 + solves * iterations) * each
+
+    def of_stable(self, schedule: StableSchedule, floors: int = 0, *, grad: bool = False) -> float:
+        """With its check, and the tests of so many `floors`. `grad` adds its backward pass."""
+        function, n = schedule.function, self.size
+        counts = schedule.counts(with_root=grad or max(function.powers) > 0)
+        total = self.price("call") + sum(k * self.price(kind) for kind, k in counts.items())
+        if factors := {"none": 0, "cholesky": 1, "raised": 3}[schedule.opening] + floors:
+            total += self.price("cholesky") + (factors - 1) * self.price("another cholesky")
+        for rows in allowance.probe_rows(function, n):
+            share = rows / (n if n <= EXACT_UP_TO else PROBES)
+            total += max(share * self.price("check"), self.price("operation"))
+        if not grad:
+            return total
+        # An equation in the root takes as many steps as the first stage does, for a square root.
+        steps = len(schedule.polar or schedule.coupled) * _PRODUCTS_A_SYLVESTER_STEP
+        each = steps * self.price("product") + _OPERATIONS_AN_EQUATION * self.price("operation")
+        return total + each * {2: 1, 3: _EQUATIONS_FOR_A_THIRD_ROOT, 4: 2}[function.p]
 
     def floor(self) -> float:
         """What the shortest schedule and its check would cost."""
@@ -213,4 +240,5 @@ def nominal(size: int = 1024) -> CostModel:
     """Typical ratios, for choices that must not depend on a timing."""
     listed = _WHEN_LARGE if size >= _LARGE_FROM else _WHEN_SMALL
     derived = {"gram": listed["symmetric"], "probe": min(1.0, _PROBE_ROWS / size)}
+    derived |= dict.fromkeys(["divide", "another cholesky"], listed["cholesky"])
     return CostModel({"product": 1.0, "apply": 1.0, **listed, **derived}, size)

@@ -12,6 +12,7 @@ from torch import Tensor
 from matrl_schedules.backends import native
 from matrl_schedules.backends.kernels import Kernels
 from matrl_schedules.functions import Function
+from matrl_schedules.precision import widest
 from matrl_schedules.runners.on_torch import chunk_length
 from matrl_schedules.storage.entry import Key
 from matrl_schedules.storage.prices import Measured, StoredPrices
@@ -21,7 +22,8 @@ from matrl_tuner.costs.timing import Clock
 
 # Kernels are timed at powers of two up to this size, on about this many multiplications.
 _ON_CPU = 512, 1 << 23
-# An accelerator needs far more work to reach its full rate.
+# An accelerator needs far more work to reach its full rate. Its kernels change with the size, as
+# eigh's does at 32 in some releases of torch, so up to this one it is timed at the call's own.
 _ON_ACCELERATOR = 2048, 1 << 31
 # Up to this size the native executor always beats torch's, so that one is not priced.
 _NATIVE_ALONE_UP_TO = 320
@@ -31,6 +33,8 @@ _IN_PRODUCTS = {
     "symmetric": 0.48,
     "coarse": 0.26,
     "cholesky": 0.2,
+    "stacked cholesky": 0.8,
+    "divide": 0.6,
     "spd_inverse": 0.55,
     "inverse": 1.8,
     "qr": 1.8,
@@ -55,6 +59,10 @@ _PRODUCTS_A_SQUARE_BY_BAND = 2.5
 _PASSES_A_CALL = 8
 # Python's part of such a call, in operations on a tensor of one entry.
 _OPERATIONS_A_CALL = 150
+# Beside its products, a call on a stable schedule launches this many operations, and waits twice.
+_LAUNCHES_A_STABLE_CALL, _WAITS_A_STABLE_CALL = 40, 2
+# Double precision costs a CPU about this many times as much.
+_DOUBLE_ON_CPU = 2.0
 # From this size, a schedule's memory is limited.
 _LARGE_FROM = 1024
 # eigh peaks at this many matrices of the input's shape, and a schedule may take 1.5 times as much.
@@ -97,6 +105,28 @@ class PriceList(NamedTuple):
             replace(model, max_buffers=buffers if n >= _LARGE_FROM else math.inf),
             replace(found.kernels, block=Kernels.usual(n).block),
         )
+
+    def stable(self, sample: Tensor) -> CostModel:
+        """On an accelerator, where no kernel takes less time than its launch."""
+        probe, (n, long_side) = _probe_for(sample), sorted(sample.shape[-2:])
+        found = self._listed("stable", probe, lambda: prices.on_accelerator(probe, self.clock))
+        grown, launch = _grown(found.prices, probe, sample), found.prices["operation"]
+        more = max(grown["stacked cholesky"] - grown["cholesky"], 0) / (prices.STACKED_FACTORS - 1)
+        grown |= dict.fromkeys(["gram", "apply"], grown["product"] * long_side / n)
+        grown["check"] *= long_side / n
+        call = _LAUNCHES_A_STABLE_CALL * launch + _WAITS_A_STABLE_CALL * found.prices["wait"]
+        own = {"operation": launch, "another cholesky": more, "call": call}
+        return CostModel({kind: max(each, launch) for kind, each in grown.items()} | own, n)
+
+    def double_cost(self, sample: Tensor) -> float:
+        """How many times as long its products take in double precision. Infinite with none."""
+        if sample.dtype == widest(sample):
+            return math.inf
+        if sample.is_cpu:
+            return _DOUBLE_ON_CPU
+        one = sample.new_empty(1, 1, 1)
+        found = self._listed("double", one, lambda: prices.double_over_single(one, self.clock))
+        return found.prices["double"] / found.prices["product"]
 
     def direct(
         self, sample: Tensor, model: CostModel, run: Callable[[Tensor], object], *, by_band: bool
@@ -152,7 +182,11 @@ def _band_kind(function: Function) -> str:
 
 def _probe_for(sample: Tensor) -> Tensor:
     """A stack of the shape to time, which holds no memory."""
-    largest, work = _ON_CPU if sample.is_cpu else _ON_ACCELERATOR
+    if not sample.is_cpu:
+        largest, work = _ON_ACCELERATOR
+        size = min(*sample.shape[-2:], largest)
+        return sample.new_empty(1).expand(min(len(sample), max(work // size**3, 1)), size, size)
+    largest, work = _ON_CPU
     size = min(2 ** round(math.log2(min(sample.shape[-2:]))), largest)
     enough = max(
         work // max(size, 2 * _LEAST_SIZE) ** 3, 1 if size == largest else torch.get_num_threads()

@@ -11,6 +11,7 @@ from matrl_schedules.backends import lapack, native
 from matrl_schedules.backends.hermitian import diagonal, hermitian_part
 from matrl_schedules.backends.kernels import Kernels
 from matrl_schedules.checks.bounds import EXACT_UP_TO, PROBES
+from matrl_schedules.precision import times, widest
 from matrl_schedules.steps.program import INPUT, Instruction, Program
 from matrl_schedules.storage.prices import Measured
 from matrl_tuner.costs.timing import Clock
@@ -31,10 +32,14 @@ _OPERATIONS_TIMED = 20
 _MAX_REPEATS = 8
 # It is repeated only while it takes fewer multiplications than this, about a millisecond's worth.
 _NATIVE_WORK = 1 << 25
-# Noise could make a native kernel seem free, so it costs at least this share of its whole timing.
+# Noise could make a kernel seem free, so it costs at least this share of its whole timing.
 _LEAST_SHARE = 0.1
 # Python's part of a native call, in operations on a tensor of one entry.
 _OPERATIONS_A_NATIVE_CALL = 5
+# So many Cholesky factors are timed in one call.
+STACKED_FACTORS = 4
+# On an accelerator, a product of this size takes longer than launching it.
+_RATES_SHOW_FROM = 1024
 
 Work = dict[str, Callable[[], object]]
 
@@ -107,6 +112,36 @@ def on_torch(probe: Tensor, clock: Clock) -> Measured:
     for kind in seconds.keys() & {"inverse", "qr"}:
         seconds[kind] *= len(S) / len(few)
     return Measured.of(seconds, kernels)
+
+
+def on_accelerator(probe: Tensor, clock: Clock) -> Measured:
+    """The kernels of stable schedules, less the time to launch each and to wait for it."""
+    S, n = near_identity(probe, *probe.shape[:2]), probe.shape[-1]
+    kernels, wide, one = Kernels.usual(n), S.to(widest(S)), S.new_zeros(1)
+    rows, wide_rows = (X[:, : n if n <= EXACT_UP_TO else PROBES].clone() for X in (S, wide))
+    several = S.repeat(STACKED_FACTORS, 1, 1)
+    work: Work = {
+        "wait": lambda: one * 2,
+        "operation": lambda: [one * 2 for _ in range(1 + _OPERATIONS_TIMED)],
+        "product": lambda: kernels.product(S, S),
+        "probe": lambda: kernels.product(rows, S),
+        "check": lambda: kernels.product(wide_rows, wide),
+        "cholesky": lambda: lapack.is_definite(S),
+        "stacked cholesky": lambda: lapack.is_definite(several),
+        "divide": lambda: lapack.over_triangle(S, S),
+    }
+    seconds = clock.least(work, S.device)
+    wait = seconds.pop("wait")
+    found = {kind: max(own - wait, _LEAST_SHARE * own) for kind, own in seconds.items()}
+    return Measured.of(found | {"operation": found["operation"] / _OPERATIONS_TIMED, "wait": wait})
+
+
+def double_over_single(like: Tensor, clock: Clock) -> Measured:
+    """A product in each precision, at a size that shows their rates."""
+    single = _noise(like, _RATES_SHOW_FROM, _RATES_SHOW_FROM)
+    double = single.to(widest(single))
+    work: Work = {"product": lambda: times(single, single), "double": lambda: double @ double}
+    return Measured.of(clock.least(work, like.device))
 
 
 def on_native(probe: Tensor, clock: Clock) -> Measured:

@@ -1,0 +1,117 @@
+"""Opens a stable schedule: damps the input, factors it, and tests its lowest eigenvalue.
+
+All of its Cholesky factors come from one call, since a device takes far longer to start a
+factorisation than to add a matrix to it.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from matrl_schedules.backends import lapack
+from matrl_schedules.backends.hermitian import diagonal, frobenius
+from matrl_schedules.functions import Function
+from matrl_schedules.stable import Opening
+
+# Where each matrix stands in the stack of a "raised" opening. The floors follow them.
+_PLAIN, _LOWERED, _RAISED = range(3)
+
+
+class Floor(NamedTuple):
+    """A test that A + diag(damping * d + own * units + rms * size) is positive definite.
+
+    d is the call's damping, and `size` the damped rms eigenvalue. `units` is A's diagonal, scaled
+    to a mean of about `size`, so that each feature is judged by its own variance.
+    """
+
+    damping: float = 0.0
+    own: float = 0.0
+    rms: float = 0.0
+
+
+class Problem(NamedTuple):
+    """Hermitian or, for polar, tall matrices, whose norms are far from overflow and underflow.
+
+    `damping` is a number or a column. `epsilon` is that of the precision that they came in.
+    """
+
+    matrices: Tensor
+    damping: float | Tensor
+    epsilon: float
+    floors: Sequence[Floor] = ()
+
+    @property
+    def is_damped(self) -> bool:
+        return isinstance(self.damping, Tensor) or self.damping > 0
+
+    @property
+    def rounding(self) -> float:
+        """One rounding of the Frobenius norm, in units of the rms eigenvalue."""
+        return self.epsilon * self.matrices.shape[-1] ** 0.5
+
+
+class Opened(NamedTuple):
+    """`start` is the damped matrix over `size`, or that matrix's upper Cholesky factor.
+
+    `size` is (batch, 1). `raised` is what was added to each diagonal, before that division.
+    `infos` is (batch, tests), and a member fails unless its row is all zeros.
+    """
+
+    start: Tensor
+    size: Tensor
+    raised: Tensor | None = None
+    infos: Tensor | None = None
+
+
+def rms(A: Tensor) -> Tensor:
+    """A column with each member's root-mean-square eigenvalue or singular value."""
+    return frobenius(A)[:, None] * A.shape[-1] ** -0.5
+
+
+def raises_evenly(function: Function) -> bool:
+    """A root gives an even raise back. An inverse cannot, so it spares its small features."""
+    return max(function.powers) > 0
+
+
+def open_with(opening: Opening, function: Function, problem: Problem) -> Opened:
+    A, floors = problem.matrices, problem.floors
+    if opening == "raised" and function.inverts and not problem.is_damped:
+        opening = "cholesky"  # since a member with no factor is singular
+    damped = 3 if opening == "raised" else 1
+    stack = A.expand(damped + len(floors), *A.shape).clone(memory_format=torch.contiguous_format)
+    diagonals = diagonal(stack).real
+    if problem.is_damped:
+        diagonals[:damped].add_(problem.damping)
+    size = rms(stack[_PLAIN])
+
+    units = size
+    if (opening == "raised" and not raises_evenly(function)) or any(f.own for f in floors):
+        units = diagonal(A).real * (size / diagonals[_PLAIN].mean(-1, keepdim=True))
+    for own, floor in zip(diagonals[damped:], floors, strict=True):
+        for share, amount in zip(floor, (problem.damping, units, size), strict=True):
+            if share:
+                own.add_(amount, alpha=share)
+
+    if opening == "none":
+        infos = _factors(stack[damped:])[1] if floors else None
+        return Opened(stack[_PLAIN] / size[..., None], size, infos=infos)
+    if opening == "cholesky":
+        factors, infos = _factors(stack)
+        return Opened(factors[_PLAIN] * size[..., None].rsqrt(), size, infos=infos)
+
+    # A factor that one rounding of the diagonal would undo has a pivot that is mere luck.
+    diagonals[_LOWERED].mul_(1 - problem.epsilon)
+    amount = (size if raises_evenly(function) else units) * problem.rounding
+    diagonals[_RAISED].add_(amount)
+    factors, infos = _factors(stack)
+    is_raised = infos[:, _LOWERED, None] != 0
+    R = torch.where(is_raised[..., None], factors[_RAISED], factors[_PLAIN])
+    # The raised matrix has a factor whenever the plain one has, so it speaks for both.
+    return Opened(R * size[..., None].rsqrt(), size, amount * is_raised, infos[:, _RAISED:])
+
+
+def _factors(stack: Tensor) -> tuple[Tensor, Tensor]:
+    factors, infos = torch.linalg.cholesky_ex(lapack.factorable(stack), upper=True)
+    return factors.to(stack.device), infos.to(stack.device).mT
