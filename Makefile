@@ -66,7 +66,7 @@ test-suite: $(READY)
 # On a machine with a GPU, in an environment whose torch can use it: make test-gpu BIN=path/to/bin
 test-gpu:
 	$(BIN)/python -c "from matrl_schedules.hardware import *; assert accelerators(), 'torch finds no GPU'"
-	$(BIN)/python -m pytest tests/accelerator/on_device.py
+	$(BIN)/python -m pytest tests/accelerator/*on_device.py
 	$(BIN)/python -m benchmarks.speed_map
 	$(BIN)/python -m benchmarks.muon
 

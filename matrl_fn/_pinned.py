@@ -47,8 +47,6 @@ def _covering(entry: Entry, envelope: Envelope) -> AnySchedule:
     found: AnySchedule | None = None
     if envelope.low >= 1 / limits.max_condition(Request(key.function, key.p), dtype):
         found = untimed.covering(entry, envelope, TRAITS[dtype].work)
-    if found is None and isinstance(entry.schedule, StableSchedule):
-        return entry.schedule
     if found := found or untimed.stable(entry, envelope, TRAITS[dtype].work):
         return found
     raise ValueError(f"no schedule reaches tol={key.tol:g} here; loosen it or add damping")

@@ -156,8 +156,8 @@ def plan(
         if request.function.pinnable and (entry.envelope is None or is_stable):
             # `pin` looks first for a schedule that meets tol, for which the envelope is narrower.
             spectrum = _spectrum(prepared, request)
-            envelope = spectrum.envelope if spectrum else entry.envelope
-            entry = replace(entry, envelope=envelope or _stable_envelope(prepared, request))
+            envelope = spectrum.envelope if spectrum else _stable_envelope(prepared, request)
+            entry = replace(entry, envelope=envelope)
     rtol = request.rtol if request.has_rtol else None
     stored = format.StoredPlan(
         entry, request.damping, request.pseudo, request.clamp, rtol, request.lift

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from matrl_fn import _config
 from matrl_schedules.hardware import has_fast_bfloat16
-from matrl_schedules.schedule import Schedule
+from matrl_schedules.storage.entry import AnySchedule
 from matrl_tuner.costs.timing import Clock
 
 PRODUCT_SECONDS = 1e-4
@@ -16,6 +16,9 @@ KERNELS = {
     "copy": 0.01,
     "probe": 0.3,
     "operation": 0.002,
+    "wait": 0.0001,
+    "double": 40,
+    "stacked cholesky": 3,
     "cholesky": 2,
     "spd_inverse": 4,
     "inverse": 10,
@@ -45,7 +48,7 @@ class Simulated(Clock):
         return super().guess(shape) if self.torch_seconds is None else self.torch_seconds
 
     def time(self, name, work, device):
-        if isinstance(name, Schedule):
+        if isinstance(name, AnySchedule):
             work()
             return self.schedule
         if name in ("direct", "torch", "eigh", "LU", "SVD"):

@@ -8,6 +8,7 @@ import sys
 from fractions import Fraction
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -88,8 +89,17 @@ def keeps_negatives(power):
     return power == "exp" or (power != "log" and power % 1 == 0)
 
 
+def _eigh(A):
+    """torch's, or else NumPy's. MKL can fail on a matrix with many dead features."""
+    with contextlib.suppress(torch.linalg.LinAlgError):
+        found = torch.linalg.eigh(A)
+        if A.requires_grad or not A.isfinite().all() or found.eigenvectors.isfinite().all():
+            return found
+    return map(torch.from_numpy, np.linalg.eigh(A.resolve_conj().numpy()))
+
+
 def by_eigh(A, power, damping=0.0, lift=False):
-    values, vectors = torch.linalg.eigh(A)
+    values, vectors = _eigh(A)
     if lift:
         values = values - values[..., :1].clamp(max=0)
     values = (values if keeps_negatives(power) else values.clamp(min=0)) + damping

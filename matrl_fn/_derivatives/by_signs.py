@@ -16,6 +16,7 @@ from numpy.polynomial.chebyshev import chebpts1
 from torch import Tensor
 
 from matrl_fn._answer import Reach, Saved
+from matrl_fn._derivatives.iterative import solver_tol
 from matrl_fn._derivatives.polar import change_of_u
 from matrl_fn._direct import judgement
 from matrl_fn._inputs.request import Request
@@ -37,6 +38,8 @@ _LEAST_UNITS = 1 / 8
 _RESOLUTION = 1e-2
 # No live feature may have a variance below this many times the level of zero.
 _CLEAR_OF_ZERO = 100
+# Polar's H is differentiated while its rms condition times epsilon is at most this.
+_MOST_LOSS = 1e-3
 
 
 class _Solver(NamedTuple):
@@ -54,9 +57,9 @@ class _Solver(NamedTuple):
     def sign(self, S: Tensor) -> Tensor:
         product, added = self.kernels.product, self.kernels.added
         for step in self.steps():
-            m = product(S.mH, S)
+            m = product(S, S)
             S = added(step.a, S, 1.0, S, added(step.b, m, step.c, m, m))
-        return self._unless_off(hermitian_part(S), product(S.mH, S))
+        return self._unless_off(hermitian_part(S), product(S, S))
 
     def sylvester(self, L: Tensor, G: Tensor) -> Tensor:
         """Y with L Y + Y L = G. With S = [[D, C], [0, -D]], S^2 is [[m, N], [0, m]]."""
@@ -88,25 +91,24 @@ def by_signs(
     G: Tensor,
     request: Request,
     index: int,
-    tol: float,
     condition: float,
-    most_condition: float,
+    *,
+    adjoint: bool,
 ) -> Tensor:
-    """Of a root, the sign or polar's U. `condition` is the greatest in the members' `Reach`.
-
-    As in `by_iteration`, a polar factor is NaN if its rms condition is above `most_condition`.
-    """
+    """NaN for a member that needs a decomposition. `condition` is the greatest in any `Reach`."""
     function, reach = request.function, Reach.of(saved)
     order = 1 if function.odd else function.p
     kernels, weight = Kernels.usual(min(A.shape[-2:])), safe_unit(G, 0.0)[:, None, None]
-    solver = _Solver(condition ** (-1 / order) / _ROOM_BELOW, tol, kernels)
+    solver = _Solver(condition ** (-1 / order) / _ROOM_BELOW, solver_tol(request, A.dtype), kernels)
     top, G = reach.highest[..., None].pow(1 / order), G * weight
-    if function.odd:
-        if function.family == "polar":
-            return _of_polar_factor(A / top, result, G, solver, most_condition).div_(top * weight)
-        # S S = I, so the sign's derivative anticommutes with S. The rest is rounding, magnified.
-        change = _of_polar_factor(A / top, result, hermitian_part(G), solver, math.inf)
-        return hermitian_part(change - times(result, change, result)).div_(2 * top * weight)
+    if function.family == "polar" and index:
+        return _of_positive_factor(A / top, result, G, solver, adjoint=adjoint).div_(weight)
+    if function.family == "polar":
+        return _of_polar_factor(A / top, result, G, solver).div_(top).div_(weight)
+    if function.family == "sign":
+        # S S = I, so the derivative anticommutes with S. The rest is rounding, magnified.
+        change = _of_polar_factor(A / top, result, hermitian_part(G), solver)
+        return hermitian_part(change - times(result, change, result)).div_(2 * top).div_(weight)
 
     X, Z = (saved.basis, result) if function.powers[0] < 0 else (result, saved.basis)
     p, L, G = function.p, X / top, hermitian_part(G)
@@ -168,17 +170,40 @@ def _without_null_space(L: Tensor, G: Tensor, p: int, P: Tensor, solver: _Solver
     return _of_root(L, times(rows, Q), p, solver).add_(plus_adjoint(across))
 
 
-def _of_polar_factor(
-    A: Tensor, U: Tensor, G: Tensor, solver: _Solver, most_condition: float
-) -> Tensor:
+def _of_polar_factor(A: Tensor, U: Tensor, G: Tensor, solver: _Solver) -> Tensor:
     """U turns by the K with H K + K H = U^H G - G^H U."""
     if A.shape[-2] < A.shape[-1]:
-        return _of_polar_factor(A.mH, U.mH, G.mH, solver, most_condition).mH
+        return _of_polar_factor(A.mH, U.mH, G.mH, solver).mH
     H, inside = hermitian_part(times(U.mH, A)), times(U.mH, G)
     turn = solver.sylvester(H, inside - inside.mH)
     turn = (turn - turn.mH) / 2
-    if A.shape[-2] == A.shape[-1] and most_condition == math.inf:
+    if A.shape[-2] == A.shape[-1]:
         return times(U, turn)
-    inverse = solver.kernels.spd_inverse(H)
-    is_served = (rms(H) * rms(inverse) <= most_condition)[..., None]
-    return change_of_u(U, G, inside, turn, inverse).masked_fill_(~is_served, torch.nan)
+    return change_of_u(U, G, inside, turn, solver.kernels.spd_inverse(H))
+
+
+def _of_positive_factor(
+    A: Tensor, U: Tensor, G: Tensor, solver: _Solver, *, adjoint: bool
+) -> Tensor:
+    """H H = A^H A, so H changes by the Y with H Y + Y H = A^H G + G^H A.
+
+    A wide matrix's H is singular. It is solved for within U's rows, and outside them is linear.
+    """
+    G = hermitian_part(G) if adjoint else G
+    is_wide = A.shape[-2] < A.shape[-1]
+    H = hermitian_part(times(A, U.mH) if is_wide else times(U.mH, A))
+    if not is_wide and adjoint:
+        out = 2 * times(A, solver.sylvester(H, G))
+    elif not is_wide:
+        out = hermitian_part(solver.sylvester(H, plus_adjoint(times(A.mH, G))))
+    elif adjoint:
+        rows = times(U, G)
+        inside = times(rows, U.mH)
+        out = 2 * (rows + times(times(H, solver.sylvester(H, inside)) - inside, U))
+    else:
+        inside = times(G, U.mH)
+        half = solver.sylvester(H, plus_adjoint(times(H, inside))) / 2
+        out = plus_adjoint(times(U.mH, G + times(half - inside, U)))
+    # An SVD keeps this derivative bounded at any condition, and these products do not.
+    loss = rms(H) * rms(solver.kernels.spd_inverse(H)) * torch.finfo(A.dtype).eps
+    return out.masked_fill_(~(loss <= _MOST_LOSS)[..., None], torch.nan)

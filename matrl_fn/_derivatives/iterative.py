@@ -1,7 +1,6 @@
 """The derivative of a result that has no eigenvectors, by products or by solving an equation."""
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -66,16 +65,16 @@ def by_products(A: Tensor, result: Tensor, G: Tensor, request: Request) -> Tenso
     return routines.power_derivative(exponent)(lapack.inverse(base)[0] if exponent < 0 else base, G)
 
 
-def of_positive_factor(
-    A: Tensor, U: Tensor, G: Tensor, solve: Callable[[Tensor, int, float], Tensor], *, adjoint: bool
+def positive_factor_by_iteration(
+    A: Tensor, U: Tensor, G: Tensor, request: Request, *, adjoint: bool
 ) -> Tensor:
-    """Polar's H is the Hermitian part of U^H A. `solve` takes a direction, 0 and a condition.
+    """Polar's H is the Hermitian part of U^H A.
 
     The two terms cancel, which magnifies U's error by the condition. So a member for which that is
     not small is NaN too.
     """
     W = hermitian_part(G) if adjoint else G
-    of_u = solve(times(A, W) if adjoint else G, 0, _MOST_RMS_CONDITION)
+    of_u = by_iteration(A, U, U, times(A, W) if adjoint else G, request, 0, _MOST_RMS_CONDITION)
     return times(U, W) + of_u if adjoint else hermitian_part(times(of_u.mH, A) + times(U.mH, G))
 
 

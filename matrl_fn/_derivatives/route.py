@@ -1,19 +1,12 @@
 """First derivatives. Most are self-adjoint, so one routine serves forward and reverse mode."""
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from matrl_fn._answer import Saved
 from matrl_fn._derivatives.by_signs import by_signs
-from matrl_fn._derivatives.iterative import (
-    by_iteration,
-    by_products,
-    of_positive_factor,
-    solver_tol,
-)
+from matrl_fn._derivatives.iterative import by_iteration, by_products, positive_factor_by_iteration
 from matrl_fn._derivatives.spectral import from_spectrum
 from matrl_fn._direct.band import route as band
 from matrl_fn._direct.route import direct
@@ -106,17 +99,12 @@ def _solved(
     function = request.function
     if function.schedulable and not band.serves(A, request):
         A = _with_dampings(A, request)
-
-        def solve(E: Tensor, index: int, most_condition: float = math.inf) -> Tensor:
-            if not condition:
-                return by_iteration(A, result, saved.basis, E, request, index, most_condition)
-            tol = solver_tol(request, A.dtype)
-            return by_signs(A, result, saved, E, request, index, tol, condition, most_condition)
-
         with surviving_exhaustion():
+            if condition:
+                return by_signs(A, result, saved, G, request, index, condition, adjoint=adjoint)
             if function.family == "polar" and index:
-                return of_positive_factor(A, result, G, solve, adjoint=adjoint)
-            return solve(G, index)
+                return positive_factor_by_iteration(A, result, G, request, adjoint=adjoint)
+            return by_iteration(A, result, saved.basis, G, request, index)
     return _like_derivative(A, index, adjoint=adjoint).fill_(torch.nan)
 
 

@@ -47,8 +47,8 @@ def svd(A: Tensor) -> Sequence[Tensor]:
 
 
 def _ends(values: Tensor) -> list[list[float]]:
-    """Rows that begin and end as these do. A host synchronisation."""
-    return (values if values.numel() <= 128 else values[:, :: values.shape[1] - 1 or 1]).tolist()
+    """Rows that begin and end as ascending ones do, and keep any NaN. A host synchronisation."""
+    return (values if values.numel() <= 128 else torch.stack(values.aminmax(dim=1), 1)).tolist()
 
 
 def _persist(
@@ -58,7 +58,7 @@ def _persist(
     try:
         parts = decompose(A)
         ends = _ends(parts[values_at])
-        # LAPACK can also fail by returning NaN.
+        # LAPACK can also fail by returning NaN for any one value, as MKL does on dead features.
         if not math.isnan(sum(map(sum, ends))):
             return parts, ends
     except torch.linalg.LinAlgError:

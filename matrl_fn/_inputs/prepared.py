@@ -1,5 +1,6 @@
 """From the caller's tensor to a finite, exactly Hermitian stack."""
 
+import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -163,14 +164,15 @@ class Prepared:
         """With one host synchronisation, which serves the fingerprint too. None if awkward."""
         A, norms, function = self.stack, tested.norms, self._request.function
         assert norms is not None
-        skews = norms * 0 if function.family == "polar" else frobenius(A - A.mH) / 2
         second = probed_sizes(A, norms) if function.odd else diagonal(A).real.sum(-1)
-        sizes, seconds, shares = torch.stack([norms, second, skews / norms]).tolist()
+        skews = [] if function.family == "polar" else [frobenius(A - A.mH)]
+        sizes, seconds, *doubled = torch.stack([norms, second, *skews]).tolist()
         if not in_safe_range(sizes, self.damping.most):
             return None
-        if max(shares) > self.skew_limits.rounding:
+        share = max(map(operator.truediv, doubled[0], sizes)) / 2 if doubled else 0.0
+        if share > self.skew_limits.rounding:
             return None
-        return Tested(symmetry.from_lower(A) if max(shares) else A, norms, seen=(sizes, seconds))
+        return Tested(symmetry.from_lower(A) if share else A, norms, seen=(sizes, seconds))
 
     def _finite_and_in_range(self) -> Tested:
         """Replaces the members that are not finite, and scales all into a safe range."""

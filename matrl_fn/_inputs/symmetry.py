@@ -80,6 +80,8 @@ def from_lower(A: Tensor) -> Tensor:
     Where the triangles differ only by the entries' rounding, this one is read, as eigh reads it.
     """
     below = A.tril(-1)
+    if not A.is_complex():
+        return A.tril() + below.mT
     return below + below.mH + torch.diag_embed(A.diagonal(0, -2, -1).real)
 
 

@@ -15,7 +15,7 @@ from matrl_fn._inputs.request import Request
 from matrl_schedules.backends import lapack
 from matrl_schedules.backends.hermitian import frobenius
 from matrl_schedules.precision import widest
-from matrl_schedules.runners.opening import Floor
+from matrl_schedules.runners.opening import Floor, raises_evenly
 from matrl_schedules.stable import StableSchedule
 
 # Within this share of the damping, the function's slope there tells what a change does.
@@ -57,7 +57,7 @@ def floors(
         found.append(Floor(own=epsilon * n**0.5, rms=_ALL_BUT_ZERO))
     elif _clamps(request, damping) or (is_deep and damping.most):
         # A negative eigenvalue counts as zero. One may stay if that changes no more than rounding.
-        depth = {"own" if function.inverts else "rms": epsilon * n**0.5}
+        depth = {"rms" if raises_evenly(function) else "own": epsilon * n**0.5}
         found.append(Floor(damping=_HARMLESS_SHARE * request.tol, **depth))
     if _leaves_out(request, damping):
         found.append(Floor(damping=1.0, rms=-judgement.doubt_level(request, dtype) * n**0.5))

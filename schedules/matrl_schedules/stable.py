@@ -21,6 +21,13 @@ Opening = Literal["none", "cholesky", "raised"]
 MOST_DEFECT = 0.1
 # The eigenvalues, in units of their rms, on which a schedule's reach is looked for.
 _MAGNITUDES = np.geomspace(1e-34, 1e3, 2000)
+# In a larger matrix the steps' rounding averages out, and is near that of eigh.
+_POLISHED_UP_TO = 256
+
+
+def is_polished(function: Function, n: int) -> bool:
+    """Whether its inverse root takes one more step, which makes it commute better with A."""
+    return function.inverts and n <= _POLISHED_UP_TO
 
 
 @dataclass(frozen=True)
@@ -101,7 +108,7 @@ class StableSchedule:
     def condition(self) -> float:
         return self.reach[1] / self.reach[0]
 
-    def counts(self, *, with_root: bool) -> Counter[str]:
+    def counts(self, n: int, *, with_root: bool) -> Counter[str]:
         """The kernels of runners/stable.py, but for the opening's and the check's.
 
         `with_root` says whether an inverse root's partner, the root, is wanted too.
@@ -112,6 +119,8 @@ class StableSchedule:
             counts.update(probe=polar, gram=self.function.returns_positive_factor)
         if self.is_factored:
             counts.update(product=(with_root or order > 0) + (order == 3), divide=not order)
+        if is_polished(self.function, n):
+            counts.update(product=4 + self.is_factored)
         if order == 2:
             counts.update(product=4 * len(self.coupled) - 2)
         elif order:

@@ -13,57 +13,27 @@ import pytest
 import torch
 
 import matrl_fn
-from matrl_fn._spectral import assembly, calls
-from matrl_fn._torch import autograd, dispatch
 from matrl_fn.optim import Muon
 from matrl_fn.tune._cli import main
-from matrl_schedules import hardware
 from matrl_schedules.backends import constants
 from matrl_schedules.runners import orthogonalize
 from matrl_schedules.storage import format
 from matrl_tuner.costs.timing import Clock
 from tests import clock, truth
+from tests.accelerator import common
+from tests.accelerator.common import DEVICE, IS_REAL, at_most_waits, error, pretending, there
 from tests.fn.scheduled.test_to_quality import decaying
 from tests.truth import CALLS, counting, exact, on_route, planned
 
-IS_REAL = bool(hardware.accelerators())
-if IS_REAL:
-    DEVICE = hardware.accelerators()[0]
-    KINDS = [DEVICE.type]
-else:
+if not IS_REAL:
     from tests.accelerator import pretend
 
-    DEVICE, KINDS = pretend.DEVICE, ["cuda", "mps", "xpu"]
-pretending = pytest.mark.skipif(IS_REAL, reason="only the pretend device counts and rounds")
 both_routes = pytest.mark.parametrize("route", truth.ROUTES)
 
 
-@pytest.fixture(autouse=True, params=KINDS)
+@pytest.fixture(autouse=True, params=common.KINDS)
 def kind(request, monkeypatch):
-    if not IS_REAL:
-        monkeypatch.setattr(pretend, "state", pretend.State(request.param))
-        # A real device's tensors are no subclass, and skip the operators.
-        for module in (dispatch, autograd, calls, assembly):
-            monkeypatch.setattr(module, "is_plain", lambda A: type(A) is pretend.Remote)
-        constants._shared.cache_clear()
-    return request.param
-
-
-def there(X):
-    return X.detach().to(DEVICE).requires_grad_(X.requires_grad)
-
-
-def error(X, reference):
-    assert X.device == DEVICE
-    return truth.error(X.detach().cpu(), reference)
-
-
-@contextlib.contextmanager
-def at_most_waits(count):
-    if not IS_REAL:
-        pretend.state.waits.clear()
-    yield
-    assert IS_REAL or len(pretend.state.waits) <= count, pretend.state.waits
+    return common.be(request.param, monkeypatch)
 
 
 @pytest.mark.parametrize("n", [12, 100])
@@ -218,7 +188,7 @@ def test_a_pinned_plan_never_waits_and_owns_its_constants():
     assert ok.cpu().all() and error(X, exact(A.cpu(), -0.5)) <= 1e-5
 
 
-@pytest.mark.parametrize(("name", "shape"), [("inv_sqrt", (16, 64)), ("sqrt", (1, 500))])
+@pytest.mark.parametrize(("name", "shape"), [("inv_sqrt", (16, 96)), ("sqrt", (1, 500))])
 def test_built_in_schedules_serve_lookup_mode(name, shape):
     X = torch.randn(*shape, 2 * shape[1])
     with matrl_fn.config(mode="lookup"), on_route("scheduled"):

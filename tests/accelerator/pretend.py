@@ -1,8 +1,8 @@
 """A pretend accelerator, whose tensors keep their values in CPU tensors.
 
 It refuses what a GPU would: mixed devices, NumPy, and whatever its kind lacks. It counts the
-operations for which the host would wait, and really rounds products while TF32 is switched on.
-Its uninitialised memory holds NaN.
+operations that it would launch, and those for which the host would wait. It really rounds products
+while TF32 is switched on. Its uninitialised memory holds NaN.
 Importing this registers the device for the rest of the process.
 """
 
@@ -38,6 +38,8 @@ class State:
     xpu_has_double: bool = False
     waits: list = field(default_factory=list)
     products: list = field(default_factory=list)
+    # All operations but products, views and allocations.
+    launches: list = field(default_factory=list)
 
 
 state = State()
@@ -94,9 +96,13 @@ class Remote(torch.Tensor):
             state.products.append(args[first].dtype)
             if state.rounds_products and args[first].dtype in (torch.float32, torch.complex64):
                 args[first : first + 2] = map(in_tf32, args[first : first + 2])
+        elif not (operator.is_view or "empty" in name or name == "_unsafe_view"):
+            state.launches.append(name)
         if kwargs.get("device") is not None:
             kwargs["device"] = "cpu"
         with lazy_conjugation():
+            if name == "view_as_real":  # a pending conjugation is known to the held tensor alone
+                args = (args[0].resolve_conj(),)
             # MPS multiplies by a beta of zero, and so keeps a NaN that was there.
             is_ignored = state.kind == "mps" and PRODUCTS.get(name) and kwargs.get("beta") == 0
             kept = 0 * args[0] if is_ignored else None

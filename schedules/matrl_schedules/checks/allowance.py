@@ -35,6 +35,8 @@ _ROUNDINGS, _ROUNDINGS_A_ROOT = 4.0, 0.5
 # The sharpest residual weights both of its sides toward the small eigenvalues. Any other also shows
 # the steps' own rounding, which changes the result far less. Its allowance has this factor.
 _LEEWAY = 4.0
+# The factor for an inverse root times A, whose residual is about that product's error itself.
+_OF_PRODUCT = 2.0
 
 _kernels = Kernels(tiled=False)
 
@@ -153,7 +155,9 @@ def _of_inverse(B: Tensor, Z: Tensor, V: Tensor, p: int) -> list[_Test]:
     return [
         _Test(R, V, p, (left, right), leeway=1.0),
         _Test(_times(R, Z), powers[1], p / _margin(B.shape[-1]), (left, _times(_few(right), Z))),
-        _Test(_less(product, product, *[Z] * (p - 1), B, Z), product, p, (V, powers[1])),
+        _Test(
+            _less(product, product, *[Z] * (p - 1), B, Z), product, p, (V, powers[1]), _OF_PRODUCT
+        ),
     ]
 
 

@@ -14,7 +14,7 @@ from matrl_schedules.checks import allowance
 from matrl_schedules.checks.allowance import Evidence
 from matrl_schedules.precision import widest
 from matrl_schedules.runners.opening import Opened, Problem, open_with, raises_evenly, rms
-from matrl_schedules.stable import Quintic, StableSchedule
+from matrl_schedules.stable import Quintic, StableSchedule, is_polished
 
 # An even raise must be below this share of every feature's variance.
 _RAISE_SHARE = 1e-2
@@ -72,6 +72,9 @@ def _run_root(
         powers = (powers[0], -powers[0])
     opened = open_with(schedule.opening, function, problem)
     X, Z, limits = _roots(schedule, opened.start, kernels, with_root=max(powers) > 0)
+    if is_polished(function, Z.shape[-1]):
+        R = opened.start
+        Z = _commuting(Z, kernels.product(R.mH, R) if schedule.is_factored else R, kernels)
     X = None if X is None else hermitian_part(X)
     Z = hermitian_part(Z) if min(powers) < 0 else Z
     B = _as_opened(problem, opened)
@@ -87,9 +90,20 @@ def _run_root(
         evidence = evidence.vetoed(swamps, raised, diagonal(problem.matrices).real)
         # A (A + d)^(1/p - 1) = X - d Z^(p-1), which leaves a zero eigenvalue near zero.
         rest = functools.reduce(kernels.product, [Z] * (function.p - 1))
-        X = torch.addcmul(X, plus_adjoint(rest), raised[..., None] / size, value=-0.5)
+        rest, weight = (rest, -1.0) if function.inverts else (plus_adjoint(rest), -0.5)
+        X = torch.addcmul(X, rest, raised[..., None] / size, value=weight)
     scaled = [(Z if X is None or power < 0 else X) * size.pow(power) for power in powers]
     return Run(scaled, evidence, opened.size, raised)
+
+
+def _commuting(Z: Tensor, B: Tensor, kernels: Kernels) -> Tensor:
+    """Z - [B, [B, Z]] / ||B||_F^2, where [B, Z] = B Z - Z B and B's rms eigenvalue is 1.
+
+    Z's error between eigenvalues x and y shrinks by the share (x - y)^2 / ||B||_F^2. Those between
+    the largest and the smallest are what the product Z B magnifies.
+    """
+    C, weight = kernels.added(1.0, kernels.product(B, Z), -1.0, Z, B), 1 / B.shape[-1]
+    return kernels.added(1.0, kernels.added(1.0, Z, -weight, B, C), weight, C, B)
 
 
 def _as_opened(problem: Problem, opened: Opened) -> Tensor:

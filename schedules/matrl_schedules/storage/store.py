@@ -111,7 +111,10 @@ class Store:
             assert self.folder is not None
             path = self.folder / f"{name}-{number}.json"
             try:
-                if (entry := read_entry(path)).key == key:
+                entry = read_entry(path)
+                if entry.key == key and entry.status == "unsearched":
+                    free.append(path)  # a migration has voided its verdict
+                elif entry.key == key:
                     stored[path] = entry
             except (FileNotFoundError, NotADirectoryError):
                 free.append(path)

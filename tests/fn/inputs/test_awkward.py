@@ -270,6 +270,21 @@ def test_eigh_is_retried(failures, monkeypatch, torch_kernels):
     assert seen == ladder[: failures + 1]
 
 
+def test_a_nan_among_the_middle_eigenvalues_is_a_failure_too(monkeypatch, torch_kernels):
+    A, eigh = truth.sample("sqrt", 70), torch.linalg.eigh
+    expected = exact(A, 0.5)
+
+    def flaky(B):
+        values, vectors = eigh(B)
+        if B.dtype == torch.float32:
+            values[1, 40] = vectors[1, :, 40] = torch.nan
+        return values, vectors
+
+    monkeypatch.setattr(torch.linalg, "eigh", flaky)
+    with matrl_fn.config(mode="direct"):
+        assert error(matrl_fn.sqrt(A), expected) <= 1e-5
+
+
 @both_routes
 @pytest.mark.parametrize("rank", [0, 3])
 def test_polar_of_rank_deficient(rank, route):

@@ -108,7 +108,7 @@ class CostModel:
     def of_stable(self, schedule: StableSchedule, floors: int = 0, *, grad: bool = False) -> float:
         """With its check, and the tests of so many `floors`. `grad` adds its backward pass."""
         function, n = schedule.function, self.size
-        counts = schedule.counts(with_root=grad or max(function.powers) > 0)
+        counts = schedule.counts(n, with_root=grad or max(function.powers) > 0)
         total = self.price("call") + sum(k * self.price(kind) for kind, k in counts.items())
         if factors := {"none": 0, "cholesky": 1, "raised": 3}[schedule.opening] + floors:
             total += self.price("cholesky") + (factors - 1) * self.price("another cholesky")
