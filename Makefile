@@ -34,7 +34,7 @@ lint: $(STRICT)
 # Rewrites every measured table and figure in the docs. It takes about an hour.
 bench: $(READY)
 	$(BIN)/python -m pip install --quiet geoopt jax mlxtend roma spd_learn transformers
-	for name in headlines gain programs speed_map swaps libraries pretrained frechet overheads muon promise gradients mechanisms threads paper; do \
+	for name in headlines gain programs speed_map swaps libraries pretrained frechet overheads muon promise gradients accelerator mechanisms threads paper; do \
 		$(BIN)/python -m benchmarks.$$name || exit 1; \
 	done
 

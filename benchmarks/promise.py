@@ -18,7 +18,6 @@ import torch
 
 import matrl_fn
 from benchmarks import common
-from matrl_tuner.costs import timing
 from tests import band, clock, covariances, promise, truth
 from tests.accelerator import pretend
 
@@ -107,28 +106,12 @@ def calls_of_one_kind(rng, counts):
         yield excess
 
 
-class SlowDirectRoute(timing.Clock):
-    """Every call repays a search, and every schedule wins. Time runs fast, to keep it short."""
-
-    def now(self):
-        return 10 * super().now()
-
-    def guess(self, shape):
-        return 100.0
-
-    def time(self, name, work, device):
-        seconds = super().time(name, work, device)
-        if str(name).startswith("band"):
-            return 500.0
-        return 1e3 if name in ("direct", "eigh", "LU", "SVD") else seconds
-
-
 def begin(seed):
     logging.getLogger("matrl_fn").setLevel(logging.ERROR)
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
     torch.manual_seed(seed)
-    clock.using(SlowDirectRoute())
+    clock.using(clock.SlowDirectRoute())
     return random.Random(seed)
 
 

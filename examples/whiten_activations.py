@@ -1,6 +1,6 @@
 """Whiten a pretrained language model's activations: python -m examples.whiten_activations [MODEL]
 
-Their variances fall off over many decades, so no schedule serves them, and the band answers.
+Their variances fall off over many decades, so on a CPU the band answers, and no schedule.
 """
 
 import sys

@@ -1,4 +1,4 @@
-"""A simulated clock, under which the library's own search finds the same schedule on every run."""
+"""Clocks for the tuner. Under the simulated one, a search finds the same schedule on every run."""
 
 from dataclasses import dataclass
 
@@ -63,6 +63,22 @@ class Simulated(Clock):
         """On a machine this slow to decompose, no call is small, and every miss repays a search."""
         self.direct, self.torch_seconds = 10.0, 100.0
         return self
+
+
+class SlowDirectRoute(Clock):
+    """Every call repays a search, and every schedule wins. Time runs fast, to keep it short."""
+
+    def now(self):
+        return 10 * super().now()
+
+    def guess(self, shape):
+        return 100.0
+
+    def time(self, name, work, device):
+        seconds = super().time(name, work, device)
+        if str(name).startswith("band"):
+            return 500.0
+        return 1e3 if name in ("direct", "eigh", "LU", "SVD") else seconds
 
 
 def using(clock):

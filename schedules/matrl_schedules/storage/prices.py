@@ -11,6 +11,8 @@ from matrl_schedules.storage import format
 from matrl_schedules.storage.files import digest, read_at_most, write_atomically
 
 _FILE = re.compile(r"[0-9a-f]{16}\.json")
+# A price of any format from this one on means the same, and so keeps its file's name.
+_MEASURED_ALIKE_SINCE = 3
 Name = tuple[str | int, ...]
 
 
@@ -61,7 +63,7 @@ class StoredPrices:
         return found
 
     def _path(self, name: Name) -> Path | None:
-        return self._folder and self._folder / f"{digest([format.FORMAT, *name])}.json"
+        return self._folder and self._folder / f"{digest([_MEASURED_ALIKE_SINCE, *name])}.json"
 
     def files(self) -> list[Path]:
         if self._folder is None or not self._folder.is_dir():
