@@ -13,7 +13,7 @@ NAMES = [*truth.CALLS, "polar"]
 # The calls that have stable schedules, and the kinds of input that only those serve.
 STABLE = [name for name in (*truth.SCHEDULED, "polar") if name != "inv"]
 HARD = ["definite", "singular", "dead", "below rounding"]
-DRAWS = 24
+DRAWS, MOST_DRAWS, TINY = 24, 1000, 8
 
 
 def spectrum(shape, n, batch):
@@ -50,7 +50,8 @@ def draw_hard(name, kind, n, batch, dtype, scale=1.0):
     values = truth.spread(n, 10 ** uniform(0.3 * digits, most), (batch,))
     values *= 1 + 0.2 * torch.rand_like(values)
     if kind in ("singular", "dead") and is_root:
-        rank = n - 1 if uniform(0, 1) < 0.3 else int(uniform(1, n))
+        # Where most features are dead, MKL's eigh often fails, and can then corrupt the heap.
+        rank = n - 1 if uniform(0, 1) < 0.3 else int(uniform(0.7 * n if kind == "dead" else 1, n))
         values = truth.spread(n, 10 ** uniform(0, 4), (batch,)) * (torch.arange(n) < rank)
     if kind == "dead" and is_root:
         A = torch.zeros(batch, n, n, dtype=truth.wide(dtype))
@@ -100,8 +101,11 @@ def excess(name, A, X, damping=0.0, lift=False):
     for member in (ratios > 1).nonzero()[:, 0]:
         # A doubt is settled in more digits, and against torch's worst over several draws.
         finer = _finer(A[member], power, damping, reference[member])
-        draws = torch.stack([_redrawn(work[member], power, damping, lift) for _ in range(DRAWS)])
-        ratios[member] = _ratios(A[member], X[member], draws, finer)
+        # A tiny matrix has few orders, and an eigenvalue near zero may need many to change sign.
+        for count in (DRAWS, MOST_DRAWS)[: 1 + (A.shape[-1] <= TINY)]:
+            if count == DRAWS or ratios[member] > 1:
+                draws = [_redrawn(work[member], power, damping, lift) for _ in range(count)]
+                ratios[member] = _ratios(A[member], X[member], torch.stack(draws), finer)
         if ratios[member] > 1 and A.dtype == reference.dtype and not damping and not is_polar:
             # With no digits to spare, some eigenvectors suit one solver, and some the other.
             theirs = [_errors_with_other_eigenvectors(A[member], power) for _ in range(DRAWS)]

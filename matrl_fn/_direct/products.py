@@ -59,9 +59,10 @@ def raised(source: Source, request: Request, exponent: int) -> tuple[Tensor, lis
     if exponent > 0:
         return _by_squaring(damped, exponent), []
     inverse, failed = lapack.inverse(damped)
-    inverse = inverse.mH.resolve_conj()  # the same matrix, in row order
-    X, size = _by_squaring(inverse, -exponent), frobenius(inverse).masked_fill_(failed != 0, np.inf)
-    found = [size, frobenius(damped), size if X is inverse else frobenius(X)]
+    # LU solves A X = I. So of the ways to square X, it is X X^H whose product with A is accurate.
+    X = inverse.mH.resolve_conj() if exponent == -1 else _by_squaring(inverse, -exponent)
+    size = frobenius(inverse.mT).masked_fill_(failed != 0, np.inf)
+    found = [size, frobenius(damped), size if exponent == -1 else frobenius(X)]
     sizes, norms, results = to_host(torch.stack(found))
     with np.errstate(all="ignore"):
         # It is NaN or 0 where a norm is beyond the dtype's range.

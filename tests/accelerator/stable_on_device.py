@@ -154,7 +154,7 @@ def test_the_cost_model_counts_the_products_that_run(name, condition, n):
     counts = schedule.counts(n, with_root=schedule.function.powers[0] > 0)
     stages = bool(schedule.polar) * 2 + bool(schedule.coupled) * (1 + (schedule.coupled_order == 2))
     # The rest are thin: the fingerprint's or those that test each stage, and the check's sums.
-    narrow, sums = (2, 3) if schedule.function.odd else (stages, 3)
+    narrow, sums = (2, 3) if schedule.function.odd else (2 * stages, 3)
     assert pretend.state.products.count(torch.float32) == counts.total() - counts["divide"] + narrow
     wide = len(allowance.probe_rows(schedule.function, n))
     assert pretend.state.products.count(torch.float64) == wide + sums
@@ -250,6 +250,13 @@ def test_nan_spoils_one_member():
     with pytest.warns(RuntimeWarning, match="NaN"), on_route("scheduled"):
         X = plan(there(A)).cpu()
     assert X[1].isnan().all() and promise.excess("sqrt", A[::2], X[::2]) <= 1
+
+
+@pytest.mark.parametrize("name", ["inv_sqrt", "inv_root4"])
+def test_a_damping_near_rounding_is_not_lost_in_the_raise(name):
+    A = truth.with_spectrum(truth.spread(280, 1.5) * (torch.arange(280) < 200))
+    for damping in (6e-8, 1e-7, 2e-7):
+        assert_kept(name, A, damping=damping, lift=True)
 
 
 def test_a_tiny_damping_still_gives_a_finite_half():

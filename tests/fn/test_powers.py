@@ -158,3 +158,10 @@ def test_exp_cannot_be_pinned():
 def test_wrong_exponents(exponent, kind):
     with pytest.raises(kind, match="exponent must be"):
         matrl_fn.power(torch.eye(2), exponent)
+
+
+def test_an_inverse_square_times_its_matrix_is_as_accurate_as_by_eigh():
+    A = promise.draw("power-2", "gapped", 373, 1, torch.float32)
+    results, wanted = (matrl_fn.power(A, -2), truth.by_eigh(A, -2)), truth.exact(A, -1)
+    ours, theirs = (truth.error(X.double() @ A.double(), wanted) for X in results)
+    assert ours <= 3 * theirs

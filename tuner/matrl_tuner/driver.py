@@ -53,6 +53,8 @@ _STABLE_ITERATIONS = 40
 _TRIED_SECONDS = 0.1
 # Coupled steps alone lose the root of the condition. They serve while that is this many epsilons.
 _COUPLED_ROUNDINGS = 32
+# After a failure, steps are fitted to a lower ratio, but never to one below this.
+_GENTLEST_RATIO = 10.0
 # An entry that raises the spectrum serves nearly any. Fingerprints may drift this far from its own.
 _RADIUS_WHEN_RAISED = 2.0
 
@@ -262,6 +264,8 @@ class _StableTuning(_Tuning):
         self.floors = len(job.problem(is_deep=False).floors), len(problem.floors)
         if self.members.mean() < spectrum.LEAST_SERVABLE_SHARE:
             return False
+        if len(self.members) < len(job.sample):
+            self.members = np.ones(len(job.sample), dtype=bool)
         self.low, self.high = ends.interval
         if job.others is not None:
             # Those at the level of rounding are only noise, and call for the raise in any case.
@@ -319,14 +323,15 @@ class _StableTuning(_Tuning):
             wide = A.new_empty(1, dtype=widest(A)).expand(A.shape)
             models["double"] = job.prices.stable(wide), torch.finfo(wide.dtype).eps
         for precision, (model, epsilon) in models.items():
-            # A failure inside the envelope can only be due to the rounding of coupled steps.
+            # A failure may also be due to rounding, which coupled steps magnify most.
             loss = epsilon * math.sqrt(self.ends.condition) * _MORE_CAUTION**widenings
             may_couple = loss <= _COUPLED_ROUNDINGS * self.epsilon
             may_couple &= self.envelope.high / self.envelope.low <= job.max_condition
             price = functools.partial(self._price, model)
             arguments = self.function, self.envelope, job.tol, model, self.epsilon, price
             game = problems.stable_game(*arguments, may_couple=may_couple)
-            tree = mcts.Search(replace(game, precision=precision), self.effort.seed)
+            ratio = max(game.ratio / _MORE_CAUTION**widenings, _GENTLEST_RATIO)
+            tree = mcts.Search(replace(game, precision=precision, ratio=ratio), self.effort.seed)
             found = tree.run(_STABLE_ITERATIONS, lambda: self.clock.now() > self.deadline)
             ordered = sorted(found.finished, key=operator.itemgetter(0), reverse=True)
             cheapest = {end.schedule.is_factored: (cost, end.schedule) for cost, end in ordered}

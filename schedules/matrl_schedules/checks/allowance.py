@@ -71,7 +71,8 @@ class Evidence(NamedTuple):
 class _Test(NamedTuple):
     """Probes times a residual, and times the P and the Q of its allowance, if it has one.
 
-    The tolerance lets the residual's norm reach tol * `weight` times that of `scale`.
+    The tolerance lets the residual's norm reach tol * `weight` times that of `scale`. One with no
+    allowance is a stage's squared defect, and so may reach the square of that.
     """
 
     seen: Tensor
@@ -120,7 +121,7 @@ def of_roots(
     """
     p, n, Z = function.p, B.shape[-1], Z.to(B.dtype)
     V, narrow = probes(B), probes(limits[0][0])
-    tests = [_Test(_less(narrow, narrow, *m), V, 2 / _margin(n)) for m in limits]
+    tests = [_Test(_squared_defect(narrow, m), V, 2 / _margin(n)) for m in limits]
     for power in function.powers:
         tests += _of_inverse(B, Z, V, p) if X is None or power < 0 else _of_root(B, X, Z, V, p)
     blocks = {id(rows): rows for t in tests for rows in (t.seen, t.scale, *t.sides)}
@@ -131,18 +132,29 @@ def of_roots(
         norms, effects = squares.sqrt(), pairs.unflatten(1, (len(place), -1)).sqrt()
         excesses = []
         for test in tests:
+            seen = norms[:, place[id(test.seen)]]
             allowed = tol * test.weight * norms[:, place[id(test.scale)]]
             if test.sides:
                 left, right = (place[id(rows)] for rows in test.sides)
                 share = test.leeway * roundings(n) * epsilon
                 allowed = torch.maximum(allowed, share * effects[:, left, right])
             else:
-                allowed = allowed.clamp(max=MOST_DEFECT / _margin(n))
-            excesses.append(_over(norms[:, place[id(test.seen)]], allowed))
+                seen, allowed = seen.sqrt(), allowed.clamp(max=MOST_DEFECT / _margin(n))
+            excesses.append(_over(seen, allowed))
         return torch.stack(excesses).amax(0)
 
     pairs = _times(profiles, _squared(B), profiles.mT)
     return Evidence([profiles.sum(-1), pairs.flatten(1)], judge)
+
+
+def _squared_defect(rows: Tensor, factors: Sequence[Tensor]) -> Tensor:
+    """The rows times (m - I)^2, where m is the product of the factors.
+
+    Rounding leaves Z X far from the identity in one corner of the eigenbasis, and squaring removes
+    such a corner. An eigenvalue of m that is off stays.
+    """
+    once = _less(rows, rows, *factors)
+    return _less(once, once, *factors)
 
 
 def _of_inverse(B: Tensor, Z: Tensor, V: Tensor, p: int) -> list[_Test]:

@@ -17,6 +17,9 @@ from matrl_schedules.stable import Opening
 
 # Where each matrix stands in the stack of a "raised" opening. The floors follow them.
 _PLAIN, _LOWERED, _RAISED = range(3)
+# An inverse cannot give a raise back, and a damping near the raise would be lost in it. So it first
+# tries this share of the raise, but no fewer than so many epsilons.
+_LESSER_SHARE, _LEAST_EPSILONS = 0.25, 1.5
 
 
 class Floor(NamedTuple):
@@ -75,11 +78,16 @@ def raises_evenly(function: Function) -> bool:
     return max(function.powers) > 0
 
 
+def factor_count(opening: Opening, function: Function) -> int:
+    """How many matrices it factors, beside the floors."""
+    return {"none": 0, "cholesky": 1, "raised": 3 if raises_evenly(function) else 4}[opening]
+
+
 def open_with(opening: Opening, function: Function, problem: Problem) -> Opened:
     A, floors = problem.matrices, problem.floors
     if opening == "raised" and function.inverts and not problem.is_damped:
         opening = "cholesky"  # since a member with no factor is singular
-    damped = 3 if opening == "raised" else 1
+    damped = factor_count(opening, function) or 1
     stack = A.expand(damped + len(floors), *A.shape).clone(memory_format=torch.contiguous_format)
     diagonals = diagonal(stack).real
     if problem.is_damped:
@@ -103,13 +111,20 @@ def open_with(opening: Opening, function: Function, problem: Problem) -> Opened:
 
     # A factor that one rounding of the diagonal would undo has a pivot that is mere luck.
     diagonals[_LOWERED].mul_(1 - problem.epsilon)
-    amount = (size if raises_evenly(function) else units) * problem.rounding
-    diagonals[_RAISED].add_(amount)
+    rounding = problem.rounding
+    lesser = min(max(_LESSER_SHARE * rounding, _LEAST_EPSILONS * problem.epsilon), rounding)
+    amounts = [size * rounding] if raises_evenly(function) else [units * lesser, units * rounding]
+    for own, amount in zip(diagonals[_RAISED:damped], amounts, strict=True):
+        own.add_(amount)
     factors, infos = _factors(stack)
-    is_raised = infos[:, _LOWERED, None] != 0
-    R = torch.where(is_raised[..., None], factors[_RAISED], factors[_PLAIN])
-    # The raised matrix has a factor whenever the plain one has, so it speaks for both.
-    return Opened(R * size[..., None].rsqrt(), size, amount * is_raised, infos[:, _RAISED:])
+    failed, R, amount = infos != 0, factors[damped - 1], amounts[-1]
+    if len(amounts) > 1:
+        amount = torch.where(failed[:, _RAISED, None], amount, amounts[0])
+        R = torch.where(failed[:, _RAISED, None, None], R, factors[_RAISED])
+    is_raised = failed[:, _LOWERED, None]
+    R = torch.where(is_raised[..., None], R, factors[_PLAIN]).mul_(size[..., None].rsqrt())
+    # The highest raise has a factor whenever a lower one has, so it speaks for all.
+    return Opened(R, size, amount * is_raised, infos[:, damped - 1 :])
 
 
 def _factors(stack: Tensor) -> tuple[Tensor, Tensor]:

@@ -88,12 +88,25 @@ def _run_root(
     if raised is not None and X is not None:
         swamps = functools.partial(_swamps, dead_below=0.0 if function.inverts else problem.epsilon)
         evidence = evidence.vetoed(swamps, raised, diagonal(problem.matrices).real)
-        # A (A + d)^(1/p - 1) = X - d Z^(p-1), which leaves a zero eigenvalue near zero.
+        raised = _given_back(raised, problem, function.p)
         rest = functools.reduce(kernels.product, [Z] * (function.p - 1))
         rest, weight = (rest, -1.0) if function.inverts else (plus_adjoint(rest), -0.5)
         X = torch.addcmul(X, rest, raised[..., None] / size, value=weight)
     scaled = [(Z if X is None or power < 0 else X) * size.pow(power) for power in powers]
     return Run(scaled, evidence, opened.size, raised)
+
+
+def _given_back(raised: Tensor, problem: Problem, p: int) -> Tensor:
+    """The c for which X - c Z^(p-1) takes a zero eigenvalue to the damping's root, as it should.
+
+    With no damping, c is the raise r, and the root is A (A + r)^(1/p - 1).
+    """
+    if not problem.is_damped:
+        return raised
+    damping, total = problem.damping, raised + problem.damping
+    if isinstance(damping, Tensor):
+        return total.addcmul(total.pow(1 - 1 / p), damping.pow(1 / p), value=-1)
+    return total.sub(total.pow(1 - 1 / p), alpha=damping ** (1 / p))
 
 
 def _commuting(Z: Tensor, B: Tensor, kernels: Kernels) -> Tensor:

@@ -9,6 +9,7 @@ from matrl_schedules.backends.deflation import Deflation
 from matrl_schedules.checks import allowance
 from matrl_schedules.checks.bounds import EXACT_UP_TO, PROBES
 from matrl_schedules.functions import Function
+from matrl_schedules.runners.opening import factor_count
 from matrl_schedules.schedule import computed_powers, record
 from matrl_schedules.stable import StableSchedule
 from matrl_schedules.steps import Polynomial, Rational, Step
@@ -110,7 +111,7 @@ class CostModel:
         function, n = schedule.function, self.size
         counts = schedule.counts(n, with_root=grad or max(function.powers) > 0)
         total = self.price("call") + sum(k * self.price(kind) for kind, k in counts.items())
-        if factors := {"none": 0, "cholesky": 1, "raised": 3}[schedule.opening] + floors:
+        if factors := factor_count(schedule.opening, function) + floors:
             total += self.price("cholesky") + (factors - 1) * self.price("another cholesky")
         for rows in allowance.probe_rows(function, n):
             share = rows / (n if n <= EXACT_UP_TO else PROBES)

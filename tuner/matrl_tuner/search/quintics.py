@@ -8,7 +8,7 @@ from matrl_tuner.search import minimax
 
 # A step is fitted to an interval of at most this ratio. A wider fit would send some large
 # eigenvalues so near to zero that their rounding shows, and would seldom save a step.
-USUAL_RATIO = 100.0
+USUAL_RATIO = 50.0
 # Rounding may move an eigenvalue out of its interval by this share of that interval's width.
 _HEADROOM = 0.005
 # On a narrower interval than this, a fit's coefficients are mostly rounding.

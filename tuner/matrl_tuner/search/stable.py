@@ -18,7 +18,7 @@ from matrl_tuner.search import quintics
 from matrl_tuner.search.mcts import CENTRE, CONTINUOUS
 
 # A step may be fitted to a ratio this many times narrower or wider than the usual one.
-_RATIO_RANGE = 2.0
+_RATIO_RANGE = 1.5
 
 
 class Position(NamedTuple):
@@ -47,7 +47,10 @@ _MULTIPLY = Multiply()
 
 @dataclass(frozen=True)
 class Game:
-    """Each stage must bring m within `defect` of the identity. `price` is that of a schedule."""
+    """Each stage must bring m within `defect` of the identity. `price` is that of a schedule.
+
+    Steps that are fitted to a lower `ratio` gain less, and round less.
+    """
 
     function: Function
     envelope: Envelope
@@ -56,6 +59,7 @@ class Game:
     price: Callable[[StableSchedule], float]
     step_cost: float
     precision: str = "native"
+    ratio: float = quintics.USUAL_RATIO
 
     def start(self) -> Position:
         low, high, power = self.envelope.low, self.envelope.high, 1 + self.function.odd
@@ -74,7 +78,7 @@ class Game:
             return Position(opened, "polar" if opened.takes_polar_steps else "coupled", interval)
         if max(len(schedule.polar), len(schedule.coupled)) == MAX_STEPS:
             return None
-        ratio = quintics.USUAL_RATIO * _RATIO_RANGE ** (2 * values[0] - 1)
+        ratio = self.ratio * _RATIO_RANGE ** (2 * values[0] - 1)
         if stage == "polar":
             step, interval = quintics.fitted(interval, 2, ratio)
             schedule = replace(schedule, polar=(*schedule.polar, step))
