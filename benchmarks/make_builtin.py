@@ -155,6 +155,15 @@ def muon_entries():
             ladder = muon.ladder(*arguments, Effort(math.inf), Clock(), iterations)
             if len(ladder.schedules) == len(RUNGS):
                 yield replace(ladder, status="built-in")
+    yield from bounded_entries()
+
+
+def bounded_entries():
+    plain = {"grad": False, "reduced_matmul": False, "device": builtin.ON_ACCELERATOR}
+    for quality in (0.5, 1.0, 4.0, 16.0):
+        shape, own = (1, 512, 512), {**plain, **ANY_MACHINE, "quality": quality}
+        key = Key("orthogonalize", 2, "float32", 0.0, *shape_classes(*shape), **own)
+        yield replace(muon.bounded_entry(Entry(key, shape, ())), status="built-in")
 
 
 def main(names):

@@ -12,14 +12,14 @@ from torch.optim.optimizer import ParamsT
 
 from matrl_fn import _config
 from matrl_fn._functions import orthogonalize
-from matrl_fn._inputs.parameters import ELEMENTS_A_ROUND, Blocks
+from matrl_fn._inputs.parameters import Blocks, elements_a_round
 from matrl_fn._optimizer import adamw, groups
 from matrl_fn._optimizer.groups import CLASSIC, OWN_SETTINGS, Group
 from matrl_fn._scheduled import classic
 from matrl_fn._torch import dtensor, sharing
 from matrl_schedules.backends.hermitian import frobenius
 from matrl_schedules.runners.orthogonalize import REACH
-from matrl_schedules.torch_internals import is_plain
+from matrl_schedules.torch_internals import foreach_, is_plain
 
 __all__ = ["Muon"]
 
@@ -167,7 +167,7 @@ class Muon(torch.optim.Optimizer):
             for p, layout in sorted(laid_out, key=lambda pair: pair[1][0].shape):
                 chosen.append((p, layout))
                 elements += p.numel()
-                if len(chosen) >= ranks and elements >= ranks * ELEMENTS_A_ROUND:
+                if len(chosen) >= ranks and elements >= ranks * elements_a_round(p.device):
                     yield chosen
                     chosen, elements = [], 0
             if chosen:
@@ -187,8 +187,7 @@ class Muon(torch.optim.Optimizer):
             shape: torch.empty(count, *shape, dtype=dtype, device=device)
             for shape, count in counts.items()
         }
-        for p, layout, places in zip(params, layouts, _places(stacks, layouts), strict=True):
-            self._advance(p, layout, places, group)
+        self._advance(params, layouts, _places(stacks, layouts), group)
 
         ranks, fn = self._process_groups(params[0]), functools.partial(_orthogonalized, group=group)
         if ranks or not dtensor.is_distributed():
@@ -198,24 +197,45 @@ class Muon(torch.optim.Optimizer):
             with _config.overriding(reproducible=True):
                 done = [fn(stack) for stack in stacks.values()]
         updates = _places(dict(zip(stacks, done, strict=True)), layouts)
-        for p, layout, parts in zip(params, layouts, updates, strict=True):
-            _descend(p, layout, parts, group)
+        _descend(params, layouts, updates, group)
 
-    def _advance(self, p: Tensor, layout: list[Blocks], places: list[Tensor], group: Group) -> None:
-        """Advances the momentum, and writes the blocks that are to be orthogonalized."""
-        assert p.grad is not None
-        state, momentum = self.state[p], group["momentum"]
-        if "momentum_buffer" not in state:
-            state["momentum_buffer"] = torch.zeros_like(p.grad)
-        buffer = state["momentum_buffer"].lerp_(p.grad, 1 - momentum)
-        if group["nesterov"] and len(layout) == 1 and is_plain(buffer) and buffer.dtype == p.dtype:
-            # Straight into its place, which saves a pass.
-            torch.lerp(p.grad, buffer, momentum, out=places[0].view(p.shape))
-            return
-        direction = dtensor.whole(p.grad.lerp(buffer, momentum) if group["nesterov"] else buffer)
-        for blocks, place in zip(layout, places, strict=True):
-            rows = blocks.rows_of(direction)
-            place.view(rows.shape).copy_(rows)
+    def _advance(
+        self,
+        params: list[Tensor],
+        layouts: list[list[Blocks]],
+        places: list[list[Tensor]],
+        group: Group,
+    ) -> None:
+        """Advances the momenta, and writes the blocks that are to be orthogonalized."""
+        grads, momentum = [p.grad for p in params if p.grad is not None], group["momentum"]
+        for p, grad in zip(params, grads, strict=True):
+            if "momentum_buffer" not in self.state[p]:
+                self.state[p]["momentum_buffer"] = torch.zeros_like(grad)
+        buffers = [self.state[p]["momentum_buffer"] for p in params]
+        foreach_("lerp_", buffers, grads, 1 - momentum)
+        whole = []
+        for grad, buffer, layout, own in zip(grads, buffers, layouts, places, strict=True):
+            is_whole = len(layout) == 1 and buffer.dtype == grad.dtype == own[0].dtype
+            if is_whole and not buffer.is_cpu and not dtensor.is_dtensor(buffer):
+                whole.append((own[0].view(grad.shape), grad, buffer))
+            elif is_whole and group["nesterov"] and is_plain(buffer):
+                # Straight into its place, which saves a pass.
+                torch.lerp(grad, buffer, momentum, out=own[0].view(grad.shape))
+            else:
+                direction = grad.lerp(buffer, momentum) if group["nesterov"] else buffer
+                _write_blocks(dtensor.whole(direction), layout, own)
+        if whole:
+            # An accelerator pays for launches rather than passes.
+            targets, grads, buffers = map(list, zip(*whole, strict=True))
+            foreach_("copy_", targets, grads if group["nesterov"] else buffers)
+            if group["nesterov"]:
+                foreach_("lerp_", targets, buffers, momentum)
+
+
+def _write_blocks(direction: Tensor, layout: list[Blocks], places: list[Tensor]) -> None:
+    for blocks, place in zip(layout, places, strict=True):
+        rows = blocks.rows_of(direction)
+        place.view(rows.shape).copy_(rows)
 
 
 def _places(stacks: dict[_Shape, Tensor], layouts: list[list[Blocks]]) -> list[list[Tensor]]:
@@ -230,23 +250,35 @@ def _places(stacks: dict[_Shape, Tensor], layouts: list[list[Blocks]]) -> list[l
     return found
 
 
-def _descend(p: Tensor, layout: list[Blocks], parts: list[Tensor], group: Group) -> None:
-    rates = [groups.lr_rule(group)(*blocks.shape) for blocks in layout]
-    update, rate = parts[0], rates[0]
-    if len(layout) > 1:
-        rows = [
-            (part * own).reshape(blocks.matrices, -1, blocks.shape[1])
-            for blocks, part, own in zip(layout, parts, rates, strict=True)
-        ]
-        update, rate = torch.cat(rows, 1), 1.0
-    update = dtensor.shard_like(p, update.reshape(p.shape))
+def _descend(
+    params: list[Tensor], layouts: list[list[Blocks]], parts: list[list[Tensor]], group: Group
+) -> None:
     # A tensor stays one, since reading it would wait for the device, or recompile the step.
     lr = group["lr"].reshape(()) if isinstance(group["lr"], Tensor) else group["lr"]
-    p.mul_(1 - lr * group["weight_decay"])
-    if isinstance(lr, Tensor):
-        p.sub_(update * (rate * lr))
-    else:
-        p.add_(update, alpha=-rate * lr)
+    by_rate = defaultdict(list)
+    for p, layout, own in zip(params, layouts, parts, strict=True):
+        rate, update = _joined(layout, own, group)
+        by_rate[rate].append((p, dtensor.shard_like(p, update.reshape(p.shape))))
+    # A CPU takes one parameter at a time, which then stays in its cache for the second pass.
+    for rate, pairs in by_rate.items():
+        for some in [[pair] for pair in pairs] if params[0].is_cpu else [pairs]:
+            targets, updates = map(list, zip(*some, strict=True))
+            foreach_("mul_", targets, 1 - lr * group["weight_decay"])
+            if isinstance(lr, Tensor):
+                foreach_("mul_", updates, rate * lr)
+            foreach_("sub_", targets, updates, alpha=1 if isinstance(lr, Tensor) else rate * lr)
+
+
+def _joined(layout: list[Blocks], parts: list[Tensor], group: Group) -> tuple[float, Tensor]:
+    """A parameter's update, and the factor on its learning rate."""
+    rates = [groups.lr_rule(group)(*blocks.shape) for blocks in layout]
+    if len(layout) == 1:
+        return rates[0], parts[0]
+    rows = [
+        (part * rate).reshape(blocks.matrices, -1, blocks.shape[1])
+        for blocks, part, rate in zip(layout, parts, rates, strict=True)
+    ]
+    return 1.0, torch.cat(rows, 1)
 
 
 def _orthogonalized(stack: Tensor, group: Group) -> Tensor:

@@ -5,10 +5,16 @@ from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
-# Stacking more than this at once on a rank saves no time, and takes memory.
-ELEMENTS_A_ROUND = 1 << 22
+# Stacking more elements than this at once on a rank saves no time, and takes memory. An accelerator
+# needs far more work to hide its launches.
+_ON_CPU, _ON_ACCELERATOR = 1 << 22, 1 << 26
+
+
+def elements_a_round(device: torch.device) -> int:
+    return _ON_CPU if device.type == "cpu" else _ON_ACCELERATOR
 
 
 class Blocks(NamedTuple):

@@ -117,12 +117,12 @@ def describe(entry: Entry, *details: str, may_band: bool = True) -> str:
     if schedules and schedules[0].precision != "native":
         route += f", in {schedules[0].precision}"
     rows = [("route", route), ("reason", entry.reason)]
-    if entry.key.quality:
+    is_stable = isinstance(entry.schedule, StableSchedule)
+    if entry.key.quality and not is_stable:
         rows += [(f"rung {n}", "; ".join(each.lines())) for n, each in enumerate(schedules, 1)]
     elif schedules:
         rows += [(f"step {n}", step) for n, step in enumerate(schedules[0].lines(), 1)]
-    is_stable = isinstance(entry.schedule, StableSchedule)
-    if schedules and is_stable:
+    if schedules and is_stable and not entry.key.quality:
         rows.append(("check", "within tol, or within what a few roundings of the input would do"))
     rows.append(("kernels", _kernels(entry, direct)))
     if entry.envelope is not None and not entry.key.quality:

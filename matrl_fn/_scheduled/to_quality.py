@@ -2,29 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import cast
 
-import torch
 from torch import Tensor
 
 from matrl_fn._answer import Answer
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
-from matrl_fn._inputs.stacks import safe_unit
 from matrl_fn._scheduled.attempt import Attempt
-from matrl_schedules.backends.hermitian import frobenius
 from matrl_schedules.checks import spectral_norm
-from matrl_schedules.runners import orthogonalize
+from matrl_schedules.runners import bounded, orthogonalize
 from matrl_schedules.runners.on_native import run_ladder
 from matrl_schedules.schedule import Schedule
+from matrl_schedules.stable import StableSchedule
 from matrl_schedules.storage.entry import AnySchedule
 
 
 def attempt(schedules: Sequence[AnySchedule], prepared: Prepared, request: Request) -> Attempt:
-    """There is a schedule for each rung, from the lowest. See `orthogonalize.RUNGS`."""
-    ladder = cast("Sequence[Schedule]", schedules)  # none of them is stable
-    if not prepared.stack.is_cpu:
-        return Attempt(Answer([_without_waiting(ladder[0], prepared.stack)]))
+    """An accelerator has one stable schedule. A CPU has one for each of `orthogonalize.RUNGS`."""
+    if isinstance(first := schedules[0], StableSchedule):
+        return Attempt(Answer([bounded.compute(first, prepared.stack)]))
+    ladder = [each for each in schedules if isinstance(each, Schedule)]
     rows, columns = prepared.stack.shape[-2:]
     is_small = prepared.is_native and orthogonalize.fits_executor(
         rows * columns, min(rows, columns)
@@ -48,16 +45,3 @@ def _run(ladder: Sequence[Schedule], G: Tensor, norms: Tensor) -> tuple[Tensor, 
     schedule = ladder[min(orthogonalize.rung(scaled.gain.item()), len(ladder) - 1)]
     X = orthogonalize.compute(schedule, scaled)
     return X, spectral_norm.unbounded(X, schedule.kernels)
-
-
-def _without_waiting(schedule: Schedule, G: Tensor) -> Tensor:
-    """The lowest rung serves every spectrum. A result that is too long is scaled down.
-
-    One that has overflowed becomes zero, and a member that was not finite becomes NaN.
-    """
-    G = G * safe_unit(G, 0.0)[:, None, None]
-    norms = frobenius(G)
-    X = orthogonalize.compute(schedule, orthogonalize.scale(G, norms, schedule))
-    bounds = spectral_norm.upper_bounds(X)[:, None, None]
-    shrunk = X * (spectral_norm.MAX_NORM / bounds).clamp(max=1)
-    return torch.where(bounds.isfinite(), shrunk, 0 * norms[:, None, None])

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from matrl_fn import _config
-from matrl_fn._inputs.parameters import ELEMENTS_A_ROUND, Blocks, blocks_of, fault_in_split
+from matrl_fn._inputs.parameters import Blocks, blocks_of, elements_a_round, fault_in_split
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
 from matrl_fn._plan import request_for_sample
@@ -150,7 +150,7 @@ def _stacked(alike: list[tuple[_samples.Array, Blocks]], options: Namespace) -> 
     source = alike[0][0].source + f" and {others} more" * (others > 0)
     parts, entries = [], 0
     for array, blocks in alike:
-        if entries < ELEMENTS_A_ROUND:
+        if entries < elements_a_round(options.device or torch.device("cpu")):
             parts.append(blocks.rows_of(array.load()).reshape(blocks.total, *blocks.shape))
             entries += parts[-1].numel()
     dtype = Counter(part.dtype for part in parts).most_common(1)[0][0]

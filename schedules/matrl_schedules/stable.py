@@ -2,11 +2,12 @@
 
 If A = R^H R and R = U H is the polar decomposition of that Cholesky factor, then A^(1/2) = U^H R
 and A^(-1/2) = R^-1 U (Higham, Functions of Matrices, algorithm 6.21). So polar steps on R give a
-square root, and coupled steps on that give a third or a fourth root. Sign and polar take polar
-steps on A itself, and a root of low condition takes coupled steps alone.
+square root, and coupled steps on that give a third or a fourth root. Sign, polar and
+`orthogonalize` take polar steps on A itself, and a root of low condition takes coupled steps alone.
 """
 
 import functools
+import math
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -21,13 +22,11 @@ Opening = Literal["none", "cholesky", "raised"]
 MOST_DEFECT = 0.1
 # The eigenvalues, in units of their rms, on which a schedule's reach is looked for.
 _MAGNITUDES = np.geomspace(1e-34, 1e3, 2000)
-# In a larger matrix the steps' rounding averages out, and is near that of eigh.
-_POLISHED_UP_TO = 256
 
 
-def is_polished(function: Function, n: int) -> bool:
-    """Whether its inverse root takes one more step, which makes it commute better with A."""
-    return function.inverts and n <= _POLISHED_UP_TO
+def sharpenings(n: int) -> int:
+    """How often a polish doubles the small eigenvalues of A / ||A||_F. The largest then near 1."""
+    return math.ceil(math.log2(n) / 2) + 1
 
 
 @dataclass(frozen=True)
@@ -56,18 +55,22 @@ class Quintic:
 
 @dataclass(frozen=True)
 class StableSchedule:
-    """Steps for an input scaled to an rms eigenvalue of 1. `precision` is as in `Schedule`."""
+    """Steps for an input scaled to an rms eigenvalue of 1. `precision` is as in `Schedule`.
+
+    A `polished` inverse root takes one more step, which makes it commute better with A.
+    Those of `orthogonalize` are for a Frobenius norm of 1, and run in bfloat16 where that is fast.
+    """
 
     function: Function
     opening: Opening = "none"
     polar: tuple[Quintic, ...] = ()
     coupled: tuple[Quintic, ...] = ()
     precision: str = "native"
+    polished: bool = False
 
     @staticmethod
     def serves(function: Function) -> bool:
-        is_root = function.family == "root" and function.schedulable
-        return is_root or (function.odd and not function.approximate)
+        return function.odd or (function.family == "root" and function.schedulable)
 
     @property
     def is_factored(self) -> bool:
@@ -119,8 +122,8 @@ class StableSchedule:
             counts.update(probe=polar, gram=self.function.returns_positive_factor)
         if self.is_factored:
             counts.update(product=(with_root or order > 0) + (order == 3), divide=not order)
-        if is_polished(self.function, n):
-            counts.update(product=4 + self.is_factored)
+        if self.polished:
+            counts.update(product=self.is_factored + sharpenings(n) + 4)
         if order == 2:
             counts.update(product=4 * len(self.coupled) - 2)
         elif order:
@@ -135,4 +138,5 @@ class StableSchedule:
             "raised": ["Cholesky factor, of the spectrum raised by one rounding if it has none"],
         }[self.opening]
         polar = [f"polar step by {step}" for step in self.polar]
-        return [*opening, *polar, *(f"coupled step by {step}" for step in self.coupled)]
+        coupled = [f"coupled step by {step}" for step in self.coupled]
+        return [*opening, *polar, *coupled, *["polish, to commute with the input"] * self.polished]

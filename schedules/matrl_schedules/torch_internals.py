@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import platform
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -22,6 +22,7 @@ is_transforming: Callable[[], bool] = getattr(
 )
 """Whether one of torch.func's transforms is active."""
 
+_running_node: Callable[[], Any] = getattr(_EXTENSION, "_current_autograd_node", lambda: None)
 _dispatch_modes: Callable[[], int] = getattr(_EXTENSION, "_len_torch_dispatch_stack", lambda: 1)
 # TorchScript is being removed from torch, and nothing is traced by it once it has gone.
 _is_jit_tracing: Callable[[], bool] = getattr(_EXTENSION, "_is_tracing", None) or getattr(
@@ -72,6 +73,17 @@ def is_exporting() -> bool:
     In several releases, the public `torch.compiler.is_exporting` is true under torch.compile too.
     """
     return getattr(torch.compiler, "_is_exporting_flag", False)
+
+
+def next_node_number() -> int:
+    """The number that autograd will give this thread's next node. 0 if torch does not say."""
+    return getattr(torch.autograd, "_get_sequence_nr", lambda: 0)()
+
+
+def running_node_number() -> int | None:
+    """That of the node that this thread is running, if it is in a backward pass."""
+    node = _running_node()
+    return None if node is None else node._sequence_nr()
 
 
 def has_tangent(A: Tensor) -> bool:
@@ -127,6 +139,19 @@ def forward_mode() -> contextlib.AbstractContextManager[object]:
     if is_transforming():
         raise NotImplementedError("matrl_fn cannot run under torch.func.jvp in this torch")
     return contextlib.nullcontext()
+
+
+def foreach_(name: str, targets: Sequence[Tensor], *others: Any, **options: Any) -> None:
+    """`Tensor.<name>` on each target, which takes an accelerator one launch for all of them.
+
+    Each of `others` is a list with one item for each target, or a number for all.
+    """
+    if fused := getattr(torch, f"_foreach_{name}", None):
+        fused(targets, *others, **options)
+        return
+    for index, target in enumerate(targets):
+        own = (each[index] if isinstance(each, list) else each for each in others)
+        getattr(target, name)(*own, **options)
 
 
 def onednn_product(left: Tensor, right: Tensor) -> Tensor:

@@ -329,7 +329,7 @@ class _StableTuning(_Tuning):
             may_couple &= self.envelope.high / self.envelope.low <= job.max_condition
             price = functools.partial(self._price, model)
             arguments = self.function, self.envelope, job.tol, model, self.epsilon, price
-            game = problems.stable_game(*arguments, may_couple=may_couple)
+            game = problems.stable_game(*arguments, may_couple=may_couple, highest=self.high)
             ratio = max(game.ratio / _MORE_CAUTION**widenings, _GENTLEST_RATIO)
             tree = mcts.Search(replace(game, precision=precision, ratio=ratio), self.effort.seed)
             found = tree.run(_STABLE_ITERATIONS, lambda: self.clock.now() > self.deadline)

@@ -4,6 +4,7 @@ matrl_schedules/runners/orthogonalize.py defines the gain and its rungs.
 """
 
 import heapq
+import math
 import operator
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -16,9 +17,10 @@ from matrl_schedules import functions
 from matrl_schedules.backends.executor import short_side
 from matrl_schedules.backends.hermitian import frobenius
 from matrl_schedules.backends.kernels import Kernels
-from matrl_schedules.runners import orthogonalize
+from matrl_schedules.runners import bounded, orthogonalize
 from matrl_schedules.runners.orthogonalize import REACH, RUNGS
 from matrl_schedules.schedule import Schedule
+from matrl_schedules.stable import Quintic, StableSchedule
 from matrl_schedules.steps import Polynomial
 from matrl_schedules.storage import builtin
 from matrl_schedules.storage.entry import Entry, Envelope
@@ -27,7 +29,7 @@ from matrl_tuner.costs.cost_model import CostModel
 from matrl_tuner.costs.price_list import PriceList
 from matrl_tuner.costs.timing import Clock
 from matrl_tuner.job import Effort
-from matrl_tuner.search import mcts
+from matrl_tuner.search import mcts, quintics
 from matrl_tuner.search.actions import FinishAction, PolynomialAction, RationalAction
 from matrl_tuner.search.environment import Action, Environment
 from matrl_tuner.search.rollouts import Repeat
@@ -57,6 +59,10 @@ _TRIAL_SIZE, _TRIAL_ASPECT = 128, 4
 _WEIGHTINGS = 12
 # Beyond this quality, a rational step's nearest pole would lie within float32's rounding of zero.
 _RATIONAL_UP_TO = 4
+# A bounded step is fitted to this ratio of squares. Its dip is still far above bfloat16's rounding.
+_BOUNDED_RATIO = 1000.0
+# Its reach is extended by this factor at a time.
+_FURTHER = 1.05
 _cost = operator.itemgetter(0)
 
 
@@ -171,7 +177,7 @@ def _known(
     """A lower rung's schedule serves too, as do the built-in ones from far longer searches."""
     schedules = list(lower)
     for entry in builtin.entries(_FUNCTION.name):
-        if (entry.key.quality, entry.ladder[0].precision) == (quality, precision):
+        if (entry.key.quality, entry.schedules[0].precision) == (quality, precision):
             schedules += entry.ladder[: len(lower) + 1]
     costs = {each: model.cost(_FUNCTION, each.steps, None, done=True) for each in schedules}
     return sorted(((cost, schedule) for schedule, cost in costs.items()), key=_cost)
@@ -214,6 +220,31 @@ def _is_sound_anywhere(schedule: Schedule, trials: Tensor, env: Environment) -> 
     return all(_is_sound(each, trials, env.target) for each in {schedule, on_torch})
 
 
+def bounded_entry(untuned: Entry) -> Entry:
+    """For an accelerator, where a step costs its launches: the fewest that reach the band.
+
+    The last step seldom needs its whole gain, so the rest goes to lifting lower singular values.
+    """
+    quality = untuned.key.quality
+    low, band = REACH / quality, min(_band(quality, RUNGS[0]), _TOP - 1)
+    steps = _bounded_steps(low, band)
+    while len(further := _bounded_steps(low / _FURTHER, band)) == len(steps):
+        low, steps = low / _FURTHER, further
+    entry = replace(untuned.direct_because("predicted"), envelope=Envelope(low, 1.0))
+    return replace(entry, direct=False, schedule=StableSchedule(_FUNCTION, polar=steps))
+
+
+def _bounded_steps(low: float, band: float) -> tuple[Quintic, ...]:
+    """Each is fitted up to the highest value that the last one's rounding could leave."""
+    steps, high = [], bounded.HIGHEST_INPUT
+    while True:
+        step, (bottom, top) = quintics.fitted((low**2, high**2), 2, _BOUNDED_RATIO)
+        steps.append(step)
+        if max(1 - math.sqrt(bottom), math.sqrt(top) - 1) <= band:
+            return tuple(steps)
+        low, high = math.sqrt(bottom), bounded.highest_after(step, high)
+
+
 def _coarse(model: CostModel, *kinds: str) -> CostModel:
     share = model.price("coarse") / model.price("symmetric")
     products = {kind: share * model.price(kind) for kind in kinds}
@@ -222,6 +253,8 @@ def _coarse(model: CostModel, *kinds: str) -> CostModel:
 
 def tune(untuned: Entry, sample: Tensor, price_list: PriceList, effort: Effort) -> Entry:
     """Chooses the precision by the listed prices, then searches every rung in it."""
+    if not sample.is_cpu:
+        return bounded_entry(untuned)
     effort.progress("searching")
     model, kernels = price_list.on_torch(sample)
     options = {"native": (model, kernels)}

@@ -34,6 +34,10 @@ WARY = 3.0
 _CHECK_SLACK = 1.5
 # The check also needs a residual whose norm is well below 1/2, whatever the tolerance.
 _MAX_RESIDUAL_NORM = 0.04
+# An inverse root is polished up to this size. In a larger matrix the steps' rounding averages out.
+_POLISHED_UP_TO = 256
+# That is not so on the longest schedules, if this many eigenvalues or more share the top.
+_FLAT_FROM = 50
 
 
 def search_target(function: Function, tol: float, n: int) -> float:
@@ -81,15 +85,21 @@ def stable_game(
     price: Callable[[StableSchedule], float],
     *,
     may_couple: bool = False,
+    highest: float = 1.0,
 ) -> stable.Game:
-    """`epsilon` is the input's. With `may_couple`, a root may do without a Cholesky factor."""
+    """`epsilon` is the input's. With `may_couple`, a root may do without a Cholesky factor.
+
+    `highest` is the sample's greatest eigenvalue over its rms, or else that of the flattest.
+    """
     openings: list[Opening] = ["none"]
+    n, needs_raise = model.size, reach.is_rounding(envelope.low, model.size, epsilon)
     if not function.odd:
-        needs_raise = reach.is_rounding(envelope.low, model.size, epsilon)
         factored: list[Opening] = ["raised"] if needs_raise else ["cholesky", "raised"]
         openings = openings * (may_couple and not needs_raise) + factored
-    defect = search_target(function, tol, model.size)
-    return stable.Game(function, envelope, defect, openings, price, model.price("product"))
+    is_flat = _FLAT_FROM * highest**2 <= n
+    polished = function.inverts and (n <= _POLISHED_UP_TO or (needs_raise and is_flat))
+    defect, step_cost = search_target(function, tol, n), model.price("product")
+    return stable.Game(function, envelope, defect, openings, price, step_cost, polished=polished)
 
 
 def moves_like(env: Environment, schedule: AnySchedule | None) -> list[Move]:

@@ -1,6 +1,7 @@
 """Runs a stable schedule and its check. Each step is made of products alone, and nothing waits."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from matrl_schedules.checks import allowance
 from matrl_schedules.checks.allowance import Evidence
 from matrl_schedules.precision import widest
 from matrl_schedules.runners.opening import Opened, Problem, open_with, raises_evenly, rms
-from matrl_schedules.stable import Quintic, StableSchedule, is_polished
+from matrl_schedules.stable import Quintic, StableSchedule, sharpenings
 
 # An even raise must be below this share of every feature's variance.
 _RAISE_SHARE = 1e-2
@@ -72,7 +73,7 @@ def _run_root(
         powers = (powers[0], -powers[0])
     opened = open_with(schedule.opening, function, problem)
     X, Z, limits = _roots(schedule, opened.start, kernels, with_root=max(powers) > 0)
-    if is_polished(function, Z.shape[-1]):
+    if schedule.polished:
         R = opened.start
         Z = _commuting(Z, kernels.product(R.mH, R) if schedule.is_factored else R, kernels)
     X = None if X is None else hermitian_part(X)
@@ -110,13 +111,17 @@ def _given_back(raised: Tensor, problem: Problem, p: int) -> Tensor:
 
 
 def _commuting(Z: Tensor, B: Tensor, kernels: Kernels) -> Tensor:
-    """Z - [B, [B, Z]] / ||B||_F^2, where [B, Z] = B Z - Z B and B's rms eigenvalue is 1.
+    """Z - [P, [P, Z]], where [P, Z] = P Z - Z P. B's rms eigenvalue is 1.
 
-    Z's error between eigenvalues x and y shrinks by the share (x - y)^2 / ||B||_F^2. Those between
-    the largest and the smallest are what the product Z B magnifies.
+    P = I - (I - B / ||B||_F)^(2^k) is near 1 on B's large eigenvalues and near 0 on its small ones.
+    So this removes Z's error between the two, which is what the product Z B magnifies.
     """
-    C, weight = kernels.added(1.0, kernels.product(B, Z), -1.0, Z, B), 1 / B.shape[-1]
-    return kernels.added(1.0, kernels.added(1.0, Z, -weight, B, C), weight, C, B)
+    n = B.shape[-1]
+    P = kernels.added(2 / math.sqrt(n), B, -1 / n, B, B)
+    for _ in range(sharpenings(n) - 1):
+        P = kernels.added(2.0, P, -1.0, P, P)
+    C = kernels.added(1.0, kernels.product(P, Z), -1.0, Z, P)
+    return kernels.added(1.0, kernels.added(1.0, Z, -1.0, P, C), 1.0, C, P)
 
 
 def _as_opened(problem: Problem, opened: Opened) -> Tensor:

@@ -16,9 +16,9 @@ from matrl_schedules.storage.entry import Entry, Key
 _CLASSES_BELOW, _CLASSES_ABOVE = 1, 2
 
 
-# An entry's key names one of these in place of a device. `orthogonalize` has ladders for torch's
-# kernels, and for the native ones, on which symmetric products and inverses cost far less. The
-# other functions have schedules for torch's kernels on a CPU, and for an accelerator.
+# An entry's key names one of these in place of a device. On a CPU, `orthogonalize` has ladders for
+# torch's kernels, and for the native ones, on which symmetric products and inverses cost far less.
+# The other functions have schedules for torch's kernels there. An accelerator's are all stable.
 ON_TORCH, ON_NATIVE, ON_ACCELERATOR = "any", "any, native", "accelerator"
 
 
@@ -32,6 +32,11 @@ def entries(function: str) -> tuple[Entry, ...]:
 def candidates(key: Key, device: torch.device) -> list[Entry]:
     """The entries expected to pay on calls like this one, whatever their fingerprint."""
     own = [entry for entry in entries(key.function) if entry.key.p == key.p]
+    if key.quality and device.type != "cpu":
+        fitting = [
+            e for e in own if e.key.device == ON_ACCELERATOR and e.key.quality >= key.quality
+        ]
+        return sorted(fitting, key=lambda entry: entry.key.quality)[:1]
     if key.quality:
         return _at_quality(own, key, device)
     if key.reduced_matmul and device.type == "cpu":
@@ -56,11 +61,11 @@ def _at_quality(own: list[Entry], key: Key, device: torch.device) -> list[Entry]
         device
     )
     long_side = 2 ** (key.size_class / 4 + key.aspect_class / 2)
-    is_real_cpu = device.type == "cpu" and "complex" not in key.dtype
+    is_real = "complex" not in key.dtype
     is_small = bool(native.instruction_set()) and fits_executor(long_side * key.size, key.size)
-    is_native = is_real_cpu and (is_small or native.tiles_size(long_side))
+    is_native = is_real and (is_small or native.tiles_size(long_side))
     # The executor has no bfloat16.
-    coarse = coarse and not (is_real_cpu and is_small)
+    coarse = coarse and not (is_real and is_small)
     kind = ON_NATIVE if is_native and not (coarse and has_matrix_units()) else ON_TORCH
     if kind == ON_NATIVE:
         precision = "mixed" if coarse and long_side >= MIXED_FROM and key.quality <= 1 else "native"
@@ -69,7 +74,7 @@ def _at_quality(own: list[Entry], key: Key, device: torch.device) -> list[Entry]
     fitting = [
         entry
         for entry in own
-        if (entry.ladder[0].precision, entry.key.device) == (precision, kind)
+        if (entry.schedules[0].precision, entry.key.device) == (precision, kind)
         and entry.key.quality >= key.quality
     ]
 

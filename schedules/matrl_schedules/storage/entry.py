@@ -160,7 +160,7 @@ class Entry:
 
     @property
     def ladder(self) -> tuple[Schedule, ...]:
-        """The `schedules` of `orthogonalize`, which has no stable ones."""
+        """The `schedules` of `orthogonalize` on a CPU."""
         return tuple(each for each in self.schedules if isinstance(each, Schedule))
 
     @property

@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 from matrl_schedules import functions
 from matrl_schedules.backends.kernels import EXECUTORS
 from matrl_schedules.functions import Function
+from matrl_schedules.runners.bounded import is_bounded
 from matrl_schedules.schedule import MAX_STEPS, PRECISIONS, Schedule
 from matrl_schedules.stable import StableSchedule
 from matrl_schedules.steps import STEPS, Step
@@ -159,6 +160,8 @@ def _validated(value: T) -> T:
     elif isinstance(value, Entry):
         if any(each and each.function != value.key.row for each in (value.schedule, *value.rungs)):
             raise ValueError("the schedule is for another function than the key")
+        if value.rungs and isinstance(value.schedule, StableSchedule):
+            raise ValueError("a stable schedule has no rungs")
         if value.rungs and not value.key.quality:
             raise ValueError("only orthogonalize has rungs")
         if len(value.shape) != 3 or min(value.shape) < 1:
@@ -196,6 +199,10 @@ def _validate_stable(schedule: StableSchedule) -> None:
     needed = schedule.takes_polar_steps, schedule.coupled_order > 0
     if needed != (bool(schedule.polar), bool(schedule.coupled)):
         raise ValueError(f"the steps do not compute {function.name}")
+    if schedule.polished and not function.inverts:
+        raise ValueError("only an inverse root is polished")
+    if function.approximate and not is_bounded(schedule):
+        raise ValueError("the steps could take a singular value too high")
     steps = (*schedule.polar, *schedule.coupled)
     if not all(0 < abs(x) <= MAX_MAGNITUDE for step in steps for x in dataclasses.astuple(step)):
         raise ValueError("the coefficients are absurdly large or small")

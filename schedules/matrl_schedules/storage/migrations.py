@@ -64,12 +64,13 @@ def _from_format_2(data: Any) -> None:
 def _from_format_3(data: Any) -> None:
     """An accelerator had no stable schedules, so that no schedule would serve says nothing now.
 
-    A plan keeps its route and its reason.
+    Its `orthogonalize` now runs only those. A plan keeps its route and its reason.
     """
     for entry in () if _has(data, "entry") else _entries(data):
         with contextlib.suppress(*_MALFORMED):
-            is_refused = entry["status"] in ("unservable", "retired")
-            if is_refused and not entry["key"]["device"].startswith("cpu"):
+            is_ladder = entry["key"]["function"] == "orthogonalize"
+            is_void = is_ladder or entry["status"] in ("unservable", "retired")
+            if is_void and not entry["key"]["device"].startswith(("cpu", "any")):
                 entry.update(status="unsearched", widenings=0)
 
 

@@ -60,10 +60,11 @@ class Game:
     step_cost: float
     precision: str = "native"
     ratio: float = quintics.USUAL_RATIO
+    polished: bool = False
 
     def start(self) -> Position:
         low, high, power = self.envelope.low, self.envelope.high, 1 + self.function.odd
-        empty = StableSchedule(self.function, precision=self.precision)
+        empty = StableSchedule(self.function, precision=self.precision, polished=self.polished)
         return Position(empty, "opening", (low**power, high**power))
 
     def actions(self, position: Position) -> Sequence[Open | Multiply]:
