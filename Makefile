@@ -14,7 +14,7 @@ IN_PARALLEL := OMP_WAIT_POLICY=PASSIVE $(BIN)/python -m pytest --numprocesses=2 
 # What must also hold with the native kernels off, as on an accelerator.
 CORE := tests/schedules $(addprefix tests/fn/,inputs derivatives direct/test_formed_covariances.py test_functions.py test_plan.py test_promise.py)
 
-.PHONY: demo test lint bench test-sanitized test-aarch64 test-installs test-versions test-suite test-gpu
+.PHONY: demo test lint bench test-sanitized test-aarch64 test-installs test-versions test-suite pack-gpu test-gpu
 
 demo: $(READY)
 	$(BIN)/python -m examples.covariance_pooling
@@ -63,12 +63,16 @@ test-versions:
 test-suite: $(READY)
 	$(BIN)/python -m pytest
 
-# On a machine with a GPU, in an environment whose torch can use it: make test-gpu BIN=path/to/bin
+# Packs what test-gpu needs beside torch, NumPy, SciPy and pytest. It needs a network.
+pack-gpu: $(READY)
+	$(BIN)/python -m pip install --quiet transformers
+	$(BIN)/python -m pip install --quiet --upgrade --no-compile --target build/gpu-pack/packages \
+		filelock mpmath platformdirs rich safetensors
+	$(BIN)/python -m benchmarks.gpu_pack
+
+# Installs and compiles nothing. `make test-gpu PYTHON=path/to/python` picks the interpreter.
 test-gpu:
-	$(BIN)/python -c "from matrl_schedules.hardware import *; assert accelerators(), 'torch finds no GPU'"
-	$(BIN)/python -m pytest tests/accelerator/*on_device.py
-	$(BIN)/python -m benchmarks.speed_map
-	$(BIN)/python -m benchmarks.muon
+	$(PYTHON) -m benchmarks.gpu_report
 
 # Compiles the kernels five times. The git URL installs the last commit, not the working tree. The
 # stable-ABI wheel needs Python 3.12 or later on the path.
