@@ -1,4 +1,4 @@
-"""Settings: this thread's first, then the process's, then the environment, then the defaults."""
+"""Settings: this thread's first, then a recomputation's, the process's, and the environment's."""
 
 import contextlib
 import functools
@@ -14,6 +14,7 @@ from typing import Any, Literal, get_args
 import platformdirs
 import torch
 
+from matrl_fn import _recomputation
 from matrl_schedules import caller
 from matrl_schedules.backends.extension import read_variable
 from matrl_tuner.costs.timing import Clock
@@ -66,6 +67,7 @@ class _ForThread(contextlib.ContextDecorator):
     def __enter__(self) -> None:
         self._is_used = True
         self._undo.enter_context(overriding(**self._changes))
+        self._undo.callback(_recomputation.opened(_of_thread.get()).close)
         if self._changes and threading.current_thread() is threading.main_thread():
             _unshared.append(self._undo)
 
@@ -144,6 +146,8 @@ def _valid_mode(mode: str, source: str) -> str:
 def _setting(name: str) -> Any:
     if name in (own := _of_thread.get()):
         return own[name]
+    if _recomputation.spans and name in (earlier := _recomputation.settings()):
+        return earlier[name]
     for changes in _of_process[::-1]:
         if name in changes:
             return changes[name]
@@ -158,7 +162,10 @@ def mode() -> str:
 
 
 def _warn_of_other_thread() -> None:
-    if threading.current_thread() is not threading.main_thread():
+    if (
+        threading.current_thread() is not threading.main_thread()
+        and not _recomputation.is_backward()
+    ):
         _unshared.clear()
         caller.warn(
             "matrl_fn.config(...) is open in the main thread, but does not reach this one. For "

@@ -57,7 +57,7 @@ def _direct(A: Tensor, request: Request, prepared: Prepared | None = None) -> An
         count("direct")
         return found
     with without_autocast(A):
-        prepared = prepared or Prepared(A, request)
+        prepared = prepared or Prepared(A, request, is_routed=False)
         source = direct_source(prepared, request)
         count("direct")
         return _finished(direct(source, request, eigen=found), prepared, A)

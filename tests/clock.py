@@ -44,8 +44,8 @@ class Simulated(Clock):
         self.elapsed += self.tick
         return self.elapsed
 
-    def guess(self, shape):
-        return super().guess(shape) if self.torch_seconds is None else self.torch_seconds
+    def guess(self, A):
+        return super().guess(A) if self.torch_seconds is None else self.torch_seconds
 
     def time(self, name, work, device):
         if isinstance(name, AnySchedule):
@@ -71,7 +71,7 @@ class SlowDirectRoute(Clock):
     def now(self):
         return 10 * super().now()
 
-    def guess(self, shape):
+    def guess(self, A):
         return 100.0
 
     def time(self, name, work, device):

@@ -93,7 +93,12 @@ def _eigh(A):
     """torch's, or else NumPy's. MKL can fail on a matrix with many dead features."""
     with contextlib.suppress(torch.linalg.LinAlgError):
         found = torch.linalg.eigh(A)
-        if A.requires_grad or not A.isfinite().all() or found.eigenvectors.isfinite().all():
+        if (
+            A.requires_grad
+            or not A.is_cpu
+            or not A.isfinite().all()
+            or found.eigenvectors.isfinite().all()
+        ):
             return found
     return map(torch.from_numpy, np.linalg.eigh(A.resolve_conj().numpy()))
 

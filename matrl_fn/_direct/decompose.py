@@ -4,10 +4,12 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from matrl_fn._inputs.stacks import safe_unit
+from matrl_fn._inputs.stacks import safe_unit, to_host
 from matrl_schedules.backends import lapack, native_direct
 from matrl_schedules.precision import doubled
 
@@ -16,11 +18,13 @@ class Eigen(NamedTuple):
     """Ascending eigenvalues, perhaps in float64, and the eigenvectors as rows.
 
     `least_ratio` is the least, over the members, of the lowest eigenvalue over the largest size.
+    `least_size` is the same for the least size, or 0 if that is not known.
     """
 
     values: Tensor
     rows: Tensor
     least_ratio: float
+    least_size: float = 0.0
 
 
 def eigh(A: Tensor) -> Eigen:
@@ -37,30 +41,30 @@ def is_native(A: Tensor) -> bool:
 
 
 def on_torch(A: Tensor) -> Eigen:
-    (values, vectors), ends = _persist(lapack.eigh, A, 0)
-    ratios = (row[0] and row[0] / max(-row[0], row[-1]) for row in ends)
-    return Eigen(values, vectors.mT, min(ratios))
+    (values, vectors), seen = _persist(lapack.eigh, A, 0)
+    sizes = np.abs(seen)
+    largest = sizes.max(1).clip(min=np.finfo(seen.dtype).tiny)
+    ratios = (float((least / largest).min()) for least in (seen[:, 0], sizes.min(1)))
+    return Eigen(values, vectors.mT, *ratios)
 
 
 def svd(A: Tensor) -> Sequence[Tensor]:
     return _persist(lambda B: torch.linalg.svd(B, full_matrices=False), A, 1)[0]
 
 
-def _ends(values: Tensor) -> list[list[float]]:
-    """Rows that begin and end as ascending ones do, and keep any NaN. A host synchronisation."""
-    return (values if values.numel() <= 128 else torch.stack(values.aminmax(dim=1), 1)).tolist()
-
-
 def _persist(
     decompose: Callable[[Tensor], Any], A: Tensor, values_at: int
-) -> tuple[Sequence[Tensor], list[list[float]]]:
-    """As given, then rescaled, then in double precision, then on the CPU."""
+) -> tuple[Sequence[Tensor], NDArray[Any]]:
+    """As given, then rescaled, then in double precision, then on the CPU.
+
+    The values also come back on the host, which is a synchronisation.
+    """
     try:
         parts = decompose(A)
-        ends = _ends(parts[values_at])
+        seen = to_host(parts[values_at].detach())
         # LAPACK can also fail by returning NaN for any one value, as MKL does on dead features.
-        if not math.isnan(sum(map(sum, ends))):
-            return parts, ends
+        if not np.isnan(seen).any():
+            return parts, seen
     except torch.linalg.LinAlgError:
         pass
     unit = safe_unit(A, 0.0)[:, None]
@@ -74,7 +78,7 @@ def _persist(
         if parts[values_at].isfinite().all():
             values = parts[values_at].to(unit) / unit
             parts = [values if i == values_at else part.to(A) for i, part in enumerate(parts)]
-            return parts, _ends(values)
+            return parts, to_host(values.detach())
     raise torch.linalg.LinAlgError(
         "torch's decomposition did not converge, even rescaled, in float64 and on the CPU; "
         "scipy.linalg has other algorithms"

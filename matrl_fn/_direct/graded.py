@@ -122,6 +122,6 @@ def without_rounding(source: Source, request: Request) -> tuple[Tensor, Tensor]:
     if (kept >= 0).all():
         values, rows = _squared(columns * kept.sqrt())
     else:
-        values, rows, _ = _largest_first((columns * kept) @ columns.mH)
+        values, rows, *_ = _largest_first((columns * kept) @ columns.mH)
     rank = values.abs().argsort(stable=True).argsort()
     return values.masked_fill(rank < zero.sum(-1, keepdim=True), 0.0), rows

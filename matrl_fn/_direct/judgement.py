@@ -131,8 +131,10 @@ def is_scatter(shares: Tensor, dtype: torch.dtype) -> bool:
 
 def lifted(eigen: Eigen) -> tuple[Eigen, Tensor | None]:
     """With no negative eigenvalue left, and `Settled.lowest`. That is None if there was none."""
+    if eigen.least_ratio > 0:
+        return eigen, None
     depth = eigen.values.amin(-1, keepdim=True).clamp(max=0)
-    if not depth.any():  # a host synchronisation
+    if not (eigen.least_ratio < 0 or depth.any()):  # a host synchronisation
         return eigen, None
     is_lowest = ((eigen.values == depth) & (depth < 0)).to(depth.dtype)
     shares = is_lowest / is_lowest.sum(-1, keepdim=True).clamp(min=1)

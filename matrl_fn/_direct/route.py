@@ -20,7 +20,8 @@ from matrl_fn._inputs.source import Source
 from matrl_fn._inputs.stacks import to_host
 from matrl_schedules.backends import lapack
 from matrl_schedules.backends.hermitian import diagonal
-from matrl_schedules.precision import has_double, times
+from matrl_schedules.hardware import has_eigh
+from matrl_schedules.precision import doubled, has_double, times
 from matrl_schedules.runners.orthogonalize import REACH
 
 
@@ -32,8 +33,8 @@ def direct(
     `eigen` is that of the matrices, if the short path found it before it handed them back.
     """
     family, A, damping = request.function.family, source.matrices, source.damping
-    if not has_double(A):
-        # Judging a small eigenvalue needs float64.
+    if not (has_double(A) or (has_eigh(A) and request.function.decomposition == "eigh")):
+        # The other methods need float64 throughout. eigh's turns to it only where it is in doubt.
         return direct(source._replace(matrices=A.cpu()), request, spectral=spectral).to(A)
     if damping.each is not None and not damping.least:
         # Other rules hold without damping, so those members are answered apart.
@@ -92,7 +93,10 @@ def _by_eigh(source: Source, request: Request, eigen: Eigen | None = None) -> An
     aims = judgement.Aims.of(request, is_damped=damping.least > 0)
     eigen = eigen or graded.eigensystem(source, request, inverted=aims.inverted)
     eigen, lowest = judgement.lifted(eigen) if request.lift else (eigen, None)
-    if aims.takes_any or eigen.least_ratio > judgement.doubt_level(request, source.dtype):
+    # A negative eigenvalue is as good as any other, unless it is clamped or damped.
+    keeps_negatives = not (request.semidefinite or damping.most)
+    least = max(eigen.least_ratio, eigen.least_size * keeps_negatives)
+    if aims.takes_any or least > judgement.doubt_level(request, source.dtype):
         values = eigen.values + damping.beside(eigen.values) if damping.most else eigen.values
         return _assembled(Settled(values), eigen.rows, request)
 
@@ -100,7 +104,7 @@ def _by_eigh(source: Source, request: Request, eigen: Eigen | None = None) -> An
     if aims.for_result:
         return _without_zeros(eigen, settled, source, request)
     if aims.magnifies and eigen.values.dtype == torch.float64 != source.dtype:
-        zero = judgement.exact_zeros(eigen, diagonal(source.matrices).abs().double())
+        zero = judgement.exact_zeros(eigen, doubled(diagonal(source.matrices).abs()))
         settled = settled._replace(values=settled.values.masked_fill(zero, 0.0))
     answer = _assembled(settled, eigen.rows, request)
     return _with_null_space(answer, eigen, source, request) if aims.for_derivative else answer

@@ -17,8 +17,8 @@ def units(A: Tensor) -> Tensor:
     return torch.maximum(diagonal(sizes), (sizes / largest).mul_(sizes).amax(-1))
 
 
-def spread(A: Tensor, damping: float) -> float:
+def spread(diagonals: Tensor, damping: float) -> float:
     """The greatest ratio within a member's damped diagonal, zeros aside. A host synchronisation."""
-    sizes = diagonal(A).abs()
+    sizes = diagonals.abs()
     least = torch.where(sizes > 0, sizes, torch.inf).amin(-1)
     return float(((sizes.amax(-1) + damping) / (least + damping)).nan_to_num(1.0, torch.inf).max())

@@ -1,13 +1,12 @@
 """From the caller's tensor to a finite, exactly Hermitian stack."""
 
-import operator
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from matrl_fn._inputs import symmetry
+from matrl_fn._inputs import features, symmetry
 from matrl_fn._inputs.damping import Damping
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.source import Source
@@ -59,13 +58,16 @@ class Prepared:
     native executor does not ask: it tests each member while it has that member in cache.
     """
 
-    def __init__(self, A: Tensor, request: Request, *, warn: bool = True) -> None:
+    def __init__(
+        self, A: Tensor, request: Request, *, warn: bool = True, is_routed: bool = True
+    ) -> None:
+        """Unless the call `is_routed`, nothing will ask for its fingerprint."""
         self.stack, self.dtype, self.batch_shape = as_stack(A), A.dtype, A.shape[:-2]
         self.damping = Damping(request.damping, request.damping)
         if request.dampings is not None:
             self._read_dampings(request.dampings)
         self.is_native = native.serves(self.stack)
-        self._request, self._warn = request, warn
+        self._request, self._warn, self._is_routed = request, warn, is_routed
         self._tested: Tested | None = None
 
     def _read_dampings(self, dampings: Tensor) -> None:
@@ -164,15 +166,25 @@ class Prepared:
         """With one host synchronisation, which serves the fingerprint too. None if awkward."""
         A, norms, function = self.stack, tested.norms, self._request.function
         assert norms is not None
-        second = probed_sizes(A, norms) if function.odd else diagonal(A).real.sum(-1)
-        skews = [] if function.family == "polar" else [frobenius(A - A.mH)]
-        sizes, seconds, *doubled = torch.stack([norms, second, *skews]).tolist()
-        if not in_safe_range(sizes, self.damping.most):
+        is_probed = function.odd and self._is_routed
+        parts = [norms, probed_sizes(A, norms) if is_probed else norms]
+        if function.family == "polar":
+            sizes, seconds = torch.stack(parts).tolist()
+            seen = (sizes, seconds) if is_probed else None
+            return tested._replace(seen=seen) if in_safe_range(sizes, self.damping.most) else None
+        columns = [X[:, None] for X in (*parts, frobenius(A - A.mH))]
+        found = torch.cat([*columns, diagonal(A).real], 1).cpu()
+        sizes, diagonals = found[:, 0].tolist(), found[:, 3:]
+        share = float((found[:, 2] / found[:, 0]).max()) / 2
+        if not in_safe_range(sizes, self.damping.most) or share > self.skew_limits.rounding:
             return None
-        share = max(map(operator.truediv, doubled[0], sizes)) / 2 if doubled else 0.0
-        if share > self.skew_limits.rounding:
-            return None
-        return Tested(symmetry.from_lower(A) if share else A, norms, seen=(sizes, seconds))
+        seconds = (found[:, 1] if function.odd else diagonals.sum(-1)).tolist()
+        return Tested(
+            symmetry.from_lower(A) if share else A,
+            norms,
+            spread=features.spread(diagonals, self.damping.least),
+            seen=(sizes, seconds) if self._is_routed else None,
+        )
 
     def _finite_and_in_range(self) -> Tested:
         """Replaces the members that are not finite, and scales all into a safe range."""

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from matrl_fn._inputs import features
 from matrl_fn._inputs.damping import Damping
+from matrl_schedules.backends.hermitian import diagonal
 from matrl_schedules.precision import doubled
 
 
@@ -32,8 +33,9 @@ class Source(NamedTuple):
     @property
     def spread(self) -> float:
         """How much the features' units differ: see `features.spread`."""
-        known = self.known_spread
-        return features.spread(self.matrices, self.damping.least) if known is None else known
+        if self.known_spread is not None:
+            return self.known_spread
+        return features.spread(diagonal(self.matrices), self.damping.least)
 
     def of(self, members: Sequence[int]) -> "Source":
         matrices = self.matrices[torch.tensor(members, device=self.matrices.device)]

@@ -94,7 +94,7 @@ def _following(entry: Entry) -> Decision:
 
 def is_small(A: Tensor, request: Request) -> bool:
     """Whether no schedule could win. Muon's always beat an SVD."""
-    is_quick = _config.clock().guess(A.shape) < _SMALL_SECONDS
+    is_quick = _config.clock().guess(A) < _SMALL_SECONDS
     return is_quick and A.is_cpu and not request.function.approximate
 
 

@@ -30,7 +30,7 @@ _FULL_SECONDS, _FULL_CALLS = 2.3, 5
 def full_effort(prepared: Prepared) -> Effort:
     seconds = _config.budget()
     if seconds is None:
-        seconds = _FULL_SECONDS + _FULL_CALLS * _config.clock().guess(prepared.stack.shape)
+        seconds = _FULL_SECONDS + _FULL_CALLS * _config.clock().guess(prepared.stack)
     return Effort(seconds, races=True)
 
 

@@ -15,6 +15,8 @@ from matrl_schedules.storage.entry import Key, shape_classes
 
 TORCH_VERSION = torch.__version__.split("+")[0]
 _NATIVE = ", native "
+# Up to torch 2.11, CUDA's eigh loops over larger matrices, so no class may span this size.
+_BATCHED_EIGH_UP_TO = 32
 
 _shape_classes = functools.lru_cache(maxsize=1024)(shape_classes)
 
@@ -22,6 +24,8 @@ _shape_classes = functools.lru_cache(maxsize=1024)(shape_classes)
 def key_of(prepared: Prepared, request: Request) -> Key:
     A, function = prepared.stack, request.function
     size_class, aspect_class, batch_class = _shape_classes(*A.shape)
+    if not A.is_cpu and min(A.shape[1:]) > _BATCHED_EIGH_UP_TO:
+        size_class = max(size_class, _shape_classes(1, *[_BATCHED_EIGH_UP_TO] * 2)[0] + 1)
     device = hardware.device_model(A.device)
     # From the classes, so that all shapes of one class share a key.
     fits = 2 ** ((size_class + aspect_class) / 2) <= native.MAX_ENTRIES

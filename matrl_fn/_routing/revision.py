@@ -20,6 +20,7 @@ from matrl_fn._routing.cache import STAND_INS, Cache
 from matrl_fn._routing.decision import TOO_SMALL, Decision, decide, decide_at_once, untuned_entry
 from matrl_fn._routing.nearest import work
 from matrl_fn._stats import count
+from matrl_schedules.backends import lapack
 from matrl_schedules.storage.entry import ANY_SPECTRUM, RADIUS, Entry
 from matrl_tuner.job import Effort
 from matrl_tuner.search.spectrum import LEAST_SERVABLE_SHARE
@@ -118,7 +119,7 @@ def _on_miss(
         with surviving_exhaustion():
             misses.record(owner, entry, prepared, request, failed)
         return False
-    guess = _config.clock().guess(prepared.stack.shape)
+    guess = _config.clock().guess(prepared.stack)
     if _config.is_thorough():
         effort = jobs.full_effort(prepared)
     else:
@@ -142,6 +143,8 @@ def _revise(
 ) -> bool:
     """The call must get its answer whatever happens, so this neither waits nor raises."""
     clock, is_bought = _config.clock(), _config.is_thorough()
+    if not prepared.stack.is_cpu and owner.is_news(prepared.stack.device):
+        lapack.start_up(prepared.stack)  # which is no part of tuning, and can take a second
     began = clock.now()
     with owner.store.lock(entry.key) as granted:
         if not granted:
@@ -159,7 +162,7 @@ def _revise(
                 seconds = clock.now() - began
                 log.info("tuned %s in %.3f s: %s", report.title(revised), seconds, revised.reason)
     if not is_bought:
-        brought = 0.0 if effort.races else _SHARE_OF_CALL * clock.guess(prepared.stack.shape)
+        brought = 0.0 if effort.races else _SHARE_OF_CALL * clock.guess(prepared.stack)
         owner.pay(max(clock.now() - began - brought, 0.0))
     return True
 

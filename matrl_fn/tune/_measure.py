@@ -21,6 +21,7 @@ from matrl_fn._scheduled import classic
 from matrl_fn._scheduled.to_tolerance import scheduled
 from matrl_schedules.backends import lapack
 from matrl_schedules.backends.hermitian import frobenius
+from matrl_schedules.hardware import has_eigh
 from matrl_schedules.schedule import Schedule
 from matrl_schedules.storage import format
 from matrl_schedules.storage.entry import AnySchedule, Entry
@@ -45,7 +46,7 @@ def error(prepared: Prepared, request: Request, entry: Entry) -> float | None:
 
 def speedup_over_torch(prepared: Prepared, request: Request, entry: Entry) -> float | None:
     """Of the forward pass, as called."""
-    if prepared.stack.is_mps:  # which has no eigh
+    if not has_eigh(prepared.stack):
         return None
     request, clock = request._replace(keep=False), _config.clock()
     work: dict[str, Work] = {
@@ -72,7 +73,7 @@ def curves(prepared: Prepared, request: Request, entry: Entry) -> dict[str, list
             with contextlib.suppress(ValueError):  # these steps give no result yet
                 _run(part, prepared, request)
                 work["schedule, by step", count] = functools.partial(_run, part, prepared, request)
-    if not prepared.stack.is_mps:  # which has no eigh
+    if has_eigh(prepared.stack):
         work[f"torch's {_torchs_name(request)}", 0] = lambda: _by_torch(prepared, request)
     seconds = _config.clock().least(work, prepared.stack.device, _TIMING_SECONDS)
     exact, found = _exact(prepared, request), defaultdict(list)

@@ -16,6 +16,7 @@ _CPU_FEATURES = {
     "avx512_bf16": "avx512_bf16",
     "amx_bf16": "amx_bf16",
 }
+_MPS_EIGH_FROM = "2.14"
 
 
 @functools.cache
@@ -45,6 +46,11 @@ def has_fast_bfloat16(device: torch.device) -> bool:
     if device.type == "cuda":
         return torch.cuda.get_device_capability(device) >= (8, 0)
     return device.type != "mps"
+
+
+def has_eigh(A: torch.Tensor) -> bool:
+    """Whether its device has a kernel for that. MPS has one from torch 2.14."""
+    return not A.is_mps or torch.__version__ >= _MPS_EIGH_FROM
 
 
 @functools.cache

@@ -10,6 +10,9 @@ from matrl_schedules.hardware import has_matrix_units, xpu_has_double
 
 # TF32 lacks the last 13 bits of a float32. Adding half of their range first rounds to nearest.
 _HALF_OF_LOST_BITS, _KEPT_BITS = 1 << 12, -(1 << 13)
+# Tensor cores truncate as they accumulate, so a sum's error grows with its length and not with the
+# root of that (Ootomo and Yokota, arXiv 2203.03341). At this length it is about 2e-6 at worst.
+_LONGEST_TF32_SUM = 512
 
 
 def double_of(dtype: torch.dtype) -> torch.dtype:
@@ -70,10 +73,14 @@ def _product(left: Tensor, right: Tensor) -> Tensor:
     if left.is_cpu:
         # Two bfloat16 parts would hold only 16 bits, and float64 takes just twice as long here.
         return (doubled(left) @ doubled(right)).to(left.dtype)
-    # Float64 takes up to 64 times as long on a GPU, and three TF32 products hold 21 bits.
+    # Float64 takes up to 64 times as long on a GPU, and the three largest products of two TF32
+    # parts hold 21 bits. Only the largest needs short sums to keep them.
     left_high, right_high = _in_tf32(left), _in_tf32(right)
-    small = (left - left_high) @ right_high + left_high @ (right - right_high)
-    return small.add_(left_high @ right_high)
+    total = (left - left_high) @ right_high + left_high @ (right - right_high)
+    columns, rows = left_high.split(_LONGEST_TF32_SUM, -1), right_high.split(_LONGEST_TF32_SUM, -2)
+    for some_columns, some_rows in zip(columns, rows, strict=True):
+        total.add_(some_columns @ some_rows)
+    return total
 
 
 def _in_tf32(X: Tensor) -> Tensor:

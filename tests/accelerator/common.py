@@ -1,8 +1,11 @@
 """The device that the tests here run on: this machine's own, or else the pretend one."""
 
 import contextlib
+import itertools
+import warnings
 
 import pytest
+import torch
 
 from matrl_fn._spectral import assembly, calls
 from matrl_fn._torch import autograd, dispatch
@@ -42,11 +45,61 @@ def error(X, reference):
 
 
 @contextlib.contextmanager
+def counting_waits():
+    """Yields a list that afterwards names each wait. Of real devices, only CUDA reports them."""
+    waits = []
+    if DEVICE.type != "cuda":
+        start = 0 if IS_REAL else len(pretend.state.waits)
+        yield waits
+        waits += [] if IS_REAL else pretend.state.waits[start:]
+        return
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        torch.cuda.set_sync_debug_mode("warn")
+        try:
+            yield waits
+        finally:
+            torch.cuda.set_sync_debug_mode("default")
+    is_wait = [str(each.message).startswith("called a synchronizing") for each in caught]
+    waits += [f"{each.filename}:{each.lineno}" for each in itertools.compress(caught, is_wait)]
+
+
+@contextlib.contextmanager
 def at_most_waits(count):
+    with counting_waits() as waits:
+        yield
+    assert len(waits) <= count, waits
+
+
+def captured(work):
+    """Runs the work once. Returns what it gives inside a graph, and what replays that graph."""
     if not IS_REAL:
-        pretend.state.waits.clear()
-    yield
-    assert IS_REAL or len(pretend.state.waits) <= count, pretend.state.waits
+        work()
+        with pretend.capturing() as replay:
+            return work(), replay
+    if DEVICE.type != "cuda":
+        pytest.skip("only CUDA has graphs")
+    side, graph = torch.cuda.Stream(), torch.cuda.CUDAGraph()
+    side.wait_stream(torch.cuda.current_stream())
+    with torch.cuda.stream(side):
+        work()
+    torch.cuda.current_stream().wait_stream(side)
+    with torch.cuda.graph(graph):
+        return work(), graph.replay
+
+
+@contextlib.contextmanager
+def tf32(is_on=True):
+    before = torch.backends.cuda.matmul.allow_tf32
+    torch.backends.cuda.matmul.allow_tf32 = is_on
+    if not IS_REAL:
+        pretend.state.rounds_products = is_on
+    try:
+        yield
+    finally:
+        torch.backends.cuda.matmul.allow_tf32 = before
+        if not IS_REAL:
+            pretend.state.rounds_products = False
 
 
 @contextlib.contextmanager

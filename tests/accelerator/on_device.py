@@ -14,15 +14,13 @@ import torch
 
 import matrl_fn
 from matrl_fn.optim import Muon
-from matrl_fn.tune._cli import main
 from matrl_schedules.backends import constants
-from matrl_schedules.runners import orthogonalize
-from matrl_schedules.storage import format
+from matrl_schedules.storage import builtin, format
 from matrl_tuner.costs.timing import Clock
 from tests import clock, truth
 from tests.accelerator import common
 from tests.accelerator.common import DEVICE, IS_REAL, at_most_waits, error, pretending, there
-from tests.fn.scheduled.test_to_quality import decaying
+from tests.fn.scheduled.test_to_quality import by_torch, decaying, quality, with_heavy_columns
 from tests.truth import CALLS, counting, exact, on_route, planned
 
 if not IS_REAL:
@@ -266,17 +264,67 @@ def test_split_blocks_and_adamw_never_wait(is_tensor, kind):
     assert torch.allclose(by_adamw, expected, atol=1e-5)
 
 
-@pytest.mark.parametrize("fault", [1.0, 1.2, 3.0, torch.inf])
-def test_orthogonalize_keeps_its_bound_without_waiting(fault, monkeypatch):
-    compute, G = orthogonalize.compute, torch.randn(128, 64)
-    monkeypatch.setattr(orthogonalize, "compute", lambda *arguments: fault * compute(*arguments))
-    stack = there(torch.stack([G, 1e-25 * G, 1e25 * G, 0 * G, torch.nan * G]))
-    matrl_fn.orthogonalize(stack)
-    with at_most_waits(0):
-        X = matrl_fn.orthogonalize(stack)
-    norms = torch.linalg.matrix_norm(X.cpu()[:4], 2)
-    assert norms.max() <= 1.25 and norms[3] == 0 and X.cpu()[4].isnan().all()
-    assert norms[:3].min() > 0.9 or fault > 2
+def awkward_momenta(shape):
+    """Those whose rounding is most alike from entry to entry, and those nearly of rank one."""
+    G, ones = torch.randn(shape), torch.ones(shape)
+    rank_one = torch.outer(G[:, 0], G[0])
+    blocks = [ones * (torch.arange(shape[1]) < k) for k in range(1, shape[1], 7)]
+    heavy = with_heavy_columns(6, shape)
+    return torch.stack(
+        [G, G.sign(), rank_one, rank_one + 1e-7 * G, ones + 1e-2 * G, *blocks, *heavy]
+    )
+
+
+@pytest.mark.parametrize("level", [1, 16])
+@pytest.mark.parametrize("shape", [(150, 70), (70, 90), (20, 30)])
+def test_orthogonalize_keeps_its_bound_with_no_filter(shape, level):
+    stack = there(awkward_momenta(shape))
+    with at_most_waits(0), common.at_most_launches(7), on_route("scheduled"):
+        X = matrl_fn.orthogonalize(stack, quality=level)
+    norms = torch.linalg.matrix_norm(X.cpu(), 2)
+    assert norms.min() > 0.75 and norms.max() <= 1.2
+
+
+def test_orthogonalize_at_any_scale():
+    G = torch.randn(128, 64)
+    X = matrl_fn.orthogonalize(there(torch.stack([G, 1e-25 * G, 1e25 * G, 0 * G, torch.inf * G])))
+    X = X.cpu()
+    assert truth.error(X[1:3], X[0].double()) < 0.02 and not X[3].any() and X[4].isnan().all()
+
+
+@truth.needs_torchs_muon
+@pytest.mark.parametrize("exponent", [0.1, 0.5, 1.0, 1.5])
+@pytest.mark.parametrize("shape", [(256, 64), (96, 96), (80, 160)])
+def test_its_quality_is_torchs_or_better(shape, exponent):
+    G = decaying(shape, exponent)
+    X = matrl_fn.orthogonalize(there(G)).cpu()
+    (distance, descent, _), theirs = quality(X, G), quality(by_torch(G), G)
+    assert distance <= 1.02 * theirs[0] and descent >= theirs[1]
+    left, values, right = torch.linalg.svd(G, full_matrices=False)
+    lifted = (left.mT @ X @ right.mT).diagonal()[values >= G.norm() / 500]
+    assert lifted.min() >= 0.75 and lifted.max() <= 1.18
+
+
+def test_steps_that_could_exceed_the_bound_are_refused():
+    entry = builtin.entries("orthogonalize")[-1]
+    first, *rest = entry.schedule.polar
+    longer = replace(entry.schedule, polar=(replace(first, a=1.1 * first.a), *rest))
+    with pytest.raises(format.FormatError, match="too high"):
+        format.load_entry(format.dump_entry(replace(entry, schedule=longer)).encode())
+
+
+@pytest.mark.parametrize("nesterov", [True, False])
+def test_a_muon_steps_launches_do_not_grow_with_its_parameters(nesterov):
+    gradients = [torch.randn(128, 64) for _ in range(12)]
+    params = [there(torch.zeros(128, 64).requires_grad_()) for _ in gradients]
+    for p, G in zip(params, gradients, strict=True):
+        p.grad = there(G)
+    optimizer = Muon(params, 0.1, weight_decay=0, nesterov=nesterov)
+    optimizer.step()
+    with common.at_most_launches(16):
+        optimizer.step()
+    for p, G in zip(params, gradients, strict=True):
+        assert error(p / (-0.2 * 2**0.5), truth.exact_polar(G)[0]) < 0.2
 
 
 def test_whitening_is_fitted_there_moved_there_and_loaded_there():
@@ -291,6 +339,8 @@ def test_whitening_is_fitted_there_moved_there_and_loaded_there():
 
 @pytest.mark.parametrize("fn", ["inv_sqrt", "orthogonalize"])
 def test_the_command(fn, tmp_path, schedules_win):
+    # A packed safetensors is compiled, and may be for another processor.
+    main = pytest.importorskip("matrl_fn.tune._cli", exc_type=ImportError).main
     A = truth.sample("sqrt", 70)
     np.save(tmp_path / "a.npy", A.numpy())
     options = f"--fn {fn} --device {DEVICE} --budget 0.5 --samples {tmp_path / 'a.npy'}"

@@ -3,21 +3,24 @@
 It refuses what a GPU would: mixed devices, NumPy, and whatever its kind lacks. It counts the
 operations that it would launch, and those for which the host would wait. It really rounds products
 while TF32 is switched on. Its uninitialised memory holds NaN.
+It keeps a rough time of its own, which only `Clock` reads.
 Importing this registers the device for the rest of the process.
 """
 
+import contextlib
 import functools
 from dataclasses import dataclass, field
 
 import torch
-from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 from matrl_schedules import precision
 from matrl_schedules.torch_internals import lazy_conjugation
+from matrl_tuner.costs import timing
 
 _setup_privateuseone_for_python_backend("pretend")
 DEVICE = torch.device("pretend", 0)
+torch.pretend.get_amp_supported_dtype = lambda: [torch.float16, torch.bfloat16]
 torch.accelerator.synchronize = lambda device=None: None
 # Its backward passes run on the calling thread, which has no queue to wait for.
 torch.autograd.set_multithreading_enabled(False)
@@ -29,6 +32,12 @@ PRODUCTS = {"mm": 0, "bmm": 0, "addmm": 1, "addmm_": 1, "baddbmm": 1, "baddbmm_"
 DOUBLE = (torch.float64, torch.complex128)
 SOLVES_BY_LU = {"linalg_lu_solve", "linalg_inv_ex", "_linalg_solve_ex"}
 MOST_IN_CUDAS_EIGH = 32_000
+# Up to torch 2.11, CUDA's eigh loops over matrices beyond this size.
+BATCHED_EIGH_UP_TO = 32
+# The seconds for any operation, for an eigh, and for loading a library on its first use.
+LAUNCH, EIGH, START_UP = 1e-5, 1.3e-3, 0.5
+# A tensor core adds this many products to its sum at a time, and then truncates.
+TERMS_AT_ONCE = 8
 
 
 @dataclass
@@ -36,6 +45,12 @@ class State:
     kind: str = "cuda"
     rounds_products: bool = False
     xpu_has_double: bool = False
+    loops_eigh: bool = False
+    # The libraries that have yet to be loaded, of "products" and "factors".
+    unloaded: set = field(default_factory=set)
+    seconds: float = 0.0
+    # While a graph is captured, the operations that it will replay.
+    captured: list | None = None
     waits: list = field(default_factory=list)
     products: list = field(default_factory=list)
     # All operations but products, views and allocations.
@@ -46,11 +61,70 @@ state = State()
 precision.xpu_has_double = lambda device: state.xpu_has_double
 
 
+class Clock(timing.Clock):
+    def now(self):
+        return state.seconds
+
+
+def _charge(name, args):
+    library = "products" if name in PRODUCTS else "factors" if "linalg_" in name else None
+    state.seconds += LAUNCH + START_UP * (library in state.unloaded and "norm" not in name)
+    if "norm" not in name:
+        state.unloaded.discard(library)
+    if name in ("_linalg_eigh", "_linalg_svd"):
+        is_looped = state.loops_eigh and args[0].shape[-1] > BATCHED_EIGH_UP_TO
+        state.seconds += EIGH * (args[0].shape[:-2].numel() if is_looped else 1)
+
+
+@contextlib.contextmanager
+def capturing():
+    """As a CUDA graph: nothing may wait, and what it yields replays the operations in place."""
+    state.captured = operations = []
+
+    def replay():
+        for operator, args, kwargs, results in operations:
+            with lazy_conjugation():
+                again = operator(*args, **kwargs)
+            for old, new in zip(tree_leaves(results), tree_leaves(again), strict=True):
+                if not (operator.is_view or old is new):
+                    old.copy_(new)
+
+    try:
+        yield replay
+    finally:
+        state.captured = None
+
+
+def on_tensor_cores(left, right):
+    """The product of TF32 factors, with the sum truncated to float32 as it grows."""
+    wide, total = torch.promote_types(left.dtype, torch.float64), 0
+    columns, rows = in_tf32(left).split(TERMS_AT_ONCE, -1), in_tf32(right).split(TERMS_AT_ONCE, -2)
+    for some_columns, some_rows in zip(columns, rows, strict=True):
+        total = (total + some_columns.to(wide) @ some_rows.to(wide)).contiguous()
+        total.view(torch.int64).bitwise_and_(-1 << 29)  # float32 lacks float64's last 29 bits
+    return total.to(left.dtype)
+
+
 def in_tf32(X):
     """Hardware drops the last 13 bits."""
     if X.is_complex():
         return torch.complex(in_tf32(X.resolve_conj().real), in_tf32(X.resolve_conj().imag))
     return (X.contiguous().view(torch.int32) >> 13 << 13).view(torch.float32)
+
+
+def tree_map(change, X):
+    """As torch's own, which would take most of the time of an operation."""
+    if isinstance(X, list | tuple):
+        return (list if isinstance(X, list) else tuple)([tree_map(change, each) for each in X])
+    if isinstance(X, dict):
+        return {name: tree_map(change, each) for name, each in X.items()}
+    return change(X) if isinstance(X, torch.Tensor) else X
+
+
+def tree_leaves(X):
+    tensors = []
+    tree_map(tensors.append, X)
+    return tensors
 
 
 class Remote(torch.Tensor):
@@ -90,14 +164,20 @@ class Remote(torch.Tensor):
         _refuse_or_count(name, args, kwargs, to_host)
 
         owners = {id(X.held): X for X in tree_leaves((args, kwargs)) if isinstance(X, Remote)}
-        args, kwargs = tree_map_only(Remote, lambda X: X.held, (args, kwargs))
+        args, kwargs = tree_map(lambda X: getattr(X, "held", X), (args, kwargs))
         if name in PRODUCTS:
             args, first = list(args), PRODUCTS[name]
             state.products.append(args[first].dtype)
             if state.rounds_products and args[first].dtype in (torch.float32, torch.complex64):
-                args[first : first + 2] = map(in_tf32, args[first : first + 2])
+                # The product, times the identity, so that the operator does all the rest.
+                with lazy_conjugation():
+                    product = on_tensor_cores(*args[first : first + 2])
+                eye = torch.eye(product.shape[-1], dtype=product.dtype)
+                args[first : first + 2] = product, eye.expand(*product.shape[:-2], -1, -1)
         elif not (operator.is_view or "empty" in name or name == "_unsafe_view"):
             state.launches.append(name)
+        if not operator.is_view:
+            _charge(name, args)
         if kwargs.get("device") is not None:
             kwargs["device"] = "cpu"
         with lazy_conjugation():
@@ -109,11 +189,13 @@ class Remote(torch.Tensor):
             results = operator(*args, **kwargs)
             if kept is not None:
                 results += kept
+        if state.captured is not None:
+            state.captured.append((operator, args, kwargs, results))
         if "empty" in name and not to_host:
             uninitialised(results)
 
         def remote(X):
-            if to_host or not isinstance(X, torch.Tensor):
+            if to_host:
                 return X
             return owners.get(id(X), X) if operator._schema.is_mutable else Remote(X)
 
@@ -127,7 +209,8 @@ def uninitialised(X):
 def _is_lacking(name, A):
     if state.kind == "mps":
         is_complex_factor = "cholesky" in name and A.is_complex()
-        return name == "_linalg_eigh" or name in SOLVES_BY_LU or is_complex_factor
+        lacks_eigh = name == "_linalg_eigh" and torch.__version__ < "2.14"
+        return lacks_eigh or name in SOLVES_BY_LU or is_complex_factor
     return name == "_linalg_eigh" and A.shape[:-2].numel() > MOST_IN_CUDAS_EIGH
 
 
@@ -135,7 +218,7 @@ def _refuse_or_count(name, args, kwargs, to_host):
     if _is_lacking(name, args[0]):
         raise NotImplementedError(f"{state.kind} has no {name} for this input")
     indices = [X for X in args[1] if X is not None] if name in INDEXES else []
-    tensors = [X for X in tree_leaves((args, kwargs)) if isinstance(X, torch.Tensor)]
+    tensors = tree_leaves((args, kwargs))
     on_host = [X for X in tensors if X.ndim and not isinstance(X, Remote)]
     if name != "copy_" and any(all(X is not index for index in indices) for X in on_host):
         raise RuntimeError(f"{name} was given tensors on two devices")
@@ -145,6 +228,8 @@ def _refuse_or_count(name, args, kwargs, to_host):
         or name in READS_VALUES | CHECKS_CONVERGENCE
         or any(X.dtype == torch.bool for X in indices)
     ):
+        if state.captured is not None:
+            raise RuntimeError(f"{name} waits for the device, which a graph cannot capture")
         state.waits.append(name)
 
 

@@ -259,6 +259,16 @@ def test_a_damping_near_rounding_is_not_lost_in_the_raise(name):
         assert_kept(name, A, damping=damping, lift=True)
 
 
+@pytest.mark.parametrize(("n", "rank", "batch"), [(24, 7, 30), (280, 200, 1)])
+def test_an_inverse_root_times_a_flat_spectrum_is_as_accurate_as_torchs(n, rank, batch):
+    A = truth.with_spectrum(truth.spread(n, 2.0, (batch,)) * (torch.arange(n) < rank))
+    with on_route("scheduled"):
+        X = called("inv_sqrt", A, damping=2e-7, lift=True)
+    wanted = truth.exact(A, -0.5, 2e-7, lift=True) @ A.double()
+    ours, theirs = (Y.double() @ A.double() for Y in (X, truth.by_eigh(A, -0.5, 2e-7, lift=True)))
+    assert truth.error(ours, wanted) <= 1.5 * truth.error(theirs, wanted)
+
+
 def test_a_tiny_damping_still_gives_a_finite_half():
     A = torch.diag(torch.tensor([1.0, 0.5, 0.0] * 8)).half()
     assert matrl_fn.inv_sqrt(there(A), damping=1e-12).cpu().isfinite().all()

@@ -8,7 +8,7 @@ from matrl_schedules import hardware
 from tests import truth
 
 
-@pytest.mark.parametrize("name", ["on_device", "stable_on_device"])
+@pytest.mark.parametrize("name", ["on_device", "stable_on_device", "habits_on_device"])
 def test_everything_holds_on_an_accelerator(name):
     can_pretend = hasattr(backend_registration, "_setup_privateuseone_for_python_backend")
     if not (can_pretend or hardware.accelerators()):

@@ -137,7 +137,7 @@ def test_the_survey_and_the_symmetric_part_at_every_size(dtype):
         A = torch.randn(5, n, n, dtype=dtype)
         norms, skews = (torch.linalg.matrix_norm(X.double()) for X in (A, (A - A.mT) / 2))
         expected = [float(x) for x in (norms.min(), norms.max(), (skews / norms).max())]
-        expected.append(features.spread(A.double(), 0.1))
+        expected.append(features.spread(A.double().diagonal(0, -2, -1), 0.1))
         assert native.extremes(A, 0.1, native.SkewLimits(1, 1, 0)) == pytest.approx(
             expected, rel=1e-6
         )

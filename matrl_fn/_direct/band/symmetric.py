@@ -112,7 +112,7 @@ def _interval(
     n, top, bottom = A.shape[-1], spectrum.largest(reduced.band), spectrum.lowest(reduced.band)
     if request.function.inverts and not damping:
         rms = reduced.norm / math.sqrt(n) / top.outer
-        level = judgement.nonzero_level(request, dtype, n, rms * features.spread(A, 0.0))
+        level = judgement.nonzero_level(request, dtype, n, rms * features.spread(diagonal(A), 0.0))
         if reduced.rows < n or bottom.outer <= level * top.outer:
             return None
     depth, rounding = max(-bottom.outer, 0.0), TRAITS[A.dtype].epsilon * top.outer

@@ -3,10 +3,19 @@
 import torch
 from torch import Tensor
 
+from matrl_schedules.hardware import has_eigh
+
 # After `torch.set_num_threads`, torch's batched LU on MKL fails or hangs from size 150 on.
 _BATCHED_LU_UP_TO = 128
 # CUDA's batched eigh fails on more than about twice this many members.
 _MOST_MEMBERS = 1 << 14
+
+
+def start_up(like: Tensor) -> None:
+    """Has a device load its libraries for products and factors, which any route would need."""
+    eye = torch.eye(2, dtype=like.dtype, device=like.device)[None]
+    eigh(over_triangle(eye, eye @ eye))
+    is_definite(eye).tolist()
 
 
 def factorable(A: Tensor) -> Tensor:
@@ -33,7 +42,7 @@ def over_gram(R: Tensor, X: Tensor) -> Tensor:
 
 def eigh(A: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues, and eigenvectors as columns."""
-    if A.is_mps:  # which has none
+    if not has_eigh(A):
         values, vectors = torch.linalg.eigh(A.cpu())
         return values.to(A.device), vectors.to(A.device)
     if A.is_cpu or len(A) <= _MOST_MEMBERS:
@@ -44,7 +53,7 @@ def eigh(A: Tensor) -> tuple[Tensor, Tensor]:
 
 def eigvalsh(A: Tensor) -> Tensor:
     """On the CPU."""
-    parts = (A.cpu() if A.is_mps else A).split(_MOST_MEMBERS)
+    parts = (A if has_eigh(A) else A.cpu()).split(_MOST_MEMBERS)
     return torch.cat([torch.linalg.eigvalsh(part).cpu() for part in parts])
 
 

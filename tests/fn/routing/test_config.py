@@ -5,8 +5,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
+from torch.utils.checkpoint import checkpoint
 
 import matrl_fn
+from tests import truth
 
 
 def is_direct_mode(_=None):
@@ -61,3 +63,27 @@ def test_for_the_process_it_holds_at_once_in_every_thread_until_its_block_ends()
 def test_a_wrong_scope():
     with pytest.raises(ValueError, match="'thread' or 'process'"):
         matrl_fn.config(scope="global")
+
+
+@pytest.mark.parametrize("is_reentrant", [False, True])
+def test_a_recomputation_has_the_settings_of_its_forward_pass(is_reentrant, schedules_win):
+    A = truth.sample("sqrt").requires_grad_()
+    with truth.on_route("direct"):
+        with matrl_fn.config(mode="direct"):
+            X = checkpoint(matrl_fn.inv_sqrt, A, use_reentrant=is_reentrant)
+        X.sum().backward()
+    with truth.on_route("scheduled"):
+        checkpoint(matrl_fn.inv_sqrt, A, use_reentrant=is_reentrant).sum().backward()
+
+
+def test_a_block_inside_a_checkpoint_does_not_reach_the_calls_beside_it(schedules_win):
+    def both(A):
+        X = matrl_fn.inv_sqrt(A)
+        with matrl_fn.config(mode="direct"):
+            return matrl_fn.sqrt(X)
+
+    with truth.counting() as grown:
+        checkpoint(
+            both, truth.sample("sqrt").requires_grad_(), use_reentrant=False
+        ).sum().backward()
+    assert (grown["scheduled"], grown["direct"]) == (2, 2)

@@ -67,6 +67,9 @@ _DOUBLE_ON_CPU = 2.0
 _LARGE_FROM = 1024
 # eigh peaks at this many matrices of the input's shape, and a schedule may take 1.5 times as much.
 _DIRECT_BUFFERS, _MEMORY_ALLOWANCE = 3, 1.5
+# An accelerator's eigh may loop over a batch, so it is timed on this many members first. Their
+# number grows by this factor, for as long as even a loop would take no more than so many seconds.
+_FIRST_MEMBERS, _MEMBERS_GROW, _LONGEST_TIMING = 4, 4, 0.04
 # The band is timed at this size.
 _BAND_SIZE = 512
 # It is given up if torch's eigh takes at most this share of its time.
@@ -140,7 +143,14 @@ class PriceList(NamedTuple):
 
         def measure() -> Measured:
             S = prices.near_identity(probe, *probe.shape[:2])
-            return Measured.of(self.clock.least({kind: lambda: run(S)}, S.device))
+            count = len(S) if S.is_cpu else min(len(S), _FIRST_MEMBERS)
+            while True:
+                work = {kind: functools.partial(run, S[:count])}
+                each = self.clock.least(work, S.device)[kind] / count
+                more = min(len(S), _MEMBERS_GROW * count)
+                if more == count or each * more > _LONGEST_TIMING:
+                    return Measured.of({kind: each * len(S)})
+                count = more
 
         found = self._listed(f"direct by {kind}" + " and backward" * self.key.grad, probe, measure)
         product = model.price("product")

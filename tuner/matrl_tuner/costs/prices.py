@@ -11,6 +11,7 @@ from matrl_schedules.backends import lapack, native
 from matrl_schedules.backends.hermitian import diagonal, hermitian_part
 from matrl_schedules.backends.kernels import Kernels
 from matrl_schedules.checks.bounds import EXACT_UP_TO, PROBES
+from matrl_schedules.hardware import has_fast_bfloat16
 from matrl_schedules.precision import times, widest
 from matrl_schedules.steps.program import INPUT, Instruction, Program
 from matrl_schedules.storage.prices import Measured
@@ -57,7 +58,12 @@ def near_identity(like: Tensor, count: int, n: int) -> Tensor:
 
 
 def bfloat16_pays(device: torch.device, clock: Clock) -> bool:
-    """Tried on a small product, since without the instructions it is hundreds of times slower."""
+    """A CPU tries a small product, since without the instructions it is hundreds of times slower.
+
+    On an accelerator, such a timing would show only the launch.
+    """
+    if device.type != "cpu":
+        return has_fast_bfloat16(device)
     like = torch.empty(0, dtype=torch.float32, device=device)
     single = _noise(like, _VARIANTS_FROM, _VARIANTS_FROM)
     half = single.bfloat16()

@@ -2,27 +2,40 @@
 
 import math
 import time
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import TypeVar
+from collections.abc import Callable, Hashable, Mapping
+from typing import NamedTuple, TypeVar
 
 import torch
 
 Name = TypeVar("Name", bound=Hashable)
 # More rounds than this seldom lower the least time.
 _MAX_ROUNDS = 15
-# torch's eigh on a CPU takes about this long for each multiplication in one product of its input.
-_SECONDS_A_MULTIPLICATION = 7e-11
-# It takes about this much more for each entry, which decides the time of small matrices.
-_SECONDS_AN_ENTRY = 1.2e-8
+
+
+class _Rates(NamedTuple):
+    """The seconds that eigh takes for each multiplication in one product of its input, and so on.
+
+    The entries decide the time of a batch of small matrices. The columns decide that of one matrix
+    on an accelerator, which takes them one after another.
+    """
+
+    a_multiplication: float
+    an_entry: float
+    a_column: float
+
+
+# An accelerator's are assumed, for a card of about 25 TFLOPS whose eigh takes a batch at once.
+_ON_CPU, _ON_ACCELERATOR = _Rates(7e-11, 1.2e-8, 0.0), _Rates(2e-12, 1.3e-9, 1e-5)
 
 
 class Clock:
     def now(self) -> float:
         return time.perf_counter()
 
-    def guess(self, shape: Sequence[int]) -> float:
+    def guess(self, A: torch.Tensor) -> float:
         """The seconds that torch takes to decompose such a stack, within a factor of about 3."""
-        return math.prod(shape) * (min(shape[-2:]) * _SECONDS_A_MULTIPLICATION + _SECONDS_AN_ENTRY)
+        n, rates = min(A.shape[-2:]), _ON_CPU if A.is_cpu else _ON_ACCELERATOR
+        return n * rates.a_column + A.numel() * (n * rates.a_multiplication + rates.an_entry)
 
     def time(self, name: Hashable, work: Callable[[], object], device: torch.device) -> float:
         """Runs the work once. `name` says what it is, for a simulated clock to price it by."""

@@ -36,7 +36,7 @@ _ABOVE_THE_NORM = 1.05
 
 
 class Ends(NamedTuple):
-    """Each member's least and greatest magnitude over its rms, and whether it can be served."""
+    """For each member read, its least and greatest magnitude over its rms, and if it is served."""
 
     lows: Array
     highs: Array
@@ -54,12 +54,7 @@ class Ends(NamedTuple):
 def ends(function: Function, problem: Problem, max_condition: float) -> Ends:
     """A root's are those of the matrix that its opening would factor, raised or not."""
     if function.odd:
-        A = problem.matrices
-        values = np.abs(spectrum.estimated(function, Batch.of(A), every=True))
-        lows, highs = values.min(1), values.max(1)
-        if function.family == "sign":
-            return Ends(lows, highs, lows * max_condition > highs)
-        return Ends(lows.clip(min=_LOWEST_PIVOT * problem.epsilon), highs, highs > 0)
+        return _of_singular_values(function, problem, max_condition)
     opened = open_with("raised", function, problem)
     R, infos = opened.start, opened.infos
     assert infos is not None
@@ -71,6 +66,17 @@ def ends(function: Function, problem: Problem, max_condition: float) -> Ends:
     failed = infos.any(1).to(R.real.dtype)
     found = torch.stack([1 / frobenius(below), frobenius(above), failed]).cpu().double().numpy()
     return Ends(found[0], found[1], (found[0] >= lowest_served(problem.epsilon)) & (found[2] == 0))
+
+
+def _of_singular_values(function: Function, problem: Problem, max_condition: float) -> Ends:
+    """Of a few members, which stand for all. A device may take long over a whole batch's."""
+    values = np.abs(spectrum.estimated(function, Batch.of(problem.matrices)))
+    lows, highs = values.min(1), values.max(1)
+    if function.family == "sign":
+        served = lows * max_condition > highs
+    else:
+        lows, served = lows.clip(min=_LOWEST_PIVOT * problem.epsilon), highs > 0
+    return Ends(lows, highs, served)
 
 
 def _of_unit_norm(X: Tensor) -> Tensor:
