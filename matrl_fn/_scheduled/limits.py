@@ -66,7 +66,7 @@ def floors(
         found.append(Floor(damping=1.0, own=-own, rms=-(epsilon**2) * n**0.5))
     least = judgement.least_finite(request, dtype)
     if function.inverts and 0 < damping.least < least:
-        found.append(Floor(damping=1 - least / damping.least))
+        found.append(Floor(damping=1 - min(least / damping.least, 1 / _ALL_BUT_ZERO)))
     return found
 
 

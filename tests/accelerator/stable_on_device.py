@@ -269,9 +269,10 @@ def test_an_inverse_root_times_a_flat_spectrum_is_as_accurate_as_torchs(n, rank,
     assert truth.error(ours, wanted) <= 1.5 * truth.error(theirs, wanted)
 
 
-def test_a_tiny_damping_still_gives_a_finite_half():
+@pytest.mark.parametrize("damping", [1e-12, 1e-300])
+def test_a_tiny_damping_still_gives_a_finite_half(damping):
     A = torch.diag(torch.tensor([1.0, 0.5, 0.0] * 8)).half()
-    assert matrl_fn.inv_sqrt(there(A), damping=1e-12).cpu().isfinite().all()
+    assert matrl_fn.inv_sqrt(there(A), damping=damping).cpu().isfinite().all()
 
 
 def test_each_member_has_its_own_damping():

@@ -3,6 +3,9 @@ import re
 import subprocess
 import sys
 
+import torch
+
+from matrl_fn.optim import Muon
 from tests import truth
 
 WITHOUT_PRIVATE_NAMES = """
@@ -33,3 +36,16 @@ def test_no_other_file_uses_one():
     private = re.compile(r"\btorch(\.\w+)*\._[A-Za-z]")
     users = [p.name for f in folders for p in f.rglob("*.py") if private.search(p.read_text())]
     assert users == ["torch_internals.py"]
+
+
+def test_a_muon_step_is_the_same_without_foreach_operations(monkeypatch):
+    def stepped():
+        p = torch.nn.Parameter(torch.ones(6, 4))
+        p.grad = torch.arange(24.0).view(6, 4).sin()
+        Muon([p], lr=0.1).step()
+        return p
+
+    expected = stepped()
+    for name in ("lerp_", "mul_", "sub_"):
+        monkeypatch.delattr(torch, f"_foreach_{name}")
+    assert torch.equal(stepped(), expected) and not torch.equal(expected, torch.ones(6, 4))

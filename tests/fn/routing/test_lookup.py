@@ -2,6 +2,7 @@
 
 import shutil
 
+import numpy as np
 import pytest
 import torch
 
@@ -120,12 +121,31 @@ def test_built_in_schedules_are_checked_and_rest_when_they_fail(torch_kernels):
 
 def test_every_built_in_schedule_converges_on_its_envelope():
     shipped = [entry for name in NAMES for entry in builtin.entries(name)]
-    assert len(shipped) > 50 and all(len(e.schedules) == 6 for e in shipped if e.key.quality)
+    shipped = [entry for entry in shipped if entry.key.device != builtin.ON_ACCELERATOR]
+    assert len(shipped) > 40 and all(len(e.schedules) == 6 for e in shipped if e.key.quality)
     for entry in shipped:
         points = torch.linspace(entry.envelope.low, entry.envelope.high, 999, dtype=torch.float64)
         (reached, *_), power = entry.schedule.simulate(points), entry.schedule.powers[0]
         allowed = 0.26 if entry.key.quality else entry.key.tol
         assert (reached / points**power - 1).abs().max() <= allowed
+
+
+def test_so_does_every_one_for_an_accelerator():
+    shipped = [entry for name in NAMES for entry in builtin.entries(name)]
+    shipped = [entry for entry in shipped if entry.key.device == builtin.ON_ACCELERATOR]
+    assert len(shipped) > 40
+    for entry in shipped:
+        schedule, points = (
+            entry.schedule,
+            np.geomspace(entry.envelope.low, entry.envelope.high, 999),
+        )
+        stages = [(schedule.polar, 2, points ** (1 + schedule.function.odd))]
+        stages += [(schedule.coupled, schedule.coupled_order, points**0.5)] * bool(schedule.coupled)
+        for steps, order, m in stages:
+            for step in steps:
+                m = step.image(m, order)
+            assert np.abs(m**0.5 - 1).max() <= (0.14 if entry.key.quality else entry.key.tol)
+        assert schedule.keeps_sign
 
 
 @pytest.mark.parametrize("why", ["direct mode", "an order with no schedules", "a plan"])
