@@ -85,10 +85,13 @@ def test_the_kernels_use_torchs_threads_and_start_none():
         with threads(1):
             native_direct.eigh(A)
         one_thread = native.take_peak_scratch_bytes()
-        for _ in range(200):
+        # On a busy machine, the threads may take many calls to overlap.
+        for _ in range(20_000):
             native_direct.eigh(A)
+            if (peak := native.take_peak_scratch_bytes()) > 1.5 * one_thread:
+                break
         assert set(os.listdir("/proc/self/task")) <= before
-    assert 1.5 * one_thread < native.take_peak_scratch_bytes() < 4 * one_thread
+    assert 1.5 * one_thread < peak < 4 * one_thread
 
 
 class Roots(torch.utils.data.Dataset):

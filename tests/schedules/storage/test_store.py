@@ -14,7 +14,7 @@ NEWER = b'{"format": 99}'
 
 
 def entry(place, **fields):
-    return Entry(KEY, (1, 16, 16), (float(place),), **fields)
+    return Entry(KEY, (1, 16, 16), (float(place),), status="needless", **fields)
 
 
 def path_of(folder, number):

@@ -32,7 +32,8 @@ def test_prices_are_measured_once_on_a_small_stack_and_stored(shape, native, tmp
     monkeypatch.setenv("MATRL_FN_NATIVE", native)
     timed = []
     first = model, _ = quote(tmp_path, shape, timed, Clock())
-    assert model.prices.keys() >= cost_model.nominal().prices.keys() - {"qr"}
+    optional = {"qr", "divide", "another cholesky"}  # for deflation, and for stable schedules
+    assert model.prices.keys() >= cost_model.nominal().prices.keys() - optional
     assert all(0 < price < math.inf for price in model.prices.values())
     assert timed and max(size for *_, size in timed) <= 512
     assert quote(tmp_path, shape, timed) == first
