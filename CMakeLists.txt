@@ -3,6 +3,7 @@ project(matrl_fn LANGUAGES CXX)
 
 option(MATRL_STRICT "Treat warnings as errors" OFF)
 option(MATRL_SANITIZE "Build with the address and undefined-behaviour sanitizers" OFF)
+option(MATRL_WIDE "Build the AVX-512 kernels, with their 64-byte vectors, from AVX2 instructions" OFF)
 
 set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
@@ -31,6 +32,11 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64" AND NOT CMAKE_OSX_ARCHITE
   set(avx2_flags -mavx2 -mfma)
   set(avx512_flags ${avx2_flags} -mavx512f -mavx512dq -mavx512vl -mprefer-vector-width=512)
   target_compile_definitions(settings INTERFACE MATRL_X86)
+  if(MATRL_WIDE)
+    # The warning is that such vectors are passed otherwise than with AVX-512. None leaves its file.
+    set(avx512_flags ${avx2_flags} -DMATRL_WIDE -Wno-psabi)
+    target_compile_definitions(settings INTERFACE MATRL_AVX512_FROM_AVX2)
+  endif()
 endif()
 
 add_library(common OBJECT

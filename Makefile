@@ -14,7 +14,7 @@ IN_PARALLEL := OMP_WAIT_POLICY=PASSIVE $(BIN)/python -m pytest --numprocesses=2 
 # What must also hold with the native kernels off, as on an accelerator.
 CORE := tests/schedules $(addprefix tests/fn/,inputs derivatives direct/test_formed_covariances.py test_functions.py test_plan.py test_promise.py)
 
-.PHONY: demo test lint bench test-sanitized test-aarch64 test-installs test-versions test-suite pack-gpu test-gpu
+.PHONY: demo test lint bench test-sanitized test-wide test-aarch64 test-installs test-versions test-suite pack-gpu test-gpu
 
 demo: $(READY)
 	$(BIN)/python -m examples.covariance_pooling
@@ -44,7 +44,14 @@ test-sanitized: $(READY)
 	MATRL_FN_REQUIRE_NATIVE=1 CXX=g++ $(BIN)/python -m pip install --quiet --no-deps --target \
 		build/sanitized -C cmake.define.MATRL_SANITIZE=ON -C install.strip=false .
 	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
-		ASAN_OPTIONS=detect_leaks=0 $(BIN)/python -m tests.native.sanitized build/sanitized
+		ASAN_OPTIONS=detect_leaks=0 $(BIN)/python -m tests.native.other_build build/sanitized
+
+# Runs the AVX-512 kernels' code, with its 64-byte vectors, on any processor that has AVX2.
+test-wide: $(READY)
+	rm -rf build/wide
+	MATRL_FN_REQUIRE_NATIVE=1 $(BIN)/python -m pip install --quiet --no-deps --target build/wide \
+		-C cmake.define.MATRL_WIDE=ON .
+	$(BIN)/python -m tests.native.other_build build/wide tests/fn/direct
 
 # Needs Debian's cmake, g++-aarch64-linux-gnu and qemu-user, or their like.
 test-aarch64:

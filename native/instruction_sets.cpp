@@ -20,10 +20,11 @@ std::vector<InstructionSet> detect() {
 #ifdef MATRL_X86
   // These also ask whether the operating system saves the wide registers.
   if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+#ifndef MATRL_AVX512_FROM_AVX2
     if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-        __builtin_cpu_supports("avx512vl")) {
+        __builtin_cpu_supports("avx512vl"))
+#endif
       sets.push_back(avx512::describe());
-    }
     sets.push_back(avx2::describe());
   }
 #endif

@@ -65,8 +65,9 @@ void inverse_factor(const Array& A, const Array& out, size_t threads) {
 
 void multiply(const StridedArray& out, const StridedArray& left, const StridedArray& right,
               const std::vector<std::pair<double, StridedArray>>& terms, double scale, double shift,
-              bool symmetric, bool coarse, bool left_is_upper, bool right_is_lower,
+              bool symmetric, bool coarse, bool left_is_upper, bool right_is_lower, bool flushes,
               size_t threads) {
+  const FlushingDenormals flushing(flushes);
   dispatch(out, [&](const auto& kernels, auto zero) {
     using T = decltype(zero);
     const Stack<const T> first = stack<const T>(left);
@@ -321,13 +322,14 @@ NB_MODULE(_native, module) {
   module.def("has_bfloat16", [] { return instruction_sets()[chosen_set].has_bfloat16; });
   module.def("inverse_factor", inverse_factor);
   module.def("multiply", multiply);
-  module.def("reduce_to_band", reduce_to_band);
+  // The entries of a band, and of its inverses, fade into denormal numbers.
+  const nb::call_guard<FlushingDenormals> flushing;
+  module.def("reduce_to_band", reduce_to_band, flushing);
   module.def("basis_entries", Basis<float>::entries);
   module.attr("BAND_WIDTH") = Band::kWidth;
-  module.def("restore_from_band", restore_from_band);
+  module.def("restore_from_band", restore_from_band, flushing);
   module.def("count_eigenvalues", count_eigenvalues);
-  module.def("sum_inverses", sum_inverses);
-  module.def("flush_denormals", flush_denormals);
+  module.def("sum_inverses", sum_inverses, flushing);
   module.def("execute", execute);
   module.def("orthogonalize", orthogonalize);
   module.def("run", run, nb::arg(), nb::arg(), nb::arg(), nb::arg().none(), nb::arg(), nb::arg(),

@@ -10,6 +10,7 @@
 #include <cfenv>
 #include <exception>
 #include <mutex>
+#include <optional>
 #include <thread>
 
 namespace matrl {
@@ -34,6 +35,9 @@ bool find(void* library, const char* name, Function& function) {
   function = reinterpret_cast<Function>(found);
   return function != nullptr;
 }
+
+// The floating-point environment that this thread had, while a FlushingDenormals replaces it.
+thread_local std::optional<std::fenv_t> callers_environment;
 
 struct Cancelled {};
 
@@ -100,23 +104,29 @@ bool adopt_thread_pool(const char* library) {
 
 bool has_thread_pool() { return openmp.parallel != nullptr; }
 
-bool flush_denormals([[maybe_unused]] bool on) {
+FlushingDenormals::FlushingDenormals(bool on) : acts_(on && !callers_environment) {
+  if (!acts_) return;
+  std::fegetenv(&callers_environment.emplace());
 #ifdef __SSE2__
   // The control register's bits for flush-to-zero and denormals-are-zero.
-  constexpr unsigned kBits = 0x8040;
-  const unsigned before = _mm_getcsr();
-  _mm_setcsr(on ? before | kBits : before & ~kBits);
-  return before & kBits;
-#else
-  return false;
+  _mm_setcsr(_mm_getcsr() | 0x8040);
 #endif
+}
+
+FlushingDenormals::~FlushingDenormals() {
+  if (!acts_) return;
+  std::fesetenv(&*callers_environment);
+  callers_environment.reset();
 }
 
 void in_parallel(size_t threads, const std::function<void(Team)>& work) {
   if (threads < 2 || !openmp.parallel) return work(Team{});
   Region region{work};
   std::fegetenv(&region.environment);
+  // A worker that starts now inherits this thread's environment, and keeps it for good.
+  if (callers_environment) std::fesetenv(&*callers_environment);
   openmp.parallel(enter, &region, static_cast<unsigned>(threads), 0);
+  if (callers_environment) std::fesetenv(&region.environment);
   if (region.error) std::rethrow_exception(region.error);
 }
 

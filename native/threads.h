@@ -43,9 +43,17 @@ bool adopt_thread_pool(const char* library);
 // False before one is adopted, and in a forked child.
 bool has_thread_pool();
 
-// Sets whether this thread, and the work that it shares out, treats denormal numbers as zero.
-// Returns the setting before. Only x86 is slowed by them, so elsewhere it does nothing.
-bool flush_denormals(bool on);
+// While it lives, this thread and the work that it shares out treat denormal numbers as zero. An
+// x86 processor takes a hundred times as long over them. Elsewhere it does nothing.
+class FlushingDenormals {
+ public:
+  explicit FlushingDenormals(bool on = true);
+  FlushingDenormals(const FlushingDenormals&) = delete;
+  ~FlushingDenormals();
+
+ private:
+  const bool acts_;
+};
 
 // Calls `work` on up to `threads` threads. If one throws, the others stop at the team's barrier,
 // and the first exception is rethrown here.

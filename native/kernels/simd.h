@@ -21,7 +21,8 @@
 
 namespace matrl::MATRL_SET {
 
-#if defined(__AVX512F__)
+// MATRL_WIDE gives AVX2 the shapes of AVX-512, so that any x86 machine can test those.
+#if defined(__AVX512F__) || defined(MATRL_WIDE)
 constexpr size_t kVectorBytes = 64, kRegisters = 32;
 #elif defined(__AVX2__)
 constexpr size_t kVectorBytes = 32, kRegisters = 16;
@@ -78,6 +79,9 @@ MATRL_INLINE double sum_of_lanes(Vector<T> value) {
 MATRL_INLINE Doubles square_root(Doubles x) {
 #if defined(__AVX512F__)
   return _mm512_maskz_sqrt_pd(0xFF, x);
+#elif defined(MATRL_WIDE)
+  for (size_t lane = 0; lane < kLanes<double>; ++lane) x[lane] = std::sqrt(x[lane]);
+  return x;
 #elif defined(__AVX2__)
   return _mm256_sqrt_pd(x);
 #elif defined(__SSE2__)
@@ -92,6 +96,8 @@ MATRL_INLINE Doubles square_root(Doubles x) {
 MATRL_INLINE bool any(Mask mask) {
 #if defined(__AVX512F__)
   return _mm512_movepi64_mask((__m512i)mask);
+#elif defined(MATRL_WIDE)
+  return mask[0] | mask[1] | mask[2] | mask[3] | mask[4] | mask[5] | mask[6] | mask[7];
 #elif defined(__AVX2__)
   return _mm256_movemask_pd((__m256d)mask);
 #else

@@ -1,4 +1,7 @@
-"""Runs these tests on the sanitized module in the given folder: make test-sanitized."""
+"""Runs these tests, and any others named, on the module in a folder.
+
+`make test-sanitized` and `make test-wide` use it.
+"""
 
 import importlib.util
 import sys

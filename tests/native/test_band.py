@@ -1,6 +1,7 @@
 """The band's kernels, one at a time. tests/fn/direct/test_band.py has the route as a whole."""
 
 import math
+import platform
 
 import numpy as np
 import pytest
@@ -132,11 +133,13 @@ def test_the_same_bits_at_any_thread_count(n, dtype):
             assert torch.equal(through_band(A, FRACTIONS), expected)
 
 
-def test_denormal_numbers_are_flushed_only_inside():
-    tiny = math.ldexp(1.0, -1060)
-    with native.flushing_denormals():
-        inside = tiny * 2
-    assert inside == 0 and tiny * 2 > 0
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="only x86 flushes them")
+@pytest.mark.parametrize("flushes", [False, True])
+def test_denormal_numbers_are_flushed_only_inside(flushes):
+    X = torch.full((1, 200, 200), 2.0**-70)
+    square = native.multiply(torch.empty_like(X), X, X, flushes=flushes)
+    assert (square == (0 if flushes else 200 * 2.0**-140)).all()
+    assert math.ldexp(1.0, -1060) * 2 > 0
 
 
 @pytest.mark.parametrize("features", [[], [1, 0], [1, 1], [0, 8]])

@@ -34,8 +34,7 @@ class Reduced(NamedTuple):
     @staticmethod
     def of(A: Scaled, features: list[int]) -> "Reduced":
         norm, exponent = math.frexp(A.norm)
-        with native.flushing_denormals():
-            band, basis = native.reduce_to_band(A.matrix, features, A.norm, 2.0**-exponent)
+        band, basis = native.reduce_to_band(A.matrix, features, A.norm, 2.0**-exponent)
         return Reduced(band, norm, A.unit * 2.0**exponent, basis, features)
 
     @property
@@ -45,9 +44,8 @@ class Reduced(NamedTuple):
     def write(self, fractions: PartialFractions, at_zero: float, out: Tensor) -> None:
         """Fills `out` with Q f(B) Q^T. `at_zero` is f of the zeros that the band leaves out."""
         rows = self.rows
-        with native.flushing_denormals():
-            native.sum_inverses(self.band, fractions, out[:, :rows, :rows])
-            native.restore_from_band(out, rows, at_zero, self.basis, self.features)
+        native.sum_inverses(self.band, fractions, out[:, :rows, :rows])
+        native.restore_from_band(out, rows, at_zero, self.basis, self.features)
 
 
 def live_features(A: Tensor) -> list[int]:

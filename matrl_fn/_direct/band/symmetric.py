@@ -167,9 +167,8 @@ def write(
     at_zero = _value_at(part, interval.shift_of_zeros * scale)
     reduced.write(fractions.rescaled(part, terms, scale), at_zero, out)
     root = native.new_empty(out, out.shape) if squarings else out
-    with native.flushing_denormals():
-        for _ in range(squarings):
-            native.multiply(out, root.copy_(out), root, symmetric=True)
+    for _ in range(squarings):
+        native.multiply(out, root.copy_(out), root, symmetric=True, flushes=True)
     if held_back:
         out.mul_(2.0**held_back)
     return True

@@ -4,8 +4,7 @@ Every tensor is a (batch, rows, columns) stack for which `serves` holds, and is 
 in `multiply`. native_direct.py has the direct route's decompositions.
 """
 
-import contextlib
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Container, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -227,11 +226,15 @@ def multiply(
     coarse: bool = False,
     left_is_upper: bool = False,
     right_is_lower: bool = False,
+    flushes: bool = False,
 ) -> Tensor:
-    """out = scale left right + the weighted terms + shift I. See Product in native/kernels.h."""
+    """out = scale left right + the weighted terms + shift I. See Product in native/kernels.h.
+
+    If it `flushes`, denormal numbers count as zero, as they do in the band's kernels.
+    """
     left, right = (X if 1 in X.stride()[1:] else X.contiguous() for X in (left, right))
     added = [(w, to_dlpack(X if X.stride(2) == 1 else X.contiguous())) for w, X in terms]
-    kinds = symmetric, coarse, left_is_upper, right_is_lower
+    kinds = symmetric, coarse, left_is_upper, right_is_lower, flushes
     tensors = to_dlpack(out), to_dlpack(left), to_dlpack(right)
     module.multiply(*tensors, added, scale, shift, *kinds, torch.get_num_threads())
     return out
@@ -267,16 +270,6 @@ def count_eigenvalues(band: Tensor, points: Sequence[float]) -> list[int]:
 def sum_inverses(band: Tensor, fractions: PartialFractions, out: Tensor) -> None:
     """Writes the lower triangle of that function of the band."""
     module.sum_inverses(to_dlpack(band), *fractions, to_dlpack(out), torch.get_num_threads())
-
-
-@contextlib.contextmanager
-def flushing_denormals() -> Iterator[None]:
-    """For this thread and its kernels. An x86 processor takes a hundred times as long over them."""
-    was_on = module.flush_denormals(True)  # noqa: FBT003
-    try:
-        yield
-    finally:
-        module.flush_denormals(was_on)
 
 
 def compile_program(
