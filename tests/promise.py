@@ -1,6 +1,7 @@
 """Random calls, and whether each keeps the promise. The long run in benchmarks/ shares this."""
 
 import math
+from typing import NamedTuple
 
 import mpmath
 import numpy as np
@@ -87,60 +88,83 @@ def in_mpmath(power):
     return getattr(mpmath, power or "sign") if power in (0, "log", "exp") else lambda x: x**power
 
 
-def excess(name, A, X, damping=0.0, lift=False):
+class Rule(NamedTuple):
+    """The arguments of `truth.by_eigh`. The tensors have a row for each member."""
+
+    power: float | str
+    damping: float | torch.Tensor = 0.0
+    lift: bool = False
+    clamp: bool = False
+    left_out: torch.Tensor | None = None
+
+    def of(self, member):
+        return Rule(*(each[member] if torch.is_tensor(each) else each for each in self))
+
+    @property
+    def is_plain(self):
+        return not any(torch.is_tensor(each) or each for each in self[1:])
+
+
+def excess(name, A, X, damping=0.0, lift=False, *, clamp=False, left_out=None, tol=None):
     """The worst member's error over what the promise allows it: at most 1 when it holds.
 
     Beyond `tol`, the error of X A counts too, since a null space's huge values hide all else.
     """
-    A, X = (M.reshape(-1, *A.shape[-2:]) for M in (A, X.U if name == "polar" else X))
-    power = "polar" if name == "polar" else truth.CALLS[name][2]
-    work = A.to(torch.promote_types(A.dtype, torch.float32))
     is_polar = name == "polar"
-    reference = truth.exact_polar(A)[0] if is_polar else truth.exact(A, power, damping, lift)
-    ratios = _ratios(A, X, _by_torch(work, power, damping, lift)[None], reference)
+    A, X = (M.reshape(-1, *A.shape[-2:]) for M in (A, X.U if is_polar else X))
+    power, tol = "polar" if is_polar else truth.CALLS[name][2], tol or truth.TOL[X.dtype]
+    rule = Rule(power, truth.as_column(damping), lift, clamp, left_out)
+    work = A.to(torch.promote_types(A.dtype, torch.float32))
+    reference = truth.exact_polar(A)[0] if is_polar else truth.exact(A, *rule)
+    ratios = _ratios(A, X, _by_torch(work, rule)[None], reference, tol)
     for member in (ratios > 1).nonzero()[:, 0]:
         # A doubt is settled in more digits, and against torch's worst over several draws.
-        finer = _finer(A[member], power, damping, reference[member])
+        own = rule.of(member)
+        finer = _finer(A[member], own, reference[member])
         # A tiny matrix has few orders, and an eigenvalue near zero may need many to change sign.
         for count in (DRAWS, MOST_DRAWS)[: 1 + (A.shape[-1] <= TINY)]:
             if count == DRAWS or ratios[member] > 1:
-                draws = [_redrawn(work[member], power, damping, lift) for _ in range(count)]
-                ratios[member] = _ratios(A[member], X[member], torch.stack(draws), finer)
-        if ratios[member] > 1 and A.dtype == reference.dtype and not damping and not is_polar:
+                draws = torch.stack([_redrawn(work[member], own) for _ in range(count)])
+                ratios[member] = _ratios(A[member], X[member], draws, finer, tol)
+        if ratios[member] > 1 and A.dtype == reference.dtype and own.is_plain and not is_polar:
             # With no digits to spare, some eigenvectors suit one solver, and some the other.
-            theirs = [_errors_with_other_eigenvectors(A[member], power) for _ in range(DRAWS)]
+            theirs = [_errors_with_other_eigenvectors(A[member], own) for _ in range(DRAWS)]
             ours = _errors(A[member], X[member], finer)
-            ratios[member] = min(ratios[member], _over(ours, torch.stack(theirs, 1), X.dtype))
+            ratios[member] = min(ratios[member], _over(ours, torch.stack(theirs, 1), tol))
     return float(ratios.max())
 
 
-def _by_torch(A, power, damping, lift=False):
-    if power == "polar":
+def _by_torch(A, rule):
+    if rule.power == "polar":
         left, _, right = torch.linalg.svd(A, full_matrices=False)
         return left @ right
-    return torch.linalg.inv(A) if power == -1 else truth.by_eigh(A, power, damping, lift)
+    return torch.linalg.inv(A) if rule.power == -1 and rule.is_plain else truth.by_eigh(A, *rule)
 
 
-def _redrawn(A, power, damping, lift):
+def _redrawn(A, rule):
     """Torch's answer with other rounding: features are shuffled, and each entry rounded anew."""
     order, steps = torch.randperm(A.shape[-1]), torch.randint(-1, 2, A.shape).to(A.real.dtype)
-    steps = steps if power == "polar" else steps.tril() + steps.tril(-1).mT
-    rows = torch.arange(len(A)) if power == "polar" else order
+    steps = steps if rule.power == "polar" else steps.tril() + steps.tril(-1).mT
+    rows = torch.arange(len(A)) if rule.power == "polar" else order
     shuffled = (A + A * steps * (torch.finfo(A.dtype).eps / 2))[rows][:, order]
-    return _by_torch(shuffled, power, damping, lift)[rows.argsort()][:, order.argsort()]
+    return _by_torch(shuffled, rule)[rows.argsort()][:, order.argsort()]
 
 
-def _errors_with_other_eigenvectors(A, power):
+def _errors_with_other_eigenvectors(A, rule):
     B = truth.with_spectrum(torch.linalg.eigvalsh(A), A.dtype)
-    return _errors(B, _by_torch(B, power, 0.0), _finer(B, power, 0.0, B))
+    return _errors(B, _by_torch(B, rule), _finer(B, rule, truth.exact(B, *rule)))
 
 
-def _finer(A, power, damping, reference):
+def _finer(A, rule, reference):
     """Float64 is no reference near its own limit, nor for a high root of a zero eigenvalue."""
-    if power == "polar" or damping:
+    power = rule.power
+    if power == "polar" or not rule.is_plain:
         return reference
     if A.dtype == reference.dtype:
-        return (by_mpmath if len(A) <= 8 else _refined)(A, power)
+        if len(A) <= TINY:
+            return by_mpmath(A, power)
+        # A first-order correction does not hold at an eigenvalue that is only rounding.
+        return _refined(A, power) if torch.linalg.cond(A) < 1e14 else reference
     is_root = power not in ("log", "exp") and 0 < power < 1
     return by_mpmath(A.to(reference.dtype), power) if is_root and len(A) <= 70 else reference
 
@@ -153,14 +177,14 @@ def _errors(A, X, reference):
     return torch.stack(both).nan_to_num(torch.inf)
 
 
-def _over(ours, theirs, dtype):
+def _over(ours, theirs, tol):
     """`theirs` has a dimension of draws after the first."""
-    plain, product = (ours / (4 * theirs.amax(1)).clamp(min=truth.TOL[dtype])).nan_to_num(torch.inf)
-    return torch.where(ours[0] <= truth.TOL[dtype], plain, plain.maximum(product))
+    plain, product = (ours / (4 * theirs.amax(1)).clamp(min=tol)).nan_to_num(torch.inf)
+    return torch.where(ours[0] <= tol, plain, plain.maximum(product))
 
 
-def _ratios(A, X, draws, reference):
-    return _over(_errors(A, X, reference), _errors(A, draws.to(X.dtype), reference), X.dtype)
+def _ratios(A, X, draws, reference, tol):
+    return _over(_errors(A, X, reference), _errors(A, draws.to(X.dtype), reference), tol)
 
 
 def by_mpmath(A, power):

@@ -103,18 +103,25 @@ def _eigh(A):
     return map(torch.from_numpy, np.linalg.eigh(A.resolve_conj().numpy()))
 
 
-def by_eigh(A, power, damping=0.0, lift=False):
+def as_column(option):
+    return option.double().reshape(-1, 1) if torch.is_tensor(option) else option
+
+
+def by_eigh(A, power, damping=0.0, lift=False, clamp=False, left_out=None):
+    """`left_out` marks ascending eigenvalues that are sent to zero."""
     values, vectors = _eigh(A)
     if lift:
         values = values - values[..., :1].clamp(max=0)
-    values = (values if keeps_negatives(power) else values.clamp(min=0)) + damping
+    values = values if keeps_negatives(power) and not clamp else values.clamp(min=0)
+    values = values + (damping.to(values) if torch.is_tensor(damping) else damping)
     mapped = getattr(values, power or "sign")() if power in (0, "log", "exp") else values**power
+    mapped = mapped if left_out is None else mapped.masked_fill(left_out, 0)
     return (vectors * mapped[..., None, :]) @ vectors.mH
 
 
-def exact(A, power, damping=0.0, lift=False):
+def exact(A, *arguments, **options):
     A = A.detach().to(wide(A.dtype))
-    return by_eigh((A + A.mH) / 2, power, damping, lift)
+    return by_eigh((A + A.mH) / 2, *arguments, **options)
 
 
 def exact_polar(A):

@@ -121,7 +121,10 @@ def _smooth(f: Scalar, doublings: int, log2_target: int, squarings: int) -> Fit:
         residual = wanted - np.einsum("ij,j->i", basis, solution)
         terms = PartialFractions(solution[0], shifts.tolist(), (solution[1:] * shifts).tolist())
         floor = np.finfo(float).eps * np.abs(basis * solution).sum(1).max()
-        return Fit(terms, float(np.abs(residual).max()), float(floor))
+        # The true weights have one sign. With too many poles the fitted ones alternate and cancel,
+        # which magnifies the rounding of each pole's factor up to 10,000 times.
+        cancels = min(terms.weights) < 0 < max(terms.weights)
+        return Fit(terms, math.inf if cancels else float(np.abs(residual).max()), float(floor))
 
     return _with_enough_poles(interpolated, low, 2.0**log2_target, step=1)
 
@@ -179,7 +182,8 @@ def _with_enough_poles(fit: Callable[[int], Fit], low: float, target: float, ste
         found = fit(count)
         best, tries = (found, 0) if best is None or found.error < best.error else (best, tries + 1)
         # The error falls about geometrically with the count.
-        wanted = count * math.log(target) / math.log(min(max(found.error, target), target**0.5))
+        goal = max(target, best.floor)
+        wanted = count * math.log(goal) / math.log(min(max(found.error, goal), goal**0.5))
     return best
 
 

@@ -12,7 +12,7 @@ from matrl_fn._direct import decompose
 from matrl_fn._direct.band import fractions
 from matrl_schedules.backends import native
 from matrl_schedules.scalars import Scalar
-from tests import promise, truth
+from tests import promise, structures, truth
 from tests.band import off_band, on_band, skip_without_band, watching
 from tests.native.common import both_dtypes, threads
 from tests.truth import CALLS, error, exact
@@ -301,3 +301,20 @@ def test_a_fit_holds_between_the_points_that_it_was_measured_on(power, condition
     found = terms.constant + (terms.weights / (x[:, None] + terms.shifts)).sum(1)
     sizes = np.maximum(x**power, (x**power).max() / 64)
     assert claimed <= 1e-7 and (np.abs(found - x**power) / sizes).max() <= 1.2e-7
+
+
+@pytest.mark.parametrize("power", [1 / 4, 1 / 3, 0.425])
+def test_a_fits_terms_never_cancel(power):
+    """That would bias the lowest eigenvalue by many roundings."""
+    for doublings in range(16, 48):
+        fit = fractions.smooth(Scalar("power", power), 0.0, 2.0**-doublings, 1.0, 2.0**-50)
+        assert max(fit.terms.weights) < 0 and fit.error < 2e-12
+
+
+@pytest.mark.parametrize("n", [263, 300])
+@pytest.mark.parametrize("name", ["root3", "root4", "power1.7"])
+def test_a_stencil_in_float64(name, n):
+    L = structures.second_difference(n)
+    with matrl_fn.config(mode="direct"), on_band():
+        X = truth.plain(name)(L @ L)
+    assert promise.excess(name, L @ L, X) <= 1
