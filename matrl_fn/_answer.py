@@ -1,9 +1,10 @@
 """What either route returns."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -45,6 +46,27 @@ class Saved(NamedTuple):
         values, *others = joined.split(basis.shape[-1], -1)
         return Saved(basis, values, spectral, *others)
 
+    def overwritten(self, places: Tensor, other: "Saved") -> "Saved":
+        """As `Answer.overwritten`. A part that neither has takes no memory."""
+
+        def merged(whole: Tensor | None, part: Tensor | None) -> Tensor:
+            whole = torch.zeros_like(self.values) if whole is None else whole
+            whole[places] = 0 if part is None else part.to(whole)
+            return whole
+
+        def marks(saved: Saved) -> Tensor:
+            flags = torch.as_tensor(saved.spectral, device=saved.values.device)
+            return flags.expand(len(saved.values)).clone()
+
+        is_alike = isinstance(self.spectral, bool) and self.spectral is other.spectral
+        spectral = self.spectral if is_alike else merged(marks(self), marks(other))
+        others = (
+            None if whole is None and part is None else merged(whole, part)
+            for whole, part in zip(self[3:], other[3:], strict=True)
+        )
+        basis, values = merged(self.basis, other.basis), merged(self.values, other.values)
+        return Saved(basis, values, spectral, *others)
+
 
 class Reach(NamedTuple):
     """What a stable schedule has shown of each member, as columns.
@@ -81,18 +103,23 @@ class Answer(NamedTuple):
             results, Saved.unpacked(basis.to(like), joined.to(like.real), spectral.to(like.device))
         )
 
-    def overwritten(self, members: Sequence[int], other: "Answer") -> "Answer":
+    def overwritten(self, members: Sequence[int] | NDArray[Any], other: "Answer") -> "Answer":
         """With some members replaced. This answer's own tensors may be changed."""
-        places = torch.tensor(members, device=self.results[0].device)
-        saved = self.saved.packed() if self.saved else ()
-        parts = (*other.results, *(other.saved.packed() if other.saved else ()))
-        for whole, part in zip((*self.results, *saved), parts, strict=True):
+        like = self.results[0] if self.saved is None else self.saved.basis
+        places = torch.as_tensor(members, device=like.device)
+        for whole, part in zip(self.results, other.results, strict=True):
             whole[places] = part.to(whole)
-        return Answer(self.results, Saved.unpacked(*saved) if saved else None)
+        if self.saved is None:
+            return self
+        assert other.saved is not None
+        return Answer(self.results, self.saved.overwritten(places, other.saved))
 
     def spoiled(self, members: Tensor) -> "Answer":
         """With NaN for some members, and so for their derivatives. As `overwritten`, in place."""
-        saved = self.saved.packed() if self.saved else ()
-        for X in (*self.results, *saved):
-            X[members] = True if X.dtype == torch.bool else torch.nan
-        return Answer(self.results, Saved.unpacked(*saved) if saved else None)
+        for X in (*self.results, *(self.saved or ())):
+            if isinstance(X, Tensor):
+                X[members] = True if X.dtype == torch.bool else torch.nan
+        if self.saved is None or self.saved.spectral is not False:
+            return self
+        # A NaN eigensystem gives a NaN derivative, where an iteration would turn to eigh.
+        return Answer(self.results, self.saved._replace(spectral=members.clone()))

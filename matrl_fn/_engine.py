@@ -9,6 +9,7 @@ from torch import Tensor
 
 from matrl_fn import _config
 from matrl_fn._answer import Answer, Saved
+from matrl_fn._derivatives.polar import with_exact_ties
 from matrl_fn._derivatives.route import derivative
 from matrl_fn._derivatives.second import second_derivative
 from matrl_fn._direct import short
@@ -120,6 +121,7 @@ def differentiate(
 ) -> Tensor:
     """`derivative`, for tensors in the caller's shape and dtype."""
     with without_autocast(A):
+        saved = with_exact_ties(saved, A.dtype) if request.proper else saved
         stacks = as_stack(A), as_stack(result), saved, as_stack(direction)
         out = derivative(*stacks, request, index, adjoint=adjoint)
     return shaped(out.to(A.dtype).resolve_conj().contiguous(), A)

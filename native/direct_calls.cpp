@@ -11,7 +11,7 @@ using NamedScalar = std::tuple<std::string, double>;
 using OrdinaryFields = std::tuple<Limits, double, double, double>;
 using RuleFields = std::tuple<double, double, bool, bool, bool>;
 
-constexpr size_t kTableColumns = 4;
+constexpr size_t kTableColumns = 5;
 // A higher power would overflow the loop over its bits.
 constexpr int kHighestExponent = 1 << 30;
 

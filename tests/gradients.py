@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 import matrl_fn
-from tests import promise, truth
+from tests import paired, promise, truth
 from tests.promise import uniform
 
 ROOTS = [name for name in truth.CALLS if name not in truth.INDEFINITE]
@@ -38,18 +38,21 @@ ROUNDINGS, DRAWS = 4, 24
 
 
 class Case(NamedTuple):
-    """`nullity` eigenvalues are zero by construction. With `exact`, rounding moves none past 0."""
+    """`zeros` marks the ascending eigenvalues that are zero by construction.
+
+    With `exact`, rounding moves none past 0.
+    """
 
     name: str
     A: torch.Tensor
     options: dict
-    nullity: int = 0
+    zeros: torch.Tensor | None = None
     exact: bool = False
     device: torch.device | str = "cpu"
 
     def __call__(self, A):
         if self.name not in ("U", "H"):
-            return truth.plain(self.name)(A, **self.options)
+            return paired.result(self.name, A, self.options)
         U, H = matrl_fn.polar(A)
         return U if self.name == "U" else H
 
@@ -94,8 +97,8 @@ def draw(kind, name, n, batch, dtype, scale=1.0):
         A = truth.unitary(batch, int(uniform(n, 2 * n + 1)), n, dtype=dtype) @ A
         A = A.mT if uniform(0, 1) < 0.4 else A
     options = {key: x * scale if key == "damping" else x for key, x in options.items()}
-    nullity = few if kind in ("low rank", "low rank, pseudo") else 0
-    return Case(name, (A * scale).to(dtype), options, nullity, kind == "barely clamped")
+    zeros = values.sort().values == 0 if kind in ("low rank", "low rank, pseudo") else None
+    return Case(name, (A * scale).to(dtype), options, zeros, kind == "barely clamped")
 
 
 def found(case, G, *, forward):
@@ -108,7 +111,7 @@ def found(case, G, *, forward):
 
 def excess(case, *, forward=False):
     """The worst member's error over what is allowed: at most 1 when the derivative is right."""
-    allowed = TOLS * truth.TOL[case.A.dtype]
+    allowed = TOLS * case.options.get("tol", truth.TOL[case.A.dtype])
     if case.name == "H":
         return _error_in_gram(case, forward=forward) / allowed
     G, A = torch.randn_like(case.A), case.A.to(truth.wide(case.A.dtype))
@@ -150,15 +153,16 @@ def exact(case, A, G, *, forward):
         return _of_polar_factor(A, G)
     values, V = torch.linalg.eigh(A)
     inside = V.mH @ (G + G.mH) / 2 @ V
-    values = values.masked_fill(values.abs().argsort().argsort() < case.nullity, 0.0)
-    if not case.options.get("lift"):
-        return V @ (_slopes(case, values) * inside) @ V.mH
+    values = values if case.zeros is None else values.masked_fill(case.zeros, 0.0)
     # The lowest eigenvalue is subtracted from all, so a direction acts less its part along that.
-    slopes, eye = _slopes(case, values - values[:, :1]), torch.eye(A.shape[-1])
+    is_lifted = (values[:, :1] < 0) & case.options.get("lift", False)
+    slopes = _slopes(case, values - values[:, :1] * is_lifted)
     if forward:
-        return V @ (slopes * (inside - inside[:, :1, :1] * eye)) @ V.mH
+        along = inside[:, :1, :1] * is_lifted[..., None] * torch.eye(A.shape[-1])
+        return V @ (slopes * (inside - along)) @ V.mH
     inside = slopes * inside
-    inside[:, 0, 0] = -inside.diagonal(0, 1, 2)[:, 1:].sum(-1)
+    others = inside.diagonal(0, 1, 2)[:, 1:].sum(-1)
+    inside[:, 0, 0] = torch.where(is_lifted[:, 0], -others, inside[:, 0, 0])
     return V @ inside @ V.mH
 
 
@@ -177,8 +181,11 @@ def _slopes(case, values):
     x = values.numpy().astype(np.longdouble)
     power, options = truth.CALLS[case.name][2], case.options
     held = (x < 0) & options.get("clamp", False)
-    used = np.where(held, 0, x) + options.get("damping", 0.0)
-    out = np.abs(used) <= options.get("rtol", 0.0) * np.abs(used).max(-1, keepdims=True)
+    damping, rtol = (
+        np.asarray(truth.as_column(options.get(key, 0))) for key in ("damping", "rtol")
+    )
+    used = np.where(held, 0, x) + damping
+    out = np.abs(used) <= rtol * np.abs(used).max(-1, keepdims=True)
     with np.errstate(all="ignore"):
         if power == "exp":
             mapped = rates = np.exp(used)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from matrl_fn._answer import Saved
+from matrl_fn._inputs.dtypes import TRAITS
 from matrl_schedules.backends.hermitian import hermitian_part
 from matrl_schedules.precision import times
 
@@ -74,11 +75,15 @@ def with_exact_ties(saved: Saved, dtype: torch.dtype) -> Saved:
     """For a proper U, whose last singular value may be negative.
 
     A sum s_i + s_j that is only rounding becomes exactly 0, so that its infinite part is dropped.
-    That is the free turn about the line of collinear points.
+    That is the free turn about the line of collinear points. `dtype` is the caller's.
     """
-    values = saved.values
-    level = _TIE_EPSILONS * torch.finfo(dtype).eps * values[:, :1].abs()
-    others, last = values.masked_fill(values.abs() <= level, 0.0).tensor_split([-1], -1)
+    values, traits = saved.values, TRAITS[dtype]
+    # Rounding A to a half type moves such a sum by less than one of that type's epsilons.
+    share = max(_TIE_EPSILONS * TRAITS[traits.work].epsilon, traits.epsilon)
+    level = share * values[:, :1].abs()
+    others, last = values.tensor_split([-1], -1)
+    is_zero = others.abs() <= level
+    others, last = others.masked_fill(is_zero, 0.0), last * ~is_zero.any(-1, keepdim=True)
     others = torch.where((others + last).abs() <= level, -last, others)
     return saved._replace(values=torch.cat([others, last], -1))
 

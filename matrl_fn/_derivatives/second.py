@@ -12,9 +12,8 @@ from torch import Tensor
 
 from matrl_fn._derivatives.lifting import Lifting
 from matrl_fn._derivatives.polar import Svd, with_exact_ties
-from matrl_fn._derivatives.spectral import moved_by, share_followed
+from matrl_fn._derivatives.spectral import moved_by, share_followed, slopes_of
 from matrl_fn._direct.route import direct
-from matrl_fn._inputs.dtypes import TRAITS
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.source import Source
 from matrl_schedules.backends.hermitian import diagonal, hermitian_part
@@ -43,14 +42,15 @@ def second_derivative(
     results, saved = direct(source._replace(quiet=True), request, spectral=True)
     assert saved is not None
     if request.function.family == "polar":
-        saved = with_exact_ties(saved, TRAITS[source.dtype].work) if request.proper else saved
+        saved = with_exact_ties(saved, source.dtype) if request.proper else saved
         polar = _Polar(source.matrices, Svd.of(results[0], saved))
         of_h = polar.of_proper_h if request.proper else polar.of_h
         return of_h(first, second, adjoint=adjoint) if index else polar.of_u(first, second)
 
     f, V, values = request.function.scalars[index], saved.basis.mT, saved.values
     G, E = (V.mH @ hermitian_part(X) @ V for X in (first, second))
-    slopes, bends = f.slope(values[..., None], values[:, None]), f.derivative(values, 2) / 2
+    slopes, bends = slopes_of(f, values[..., None], request), f.derivative(values, 2) / 2
+    bends = bends.masked_fill(values == 0, 0.0) if request.leaves_out else bends
     last: Tensor | float = 1.0
     if (moved := moved_by(request, saved)) is not None:
         followed = share_followed(values[..., None], moved[..., None])

@@ -5,19 +5,19 @@ from torch import Tensor
 
 from matrl_fn._answer import Saved
 from matrl_fn._derivatives.lifting import Lifting
-from matrl_fn._derivatives.polar import Svd, with_exact_ties
+from matrl_fn._derivatives.polar import Svd
 from matrl_fn._inputs.request import Request
 from matrl_schedules.backends import native_direct
 from matrl_schedules.backends.hermitian import hermitian_part
 from matrl_schedules.backends.native_direct import plain_layout
 from matrl_schedules.precision import times
+from matrl_schedules.scalars import Scalar
 
 
 def from_spectrum(
     result: Tensor, saved: Saved, G: Tensor, request: Request, index: int, *, adjoint: bool
 ) -> Tensor:
     if request.function.family == "polar":
-        saved = with_exact_ties(saved, G.dtype) if request.proper else saved
         if not index and native_direct.serves(G) and native_direct.lanes_win(G):
             rows, U, G = map(plain_layout, (saved.basis, result, G))
             return native_direct.differentiate_polar(rows, saved.values, U, G)
@@ -25,13 +25,14 @@ def from_spectrum(
         return svd.of_h(G, adjoint=adjoint) if index else svd.of_u(G)
     f = request.function.scalars[index]
     moved, lifting = moved_by(request, saved), Lifting.of(request, saved)
-    is_plain = moved is None and lifting is None
+    # Only power 1 has a slope at zero, which the kernels would keep.
+    is_plain = moved is None and lifting is None and not (request.leaves_out and f.power == 1)
     if is_plain and native_direct.differentiates_faster(G):
         return native_direct.differentiate(
             plain_layout(saved.basis), saved.values, f, plain_layout(G)
         )
     V, column = saved.basis.mT, saved.values[..., None].to(saved.basis.real.dtype)
-    slopes = f.slope(column, column.mT)
+    slopes = slopes_of(f, column, request)
     if moved is not None:
         slopes *= share_followed(column, moved[..., None].to(column.dtype))
     inside = times(V.mH, hermitian_part(G), V)
@@ -42,6 +43,14 @@ def from_spectrum(
     else:
         inside = lifting.pushed(inside) * lifting.held(slopes)
     return times(V, inside, V.mH)
+
+
+def slopes_of(f: Scalar, column: Tensor, request: Request) -> Tensor:
+    """The divided differences. Near eigenvalues that are left out, the function is constant."""
+    slopes = f.slope(column, column.mT)
+    return (
+        slopes.masked_fill_((column == 0) & (column.mT == 0), 0.0) if request.leaves_out else slopes
+    )
 
 
 def moved_by(request: Request, saved: Saved) -> Tensor | None:

@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from matrl_fn._inputs.stacks import safe_unit, to_host
+from matrl_fn._inputs.stacks import Members, safe_unit, to_host
 from matrl_schedules.backends import lapack, native_direct
 from matrl_schedules.precision import doubled
 
@@ -25,6 +25,11 @@ class Eigen(NamedTuple):
     rows: Tensor
     least_ratio: float
     least_size: float = 0.0
+
+    def of(self, members: Members) -> "Eigen":
+        """A copy. Its `least_ratio` and `least_size` are still those of the whole stack."""
+        places = torch.as_tensor(members, device=self.rows.device)
+        return self._replace(values=self.values[places], rows=self.rows[places])
 
 
 def eigh(A: Tensor) -> Eigen:

@@ -38,7 +38,10 @@ def eigensystem(source: Source, request: Request, *, inverted: bool) -> Eigen:
     if by_factor and (found := _by_factor(doubled(A), source.damping)):
         return found
     if not is_native:
-        return _largest_first(doubled(A)) if in_double else decompose.on_torch(A)
+        # MKL's single-precision eigh can fail, and corrupt memory, unless dead features come last.
+        if in_double or (A.is_cpu and not diagonal(A).all()):
+            return _largest_first(doubled(A) if in_double else A)
+        return decompose.on_torch(A)
     # The native eigh puts float64 features in order itself.
     if in_double or is_too_coarse(request, A.dtype, A.shape[-1]):
         A = doubled(A)
@@ -50,7 +53,7 @@ def needs_care(source: Source, request: Request, *, is_native: bool = False) -> 
     A = source.matrices
     if source.spread <= double_from(request, is_native=is_native):
         return False
-    return A.real.dtype == torch.float64 or _any_independent(A)
+    return A.real.dtype == torch.float64 or _any_independent(_halves(A, source.damping))
 
 
 def double_from(request: Request, *, is_native: bool) -> float:
@@ -66,6 +69,19 @@ def is_too_coarse(request: Request, work: torch.dtype, n: int) -> bool:
     # Twice what float32 ones were measured to cost f(A), at most.
     rounding = TRAITS[torch.float32].epsilon * (16 + 2 * n**0.5)
     return work.to_real() == torch.float32 and request.tol < rounding
+
+
+def _halves(A: Tensor, damping: Damping) -> Tensor:
+    """The damped blocks of the even features, and of the odd ones. Dead features stay dead.
+
+    A few dependent features, as centring or a one-hot code leaves, do not spoil both. And float64
+    still helps all the others.
+    """
+    end = A.shape[-1] // 2 * 2
+    halves = torch.stack([A[:, first:end:2, first:end:2] for first in (0, 1)])
+    sizes = diagonal(halves)
+    sizes.copy_(torch.where(sizes == 0, sizes, sizes + damping.beside(A)))
+    return halves.flatten(0, 1)
 
 
 def _any_independent(A: Tensor) -> bool:
@@ -112,16 +128,30 @@ def without_rounding(source: Source, request: Request) -> tuple[Tensor, Tensor]:
     The zeros are found with every feature scaled to one unit, and the matrices are rebuilt without
     them. Otherwise a large feature's rounding would mix with a small feature.
     """
-    A = doubled(source.matrices)
-    units = judgement.live_units(features.units(A), request, source.dtype)
-    weights = torch.where(units > 0, units.rsqrt(), 0.0)
-    scaled = decompose.eigh(A * weights[..., None] * weights[:, None])
-    zero = judgement.zeros(scaled, units.sign(), request, source.dtype)
+    units, scaled, zero = _in_one_unit(source, request)
     kept = judgement.with_exact_zeros(scaled.values, zero, request, source)[:, None]
     columns = units.sqrt()[..., None] * scaled.rows.mT
     if (kept >= 0).all():
         values, rows = _squared(columns * kept.sqrt())
     else:
         values, rows, *_ = _largest_first((columns * kept) @ columns.mH)
-    rank = values.abs().argsort(stable=True).argsort()
-    return values.masked_fill(rank < zero.sum(-1, keepdim=True), 0.0), rows
+    return values.masked_fill(_lowest(values.abs(), zero), 0.0), rows
+
+
+def zeros(values: Tensor, source: Source, request: Request) -> Tensor:
+    """Which of a root's eigenvalues are not above zero. Scaling the features keeps their number."""
+    return _lowest(values, _in_one_unit(source, request)[2])
+
+
+def _in_one_unit(source: Source, request: Request) -> tuple[Tensor, Eigen, Tensor]:
+    """The features' units, the eigensystem with those divided out, and which of it is zero."""
+    A = doubled(source.matrices)
+    units = judgement.live_units(features.units(A), request, source.dtype)
+    weights = torch.where(units > 0, units.rsqrt(), 0.0)
+    scaled = decompose.eigh(A * weights[..., None] * weights[:, None])
+    return units, scaled, judgement.zeros(scaled, units.sign(), request, source.dtype)
+
+
+def _lowest(values: Tensor, marks: Tensor) -> Tensor:
+    """Marks as many of each member's lowest values as it has `marks`."""
+    return values.argsort(stable=True).argsort() < marks.sum(-1, keepdim=True)

@@ -129,16 +129,29 @@ def is_scatter(shares: Tensor, dtype: torch.dtype) -> bool:
     return bool(shares.mean() <= max(entries, -float(shares.min())))
 
 
-def lifted(eigen: Eigen) -> tuple[Eigen, Tensor | None]:
-    """With no negative eigenvalue left, and `Settled.lowest`. That is None if there was none."""
+def lifted(eigen: Eigen, spared: Tensor | None = None) -> tuple[Eigen, Tensor | None]:
+    """With the lowest eigenvalues raised to zero, and `Settled.lowest`, or None if none was.
+
+    `spared` is a column that marks the members to leave as they are.
+    """
     if eigen.least_ratio > 0:
         return eigen, None
     depth = eigen.values.amin(-1, keepdim=True).clamp(max=0)
-    if not (eigen.least_ratio < 0 or depth.any()):  # a host synchronisation
+    depth = depth if spared is None else depth.masked_fill(spared, 0.0)
+    if not ((eigen.least_ratio < 0 and spared is None) or depth.any()):  # a host synchronisation
         return eigen, None
     is_lowest = ((eigen.values == depth) & (depth < 0)).to(depth.dtype)
     shares = is_lowest / is_lowest.sum(-1, keepdim=True).clamp(min=1)
     return Eigen(eigen.values - depth, eigen.rows, least_ratio=0.0), shares
+
+
+def lowest_is_zero(eigen: Eigen, units: Tensor, request: Request, dtype: torch.dtype) -> Tensor:
+    """A column that marks the members whose negative eigenvalues are all rounding."""
+    sizes = eigen.values.abs()
+    arithmetic = _negative_rounding(torch.float64, sizes.shape[-1])[0]
+    zero = zeros(eigen._replace(values=sizes), units, request, dtype)
+    zero |= sizes <= arithmetic * sizes.amax(-1, keepdim=True)
+    return (zero | (eigen.values > 0)).all(-1, keepdim=True)
 
 
 def _negative_rounding(dtype: torch.dtype, n: int) -> tuple[float, float]:
@@ -148,9 +161,10 @@ def _negative_rounding(dtype: torch.dtype, n: int) -> tuple[float, float]:
     return arithmetic, arithmetic + 2 * half
 
 
-def is_indefinite(eigen: Eigen, dtype: torch.dtype) -> bool:
-    """Whether any member has an eigenvalue that is negative beyond rounding."""
-    return eigen.least_ratio < -_negative_rounding(dtype, eigen.values.shape[-1])[1]
+def are_indefinite(values: Tensor, dtype: torch.dtype) -> Tensor:
+    """For each member, whether it has an eigenvalue that is negative beyond rounding."""
+    rounding = _negative_rounding(dtype, values.shape[-1])[1]
+    return values.amin(-1) < -rounding * values.abs().amax(-1)
 
 
 def plain_rule(request: Request, dtype: torch.dtype, n: int) -> PlainRule:
@@ -183,7 +197,7 @@ def settle(eigen: Eigen, request: Request, source: Source) -> Settled:
         settled = Settled(values)
     elif request.clamp:
         settled = Settled(values.clamp(min=0) + damping, values.clamp(max=0))
-    elif eigen.least_ratio >= -rounding or request.noisy:
+    elif eigen.least_ratio >= -rounding or request.noisy or request.lift:
         settled = Settled(values.clamp(min=0).add_(damping) if is_damped else values.clamp(min=0))
     else:
         largest = values.abs().amax(-1, keepdim=True)
@@ -281,18 +295,28 @@ def live_units(units: Tensor, request: Request, dtype: torch.dtype) -> Tensor:
     return units * (units > _epsilons(dtype)[0] ** 2 * units.amax(-1, keepdim=True))
 
 
-def zeros(eigen: Eigen, units: Tensor, request: Request, dtype: torch.dtype) -> Tensor:
-    """Which eigenvalues are zero to the input's precision, whatever its features' units."""
+def zeros(
+    eigen: Eigen, units: Tensor, request: Request, dtype: torch.dtype, lowest: Tensor | None = None
+) -> Tensor:
+    """Which eigenvalues are zero to the input's precision, whatever its features' units.
+
+    With `lowest`, as in `Settled`, it is those that are zero once they have been lifted.
+    """
     values, is_root = eigen.values, request.semidefinite
-    work = _epsilons(dtype)[0]
+    work, largest = _epsilons(dtype)[0], eigen.values.abs().amax(-1, keepdim=True)
     least = torch.where(units > 0, units, torch.inf).amin(-1, keepdim=True)
     # Each eigenvalue is measured against the features that its eigenvector lies in.
     own = (eigen.rows.abs().square_() * units[:, None].to(eigen.rows.real.dtype)).sum(-1)
-    relative = values / torch.maximum(own.to(values.dtype), least)
+    own = torch.maximum(own.to(values.dtype), least)
+    rms = (values / own).square().mean(-1, keepdim=True).sqrt()
+    if lowest is not None:
+        # A lifted eigenvalue is a difference of two, and has the rounding of both.
+        values = values - (values * lowest).sum(-1, keepdim=True)
+        own = own + torch.where(lowest > 0, own * lowest, 0.0).sum(-1, keepdim=True)
+    relative = values / own
     sizes = relative if is_root else relative.abs()
 
-    share = zero_share(request, dtype, values.shape[-1])
-    level = share * relative.square().mean(-1, keepdim=True).sqrt()
+    level = zero_share(request, dtype, values.shape[-1]) * rms
     if is_root and not request.clamp:
         noise = -relative.amin(-1, keepdim=True).clamp(min=-FORMING_ERROR)
         level = torch.maximum(level, _REACH_OF_NOISE * noise)
@@ -301,18 +325,18 @@ def zeros(eigen: Eigen, units: Tensor, request: Request, dtype: torch.dtype) -> 
     # The decomposition itself errs by a share of the largest, whatever an eigenvalue's units.
     magnitudes = values if is_root else values.abs()
     resolution = _ARITHMETIC_EPSILONS * torch.finfo(values.dtype).eps
-    unresolved = magnitudes <= resolution * magnitudes.amax(-1, keepdim=True)
+    unresolved = magnitudes <= resolution * largest
     if values.dtype == torch.float64:
         unresolved &= units.amax(-1, keepdim=True) <= GRADED_FROM * least
     return (sizes <= level) | unresolved
 
 
-def exact_zeros(eigen: Eigen, units: Tensor) -> Tensor:
+def exact_zeros(values: Tensor, rows: Tensor, units: Tensor) -> Tensor:
     """Which eigenvalues are float64's rounding of a zero, as dead or duplicated features leave.
 
     A fourth root would turn that rounding into 1e-4.
     """
-    shares, values = eigen.rows.abs().square().to(units), eigen.values
+    shares = rows.abs().square().to(units)
     own, dead = ((shares * each[:, None]).sum(-1) for each in (units, units == 0))
     level = _ARITHMETIC_EPSILONS * values.shape[-1] * torch.finfo(torch.float64).eps
     return (values <= level * values.amax(-1, keepdim=True)) & (

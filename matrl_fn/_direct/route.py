@@ -12,7 +12,7 @@ from matrl_fn._direct import decompose, graded, judgement, products
 from matrl_fn._direct.assemble import functions_of, weighted_product
 from matrl_fn._direct.band import route as band
 from matrl_fn._direct.decompose import Eigen
-from matrl_fn._direct.judgement import Settled
+from matrl_fn._direct.judgement import Aims, Settled
 from matrl_fn._inputs import features
 from matrl_fn._inputs.damping import Damping, with_added
 from matrl_fn._inputs.request import Request
@@ -90,42 +90,114 @@ def _by_eigh(source: Source, request: Request, eigen: Eigen | None = None) -> An
     damping = source.damping
     if request.function.is_identity and not request.leaves_out:
         return _identity(source.matrices, request)
-    aims = judgement.Aims.of(request, is_damped=damping.least > 0)
+    aims = Aims.of(request, is_damped=damping.least > 0)
     eigen = eigen or graded.eigensystem(source, request, inverted=aims.inverted)
-    eigen, lowest = judgement.lifted(eigen) if request.lift else (eigen, None)
     # A negative eigenvalue is as good as any other, unless it is clamped or damped.
     keeps_negatives = not (request.semidefinite or damping.most)
     least = max(eigen.least_ratio, eigen.least_size * keeps_negatives)
-    if aims.takes_any or least > judgement.doubt_level(request, source.dtype):
+    level = judgement.doubt_level(request, source.dtype)
+
+    def as_they_are() -> Answer:
         values = eigen.values + damping.beside(eigen.values) if damping.most else eigen.values
         return _assembled(Settled(values), eigen.rows, request)
 
+    if aims.takes_any or least > level:
+        return as_they_are()
+    judged = _with_null_space if aims.for_derivative else _by_rules
+    judged = _without_zeros if aims.for_result else judged
+    if judged is _by_rules and not eigen.values.is_cpu:
+        # Picking out members would cost a wait, and the rules alone cost less.
+        return judged(eigen, source, request)
+    # Only the members with an eigenvalue near or below zero pay for the rules.
+    doubtful = _reaching(eigen.values.abs() if keeps_negatives else eigen.values, level)
+    if len(doubtful) == len(eigen.values):
+        return judged(eigen, source, request)
+    # These come first, since assembling may overwrite the eigenvectors.
+    found = judged(eigen.of(doubtful), source.of(doubtful), request) if doubtful else None
+    return as_they_are().overwritten(doubtful, found) if found else as_they_are()
+
+
+def _by_rules(eigen: Eigen, source: Source, request: Request) -> Answer:
+    """For a call that need not tell which eigenvalues are zero."""
+    eigen, lowest = judgement.lifted(eigen) if request.lift else (eigen, None)
     settled = judgement.settle(eigen, request, source)._replace(lowest=lowest)
-    if aims.for_result:
-        return _without_zeros(eigen, settled, source, request)
-    if aims.magnifies and eigen.values.dtype == torch.float64 != source.dtype:
-        zero = judgement.exact_zeros(eigen, doubled(diagonal(source.matrices).abs()))
-        settled = settled._replace(values=settled.values.masked_fill(zero, 0.0))
-    answer = _assembled(settled, eigen.rows, request)
-    return _with_null_space(answer, eigen, source, request) if aims.for_derivative else answer
+    return _assembled(_unmagnified(settled, eigen, source, request), eigen.rows, request)
 
 
-def _with_null_space(answer: Answer, eigen: Eigen, source: Source, request: Request) -> Answer:
+def _unmagnified(settled: Settled, eigen: Eigen, source: Source, request: Request) -> Settled:
+    aims = Aims.of(request, is_damped=source.damping.least > 0)
+    if not (aims.magnifies and eigen.values.dtype == torch.float64 != source.dtype):
+        return settled
+    units = doubled(features.units(source.matrices))
+    zero = judgement.exact_zeros(settled.values, eigen.rows, units)
+    return settled._replace(values=settled.values.masked_fill(zero, 0.0))
+
+
+def _reaching(values: Tensor, level: float) -> list[int]:
+    """The members whose lowest value is no more than that share of their highest."""
+    return _marked(values.amin(-1) <= level * values.amax(-1).clamp_(min=0))
+
+
+def _marked(marks: Tensor) -> list[int]:
+    """A host synchronisation."""
+    return np.flatnonzero(to_host(marks)).tolist()
+
+
+def _with_zeros_marked(eigen: Eigen, source: Source, request: Request) -> tuple[Settled, Tensor]:
+    units = features.units(source.matrices).to(eigen.values)
+    units, raised, lowest = judgement.live_units(units, request, source.dtype), eigen, None
+    if request.lift:
+        # Lifting by mere rounding would raise the other zeros, and make them look real.
+        spared = judgement.lowest_is_zero(eigen, units, request, source.dtype)
+        raised, lowest = judgement.lifted(eigen, spared)
+    settled = judgement.settle(raised, request, source)._replace(lowest=lowest)
+    return settled, judgement.zeros(eigen, units, request, source.dtype, lowest)
+
+
+def _with_null_space(eigen: Eigen, source: Source, request: Request) -> Answer:
     """With exact zeros among the saved eigenvalues, since a root's derivative is infinite there."""
-    assert answer.saved is not None
-    values = answer.saved.values.masked_fill(_zeros(eigen, source, request), 0.0)
-    answer = answer._replace(
-        saved=answer.saved._replace(values=values, dropped=answer.saved.values - values)
-    )
+    settled, zero = _with_zeros_marked(eigen, source, request)
+    if source.dtype.to_real() == torch.float64 and source.spread > graded.MIXES_FROM:
+        # With no digits to spare, eigh's own error can exceed a small feature's rounding.
+        unlifted = True if settled.lowest is None else ~settled.lowest.any(-1, keepdim=True)
+        zero |= graded.zeros(eigen.values, source, request) & unlifted
+    settled = _unmagnified(settled, eigen, source, request)
+    results, saved = _assembled(settled, eigen.rows, request)
+    assert saved is not None
+    values = saved.values.masked_fill(zero, 0.0)
+    answer = Answer(results, saved._replace(values=values, dropped=saved.values - values))
     if values.dtype == torch.float64:
         return answer
     # In single precision, an eigenvalue just above those zeros may be one too.
-    level = judgement.doubt_level(request, source.dtype) * values.amax(-1, keepdim=True)
-    doubtful = np.flatnonzero(to_host(((values > 0) & (values <= level)).any(-1))).tolist()
+    level = judgement.doubt_level(request, source.dtype) * eigen.values.abs().amax(-1, keepdim=True)
+    doubtful = _marked(((values > 0) & (values <= level)).any(-1))
     if not doubtful:
         return answer
     closer = _by_eigh(source.of(doubtful).doubled()._replace(quiet=True), request)
     return answer.overwritten(doubtful, closer)
+
+
+def _without_zeros(eigen: Eigen, source: Source, request: Request) -> Answer:
+    """Telling a zero needs float64, and a graded member needs rebuilding."""
+    if eigen.values.dtype != torch.float64:
+        return _by_eigh(source.doubled(), request)
+    settled, zero = _with_zeros_marked(eigen, source, request)
+    rebuilt: list[int] = []
+    if source.spread > graded.MIXES_FROM:
+        # Rebuilding would not keep to `clamp` or `lift`, which act on A's own eigenvalues.
+        is_moved = judgement.are_indefinite(eigen.values, source.dtype) & request.clamp
+        rebuilt = _marked(~(is_moved if settled.lowest is None else settled.lowest.any(-1)))
+
+    def as_they_are() -> Answer:
+        zero[rebuilt] = False
+        values = judgement.with_exact_zeros(settled.values, zero, request, source)
+        return _assembled(settled._replace(values=values), eigen.rows, request)
+
+    def rebuilding(part: Source) -> Answer:
+        values, rows = graded.without_rounding(part, request)
+        return _assembled(Settled(values), rows, request)
+
+    return _replacing(rebuilt, as_they_are, rebuilding, source) if rebuilt else as_they_are()
 
 
 def _identity(A: Tensor, request: Request) -> Answer:
@@ -140,37 +212,6 @@ def _assembled(settled: Settled, rows: Tensor, request: Request) -> Answer:
         return Answer(results)
     saved = Saved(rows, settled.values, spectral=True, moved=settled.moved, lowest=settled.lowest)
     return Answer(results, saved)
-
-
-def _zeros(eigen: Eigen, source: Source, request: Request) -> Tensor:
-    A = source.matrices
-    units = diagonal(A).abs() if request.semidefinite else features.units(A)
-    units = judgement.live_units(units.to(eigen.values), request, source.dtype)
-    return judgement.zeros(eigen, units, request, source.dtype)
-
-
-def _without_zeros(eigen: Eigen, settled: Settled, source: Source, request: Request) -> Answer:
-    """Members with a doubtful eigenvalue need float64, and graded ones need rebuilding."""
-    sizes, level = settled.values.abs(), judgement.doubt_level(request, source.dtype)
-    doubtful = np.flatnonzero(to_host(sizes.amin(-1) <= level * sizes.amax(-1))).tolist()
-    if not doubtful:
-        return _assembled(settled, eigen.rows, request)
-    # Rebuilding would not keep to `clamp` or `lift`, which act on the matrix's own eigenvalues.
-    is_clamped = request.clamp and judgement.is_indefinite(eigen, source.dtype)
-    rebuild = not is_clamped and settled.lowest is None and source.spread > graded.MIXES_FROM
-    if eigen.values.dtype == torch.float64 and not rebuild:
-        values = judgement.with_exact_zeros(
-            settled.values, _zeros(eigen, source, request), request, source
-        )
-        return _assembled(settled._replace(values=values), eigen.rows, request)
-
-    def closely(part: Source) -> Answer:
-        if not rebuild:
-            return _by_eigh(part.doubled()._replace(quiet=True), request)
-        values, rows = graded.without_rounding(part, request)
-        return _assembled(Settled(values), rows, request)
-
-    return _replacing(doubtful, lambda: _assembled(settled, eigen.rows, request), closely, source)
 
 
 def _replacing(

@@ -1,10 +1,11 @@
 """What is added to the eigenvalues, once its values have been read."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from matrl_fn._inputs.stacks import Members
 
 
 class Damping(NamedTuple):
@@ -33,8 +34,10 @@ class Damping(NamedTuple):
         """In the form to add to X, which has a row for each member."""
         return self.least if self.each is None else self.each.to(X.real)
 
-    def of(self, members: Sequence[int]) -> "Damping":
-        return self if self.each is None else Damping.from_values(self.each[list(members)])
+    def of(self, members: Members) -> "Damping":
+        if self.each is None:
+            return self
+        return Damping.from_values(self.each[torch.as_tensor(members, device="cpu")])
 
     def listed(self, count: int, step: int) -> list[float]:
         """For every `step`-th of `count` members."""

@@ -1,6 +1,6 @@
 """What the direct route is given."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from matrl_fn._inputs import features
 from matrl_fn._inputs.damping import Damping
+from matrl_fn._inputs.stacks import Members
 from matrl_schedules.backends.hermitian import diagonal
 from matrl_schedules.precision import doubled
 
@@ -37,14 +38,16 @@ class Source(NamedTuple):
             return self.known_spread
         return features.spread(diagonal(self.matrices), self.damping.least)
 
-    def of(self, members: Sequence[int]) -> "Source":
-        matrices = self.matrices[torch.tensor(members, device=self.matrices.device)]
+    def of(self, members: Members) -> "Source":
+        matrices = self.matrices[torch.as_tensor(members, device=self.matrices.device)]
         return self._replace(
             matrices=matrices,
             damping=self.damping.of(members),
-            name=lambda i: self.name(members[i]),
+            name=lambda i: self.name(int(members[i])),
             known_spread=None,
-            rtols=None if self.rtols is None else self.rtols[list(members)],
+            rtols=None
+            if self.rtols is None
+            else self.rtols[torch.as_tensor(members, device="cpu")],
         )
 
     def doubled(self) -> "Source":

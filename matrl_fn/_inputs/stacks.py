@@ -14,6 +14,8 @@ from matrl_schedules.precision import widest
 
 # Between these norms, no square that the checks form overflows or underflows in float32.
 SMALLEST_NORM, LARGEST_NORM = 2.0**-30, 2.0**30
+# Places in a stack.
+Members = Sequence[int] | NDArray[Any]
 
 
 def as_stack(A: Tensor) -> Tensor:

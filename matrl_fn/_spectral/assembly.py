@@ -22,42 +22,52 @@ from matrl_schedules.scalars import Table
 from matrl_schedules.torch_internals import is_exporting, is_plain
 
 Elementwise = Callable[[Tensor], Tensor]
-# The weights that show whether f is elementwise are powers of two, which scale without rounding.
-_WEIGHTS = 5
+_HASH_PRIME, _HASH_FACTOR = 2**31 - 1, 1_327_217_885
 
 
 class Curve(NamedTuple):
-    """A function near the eigenvalues `at`: `near(t)` is its value at `at + t`."""
+    """A function near the eigenvalues `at`: `near(t)` is its value at `at + t`.
+
+    If it `is_smooth`, its second derivative sharpens the slopes between near eigenvalues.
+    """
 
     at: Tensor
     near: Elementwise
+    is_smooth: bool = False
 
 
 def assemble(
-    A: Tensor, rows: Tensor, curve: Curve, shown: Tensor | None = None, *, plain: bool
+    A: Tensor,
+    rows: Tensor,
+    curve: Curve,
+    shown: Tensor | None = None,
+    *,
+    plain: bool,
+    spare: bool = False,
 ) -> Tensor:
     """In the dtype of `rows`. The result has the eigenvalues `shown`, if they are given.
 
     `plain` says that no transform is active, though a tensor of the curve's may have a tangent.
+    Rows that are `spare` may be overwritten, where no gradient needs them.
     """
-    zeros = torch.zeros_like(curve.at)
-    values = curve.near(zeros)
-    shown = values if shown is None else shown
+    zeros = curve.at.new_zeros(()).expand_as(curve.at)
+    is_given, shown = shown is not None, curve.near(zeros) if shown is None else shown
     if is_exporting():
         return torch.ops.matrl_fn.exported_product(A, rows, shown)
-    if not plain or is_transformed(values):
-        first = _derivative(curve.near, plain=False)
+    plain = plain and not is_transformed(shown)
+    if plain and not (torch.is_grad_enabled() and (A.requires_grad or shown.requires_grad)):
+        return product(rows, shown, spare=spare)
+    zeros, first = zeros.contiguous(), _derivative(curve.near, plain=plain)
+    values = curve.near(zeros) if is_given else shown
+    if not plain:
         known = curve.at, values, first(zeros), _derivative(first, plain=False)(zeros)
         if not torch.compiler.is_compiling():
             return expansion(A, rows, shown, *known)
         from matrl_fn._spectral import compiled
 
         return compiled.expand(A, rows, shown, *known)
-    if not (torch.is_grad_enabled() and (A.requires_grad or shown.requires_grad)):
-        return product(rows, shown)
-    first = _derivative(curve.near, plain=True)
     slopes = _checked_derivative(curve.near, zeros) if A.requires_grad else zeros
-    return _Assemble.apply(A, shown, values, slopes, rows, Curve(curve.at, first))
+    return _Assemble.apply(A, shown, values, slopes, rows, curve._replace(near=first))
 
 
 def _finite(derivative: Tensor) -> Tensor:
@@ -83,10 +93,21 @@ def _pulled(values: Tensor, t: Tensor, weights: Tensor) -> Tensor:
     return torch.autograd.grad(values, t, weights, create_graph=True, materialize_grads=True)[0]
 
 
+def _probing_weights(like: Tensor) -> Tensor:
+    """Signed powers of two, which scale without rounding.
+
+    They have no pattern, so sharing along any dimension shows. They are hashed from each place, as
+    (c k)^2 mod a prime, which leaves torch's random state alone.
+    """
+    places = torch.arange(1, like.numel() + 1, device=like.device).view_as(like)
+    codes = (places * _HASH_FACTOR % _HASH_PRIME).square() % _HASH_PRIME
+    return (codes % 11 - 5).to(like.dtype).exp2() * (codes % 2 * 2 - 1)
+
+
 def _checked_derivative(f: Elementwise, zeros: Tensor) -> Tensor:
     """Weights on the values of an elementwise f come back on its derivatives unchanged."""
     t = zeros.clone().requires_grad_()
-    weights = (torch.arange(t.numel(), device=t.device) % _WEIGHTS).to(t.dtype).exp2().view_as(t)
+    weights = _probing_weights(t)
     values = f(t)
     first = _pulled(values, t, torch.ones_like(t))
     found, expected = _pulled(values, t, weights).detach(), weights * first.detach()
@@ -128,10 +149,20 @@ class _Assemble(torch.autograd.Function):
         with without_autocast(G):
             if torch.is_grad_enabled() or not is_plain(G) or is_transformed(G):
                 return *_pull_through_expansion(inputs, needs, rows, ctx.curve, G), None, None
-            table = Table.of(ctx.curve.at, *inputs[2:])
-            of_matrix = _first_derivative(rows, table, G).to(inputs[0].dtype) if needs[0] else None
+            A, _, values, slopes = inputs
+            of_matrix = None
+            if needs[0]:
+                bends = _bends(ctx.curve).detach() if ctx.curve.is_smooth else None
+                table = Table.of(ctx.curve.at, values, slopes, bends)
+                of_matrix = _first_derivative(rows, table, G).to(A.dtype)
             of_values = pulled_to_values(rows, G) if needs[1] else None
         return of_matrix, of_values, None, None, None, None
+
+
+def _bends(first: Curve) -> Tensor:
+    """The second derivative, from the curve of the first."""
+    with torch.enable_grad():
+        return _derivative(first.near, plain=True)(torch.zeros_like(first.at))
 
 
 def _first_derivative(rows: Tensor, table: Table, G: Tensor) -> Tensor:
@@ -149,8 +180,7 @@ def _pull_through_expansion(
     with torch.enable_grad():
         # One tensor may fill two places, and autograd would then give each place their sum.
         A, shown, values, slopes = apart = [X.view_as(X) for X in inputs]
-        bends = _derivative(curve.near, plain=True)(torch.zeros_like(values))
-        X = expansion(A, rows, shown, curve.at, values, slopes, bends)
+        X = expansion(A, rows, shown, curve.at, values, slopes, _bends(curve))
     wanted = [each for each, need in zip(apart, needs, strict=False) if need]
     found = iter(
         torch.autograd.grad(X, wanted, G, create_graph=torch.is_grad_enabled(), allow_unused=True)

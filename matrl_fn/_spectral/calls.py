@@ -4,7 +4,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,6 +22,8 @@ from matrl_schedules.torch_internals import is_plain
 
 # These numbers stand for the tensors in a request. The exponent must be no root's or inverse's.
 _STAND_INS = {"exponent": 1.5, "rtol": 0.0}
+# Below this exponent, the difference of two powers cancels more digits than that of their bases.
+_FLAT_BELOW = 0.25
 
 
 def is_needed(options: dict[str, Any]) -> bool:
@@ -35,13 +37,20 @@ def without_tensors(options: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+class _Map(NamedTuple):
+    """`varying` is `whole` less a constant for each member. Its differences keep more digits."""
+
+    whole: Elementwise
+    varying: Elementwise | None = None
+
+
 def apply(A: Tensor, f: Elementwise, damping: float | Tensor, uplo: str | None) -> Tensor:
     request = request_for("apply", A, damping=damping)
     if not callable(f):
         raise TypeError(
             f"f must be a function of a tensor of eigenvalues, such as torch.abs, not {f!r}"
         )
-    return _evaluate(A, request, uplo, None, None, lambda _: [lambda w: _checked(f(w), w)])[0]
+    return _evaluate(A, request, uplo, None, None, lambda _: [_Map(lambda w: _checked(f(w), w))])[0]
 
 
 def _checked(values: Any, w: Tensor) -> Tensor:
@@ -74,12 +83,13 @@ def powers(name: str, A: Tensor, uplo: str | None, options: dict[str, Any]) -> l
     own_powers = lookup(request.name, request.p, request.exponent).powers
     leaves_out = request.pseudo or options.get("rtol") is not None
 
-    def functions(spectrum: Spectrum) -> list[Elementwise]:
+    def functions(spectrum: Spectrum) -> list[_Map]:
         values = spectrum.values
-        columns = [torch.full_like(values, x) for x in own_powers]
+        columns = [values.new_full((), x) for x in own_powers]
         if exponents is not None:
             columns = [exponents.to(values).unsqueeze(-1)]
-        return [_power(x, leaves_out=leaves_out) for x in columns]
+        maps = [_power(x, leaves_out=leaves_out) for x in columns]
+        return [_Map(f, _less_constant(f, x, values)) for f, x in zip(maps, columns, strict=True)]
 
     return _evaluate(A, request, uplo, exponents, rtols, functions)
 
@@ -99,13 +109,34 @@ def _power(exponent: Tensor, *, leaves_out: bool) -> Elementwise:
     return power
 
 
+def _less_constant(power: Elementwise, exponent: Tensor, values: Tensor) -> Elementwise:
+    """x^p - c^p = c^p expm1(p log(x / c)), where c is the member's least nonzero eigenvalue.
+
+    At a small p, the values of x^p all lie near 1. Any other power is left as it is.
+    """
+
+    def varying(w: Tensor) -> Tensor:
+        sizes = values.abs()
+        most = sizes.amax(-1, keepdim=True).clamp(min=torch.finfo(sizes.dtype).tiny)
+        least = torch.where(sizes > 0, sizes, most).amin(-1, keepdim=True)
+        # For a negative p the constant is the largest value, and must not swamp the smallest.
+        is_flat = (exponent.abs() < _FLAT_BELOW) & (exponent * (least / most).log() < 1)
+        is_flat = is_flat & (least / most > torch.finfo(sizes.dtype).tiny)
+        p, is_used = exponent * is_flat, is_flat & (w != 0)
+        constant = (p * least.log()).exp()
+        rise = constant * (p * (torch.where(is_used, w.abs(), least) / least).log()).expm1()
+        return torch.where(is_used, rise, power(w) - constant * is_flat)
+
+    return varying
+
+
 def _evaluate(
     A: Tensor,
     request: Request,
     uplo: str | None,
     exponents: Tensor | None,
     rtols: Tensor | None,
-    functions: Callable[[Spectrum], list[Elementwise]],
+    functions: Callable[[Spectrum], list[_Map]],
 ) -> list[Tensor]:
     if is_dtensor(A):
         raise ValueError(
@@ -118,27 +149,35 @@ def _evaluate(
     with without_autocast(A):
         spectrum = spectrum_of(A, request, exponents, rtols, plain=plain)
         if not A.numel():
-            return [A * f(spectrum.values).unsqueeze(-1).to(A.dtype) for f in functions(spectrum)]
+            mapped = [f.whole(spectrum.values) for f in functions(spectrum)]
+            return [A * values.unsqueeze(-1).to(A.dtype) for values in mapped]
         values = _settled(A, spectrum, request, plain=plain)
+        maps = functions(spectrum)
         return [
-            _assembled(A, spectrum, values, f, request, plain=plain).to(A.dtype)
-            for f in functions(spectrum)
+            _assembled(A, spectrum, values, f, plain=plain, spare=len(maps) == 1).to(A.dtype)
+            for f in maps
         ]
 
 
 def _assembled(
-    A: Tensor, spectrum: Spectrum, values: Tensor, f: Elementwise, request: Request, *, plain: bool
+    A: Tensor, spectrum: Spectrum, values: Tensor, f: _Map, *, plain: bool, spare: bool
 ) -> Tensor:
-    rows, at, moved, lowest, dropped = spectrum
-    if request.name == "apply":
-        return assemble(A, rows, Curve(at, lambda t: f(values + t)), plain=plain)
-    # An eigenvalue that was clamped or cut, or lifted to zero, stays there whatever A does.
-    is_free = (moved == 0) & (lowest == 0)
-    # A root's result keeps the rounding in its null space, which its gradient leaves out.
-    shown = torch.where(dropped == 0, f(values), f(values + dropped).detach())
-    return assemble(
-        A, rows, Curve(at + moved, lambda t: f(values + t * is_free)), shown, plain=plain
-    )
+    (rows, at, moved, lowest, dropped), (whole, varying) = spectrum, f
+    if varying is None:
+        return assemble(A, rows, Curve(at, lambda t: whole(values + t)), plain=plain, spare=spare)
+
+    def near(t: Tensor) -> Tensor:
+        # An eigenvalue that was clamped or cut, or lifted to zero, stays there whatever A does.
+        for held in (moved, lowest):
+            t = t if held is None else t * (held == 0)
+        return varying(values + t)
+
+    shown = whole(values)
+    if dropped is not None:
+        # A root's result keeps the rounding in its null space, which its gradient leaves out.
+        shown = torch.where(dropped == 0, shown, whole(values + dropped).detach())
+    curve = Curve(at if moved is None else at + moved, near, is_smooth=True)
+    return assemble(A, rows, curve, shown, plain=plain, spare=spare)
 
 
 def _settled(A: Tensor, spectrum: Spectrum, request: Request, *, plain: bool) -> Tensor:
@@ -146,9 +185,9 @@ def _settled(A: Tensor, spectrum: Spectrum, request: Request, *, plain: bool) ->
     values = spectrum.values
     if request.dampings is not None:
         values = values + (request.dampings - request.dampings.detach()).to(values).unsqueeze(-1)
-    if request.lift:
+    if request.lift and (shares := spectrum.lowest) is not None:
         # The lowest eigenvalue is the trace of a function that keeps it alone.
-        alone = Curve(spectrum.values, lambda t: (spectrum.values + t) * spectrum.lowest)
+        alone = Curve(spectrum.values, lambda t: (spectrum.values + t) * shares)
         lowest = diagonal(assemble(A, spectrum.rows, alone, plain=plain)).real.sum(-1, keepdim=True)
-        values = values - (lowest - lowest.detach()) * (spectrum.lowest == 0)
+        values = values - (lowest - lowest.detach()) * (shares == 0)
     return values

@@ -23,10 +23,10 @@ def expansion(
     tie, f[i, k, j] is f[i, k, k], and it is a third. Float64 keeps autocast and TF32 out of it.
     `values`, `rates` and `bends` are f and its two derivatives `at` the eigenvalues.
     """
-    table = Table.of(at, values, rates)
+    table = Table.of(at, values, rates, bends)
     V, wide = rows.mT.to(widest(rows)), widest(table.at)
     E = V.mH @ _hermitian((A - A.detach()).to(V.dtype)) @ V
-    slopes, first = table.slopes(bends), table.derivatives.unsqueeze(-2)
+    slopes, first = table.slopes(), table.derivatives.unsqueeze(-2)
     gaps = table.at.unsqueeze(-2) - table.at.unsqueeze(-1)
     # At this relative gap, dividing by it loses as many digits as ignoring it does.
     near = torch.finfo(gaps.dtype).eps ** 0.5

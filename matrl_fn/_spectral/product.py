@@ -20,10 +20,10 @@ from matrl_schedules.torch_internals import lazy_conjugation
 _AS_THEY_ARE = (Scalar("power", 1.0),)
 
 
-def product(rows: Tensor, values: Tensor) -> Tensor:
-    """`rows` are the eigenvectors."""
+def product(rows: Tensor, values: Tensor, *, spare: bool = False) -> Tensor:
+    """`rows` are the eigenvectors, which may be overwritten if they are `spare`."""
     listed = values.detach().reshape(-1, rows.shape[-1])
-    return functions_of(listed, as_stack(rows), _AS_THEY_ARE, spare=False)[0].view(rows.shape)
+    return functions_of(listed, as_stack(rows), _AS_THEY_ARE, spare=spare)[0].view(rows.shape)
 
 
 def pulled_to_values(rows: Tensor, G: Tensor) -> Tensor:

@@ -82,25 +82,25 @@ MATRL_INLINE Doubles slope(const Points& a, const Points& b, Scalar f) {
 
 // The same for a function that is known only by a table. See `Table` in scalars.py.
 struct TablePoints {
-  Doubles at, value, derivative, rounding, most_rounding;
+  Doubles at, value, derivative, rounding, most_rounding, bend;
 
   template <class Entry, class Gather>
   static MATRL_INLINE TablePoints of(const Eigensystem<Entry>& system, Gather gather) {
     auto column = [&](size_t index) {
       return gather(system.table + index * system.rows.count * system.rows.rows);
     };
-    return {gather(system.values), column(0), column(1), column(2), column(3)};
+    return {gather(system.values), column(0), column(1), column(2), column(3), column(4)};
   }
 
   TablePoints spread(size_t lane) const {
     auto all = [&](Doubles x) { return x[lane] - Doubles{}; };
-    return {all(at), all(value), all(derivative), all(rounding), all(most_rounding)};
+    return {all(at), all(value), all(derivative), all(rounding), all(most_rounding), all(bend)};
   }
 };
 
 MATRL_INLINE Doubles slope(const TablePoints& a, const TablePoints& b, Scalar f) {
   const Doubles gap = a.at - b.at, rise = a.value - b.value;
-  const Doubles mean = (a.derivative + b.derivative) / 2;
+  const Doubles mean = (a.derivative + b.derivative) / 2 - gap * (a.bend - b.bend) / 12;
   const Mask agree = magnitude(a.derivative - b.derivative) <= f.power * magnitude(mean);
   const Doubles rounding = agree ? a.most_rounding : a.rounding + b.rounding;
   return ((gap == 0) | (magnitude(rise - mean * gap) <= rounding)) ? mean : rise / gap;

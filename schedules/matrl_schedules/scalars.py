@@ -72,7 +72,8 @@ class Table(NamedTuple):
     Between two eigenvalues, the difference quotient is right but for the values' rounding. The mean
     of the two derivatives is taken instead wherever it explains the values up to that `rounding`.
     A function may round worse than its value shows, as log(1 + x) does near 0. So where the two
-    derivatives agree, the member's `most_rounding` is allowed.
+    derivatives agree, the member's `most_rounding` is allowed. Second derivatives, the `bends`,
+    sharpen the mean. They are zeros where they are not known.
     """
 
     at: Tensor
@@ -80,25 +81,26 @@ class Table(NamedTuple):
     derivatives: Tensor
     rounding: Tensor
     most_rounding: Tensor
+    bends: Tensor
 
     @staticmethod
-    def of(at: Tensor, values: Tensor, derivatives: Tensor) -> "Table":
+    def of(at: Tensor, values: Tensor, derivatives: Tensor, bends: Tensor | None = None) -> "Table":
         sizes = (values.abs() + (at * derivatives).abs()).detach()
         rounding = _TABLE_EPSILONS * torch.finfo(values.dtype).eps * sizes
         most = 2 * rounding.amax(-1, keepdim=True).expand_as(rounding)
-        return Table(at, values, derivatives, rounding, most)
+        bends = torch.zeros_like(values) if bends is None else bends
+        return Table(at, values, derivatives, rounding, most, bends)
 
     @property
     def agreement(self) -> float:
         """For derivatives this near, for their size, the mean and the quotient err alike."""
         return torch.finfo(self.values.dtype).eps ** (1 / 3)
 
-    def slopes(self, bends: Tensor | None = None) -> Tensor:
-        """Between every two of a member's eigenvalues. Second derivatives sharpen the mean."""
+    def slopes(self) -> Tensor:
+        """Between every two of a member's eigenvalues."""
         a, b = (Table(*(X.unsqueeze(dim) for X in self)) for dim in (-1, -2))
         gap, rise, mean = a.at - b.at, a.values - b.values, (a.derivatives + b.derivatives) / 2
-        if bends is not None:
-            mean = mean - gap * (bends.unsqueeze(-1) - bends.unsqueeze(-2)) / 12
+        mean = mean - gap * (a.bends - b.bends) / 12
         agree = (a.derivatives - b.derivatives).abs() <= self.agreement * mean.abs()
         rounding = torch.where(agree, a.most_rounding, a.rounding + b.rounding)
         is_near = (gap == 0) | ((rise - mean * gap).abs() <= rounding)

@@ -1,5 +1,6 @@
 """polar(A, proper=True)."""
 
+import numpy as np
 import pytest
 import torch
 from scipy.spatial.transform import Rotation
@@ -11,7 +12,8 @@ from tests import truth
 
 def nearest_rotation(A):
     left, _, right = torch.linalg.svd(A.double())
-    left[..., -1] *= torch.linalg.det(left @ right)[..., None]
+    # After `set_num_threads`, torch's determinants of a large batch can be wrong.
+    left[..., -1] *= torch.from_numpy(np.linalg.det((left @ right).numpy())[..., None])
     return left @ right
 
 
@@ -83,3 +85,17 @@ def test_it_compiles_and_maps():
 def test_only_a_real_square_has_one(A):
     with pytest.raises(ValueError, match=r"real square matrices.*leave it out"):
         rotation(A)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_a_half_types_rounding_is_no_turn_about_a_line(dtype):
+    left, right = torch.rand(2, 200, 3) + 0.1
+    left[0], right[0] = torch.tensor([[0.1, 0.2, 0.3], [0.7, 0.5, 0.3]])
+    A, G = left[:, :, None] * right[:, None], torch.randn(200, 3, 3)
+    gradients = [
+        torch.autograd.grad(rotation(B.requires_grad_()), B, G.to(B))[0].float()
+        for B in (A.to(dtype), A)
+    ]
+    # The turn itself is free, so only the sizes can be compared.
+    bound = 2 * torch.linalg.matrix_norm(G) / torch.linalg.matrix_norm(A.detach())
+    assert all((torch.linalg.matrix_norm(each) <= bound).all() for each in gradients)

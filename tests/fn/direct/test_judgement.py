@@ -9,10 +9,10 @@ from torch.autograd import gradcheck
 from torch.linalg import LinAlgError
 
 import matrl_fn
-from matrl_fn._direct import decompose, short
+from matrl_fn._direct import decompose, judgement, short
 from matrl_fn.tune._cli import main
 from matrl_schedules.backends import native
-from tests import truth
+from tests import gradients, structures, truth
 from tests.truth import CALLS, counting, error, exact, on_route, planned
 
 
@@ -348,3 +348,93 @@ def test_with_clamp_a_schedule_leaves_even_a_rounding_level_negative_to_the_dire
     with truth.counting() as grown:
         assert truth.error(plan(A), truth.exact(A, -1 / 3, 1e-4)) <= 1e-5
     assert grown["scheduled"] == grown["fallbacks"] == 1
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_zero_diagonal_makes_no_eigenvalue_zero(dtype, call):
+    A = torch.tensor([[0, 1], [1, 0]], dtype=dtype)
+    assert torch.allclose(call("inv_sqrt", A, clamp=True, pseudo=True), torch.full_like(A, 0.5))
+    assert torch.allclose(call("inv_sqrt", A, lift=True, pseudo=True), torch.full_like(A, 8**-0.5))
+
+
+@pytest.mark.parametrize("option", ["clamp", "lift"])
+def test_a_roots_gradient_on_a_graph(option):
+    A = structures.path(6).requires_grad_()
+    assert gradcheck(lambda B: matrl_fn.sqrt((B + B.mT) / 2, **{option: True}), A)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("n", "rank"), [(3, 1), (8, 3), (40, 10)])
+def test_lift_takes_no_rounding_for_an_eigenvalue_that_pseudo_must_keep(n, rank, dtype, call):
+    X = torch.randn(30, n, rank).double() * torch.logspace(0, -3, n).double()[:, None]
+    X = torch.linalg.qr(X).Q * truth.spread(rank)
+    X[0, :, 0] = X.new_tensor([1, 0.3, 0.001]) if rank == 1 else X[0, :, 0]
+    A, left_out = X @ X.mT, torch.arange(n) < n - rank
+    expected = exact(A, -0.5, left_out=left_out)
+    # Only the last member needs lifting, and that leaves it the same zeros.
+    A[-1] -= 0.25 * torch.eye(n)
+    W = call("inv_sqrt", A.to(dtype), pseudo=True, lift=True)
+    assert error(W, expected) <= 10 * truth.TOL[dtype]
+
+
+def test_a_roots_gradient_leaves_out_the_zeros_of_graded_float64_features():
+    X = torch.randn(400, 5, 3).double() * 10 ** (-4 * torch.rand(400, 5, 1) ** 2)
+    X = X[torch.linalg.cond(X) < 1e4]
+    zeros = (torch.arange(5) < 2).expand(len(X), 5)
+    with matrl_fn.config(mode="direct"):
+        assert gradients.excess(gradients.Case("sqrt", X @ X.mT, {}, zeros)) <= 1
+
+
+@pytest.mark.parametrize("options", [{"pseudo": True}, {"rtol": 0.1}])
+@pytest.mark.parametrize("exponent", [1, 2])
+def test_a_whole_power_is_constant_near_what_it_leaves_out(exponent, options):
+    A = diag(1, 0).requires_grad_()
+    trace = matrl_fn.power(A, exponent, **options).trace()
+    (first,) = torch.autograd.grad(trace, A, create_graph=True)
+    (second,) = torch.autograd.grad(first.trace(), A)
+    assert torch.equal(first, diag(exponent, 0))
+    assert torch.allclose(second, diag(exponent * (exponent - 1), 0))
+
+
+@pytest.mark.parametrize("n", [256, 257])
+@pytest.mark.parametrize("damping", [1e-2, 1e-4])
+@pytest.mark.parametrize("with_gradient", [False, True])
+def test_a_dependent_feature_does_not_undo_the_grading(n, damping, with_gradient):
+    X = torch.randn(3 * n, n)
+    X -= X.mean(1, keepdim=True)
+    X[:, n // 2] *= 1000
+    A = (X.mT @ X / len(X)).requires_grad_(with_gradient)
+    with matrl_fn.config(mode="direct"):
+        W = matrl_fn.inv_sqrt(A, damping=damping, UPLO="L")
+    lower = A.detach().tril()
+    assert error(W, exact(lower + lower.tril(-1).mT, -0.5, damping)) <= 1e-5
+
+
+def test_the_documented_floor_under_a_tiny_damping():
+    floor = 4 * torch.finfo(torch.float32).tiny
+    for damping in (1e-37, 1e-38, 1e-60):
+        W = matrl_fn.inv_sqrt(diag(1, 0), damping=damping)
+        assert W[1, 1] == pytest.approx(max(damping, floor) ** -0.5)
+
+
+@pytest.mark.parametrize("options", [{"pseudo": True}, {}], ids=["result", "gradient"])
+def test_only_a_singular_member_is_searched_for_zeros(options, monkeypatch):
+    A, searched, zeros = truth.sample("sqrt", 3, (50,)), [], judgement.zeros
+    A[7] = diag(4, 1, 0)
+    monkeypatch.setattr(
+        judgement, "zeros", lambda eigen, *a: searched.append(len(eigen.rows)) or zeros(eigen, *a)
+    )
+    with matrl_fn.config(mode="direct"):
+        X = matrl_fn.power(A.requires_grad_(), 0.5, **options)
+    assert set(searched) == {1} and error(X, exact(A, 0.5)) <= 1e-5
+
+
+def test_lapack_gets_dead_features_last(monkeypatch):
+    A, seen, eigh = torch.zeros(300, 300), [], torch.linalg.eigh
+    live = torch.randperm(300)[:20]
+    A[live[:, None], live] = truth.sample("sqrt", 20, ())
+    expected = exact(A, -0.5, 0.1)
+    monkeypatch.setattr(torch.linalg, "eigh", lambda B: seen.append(B) or eigh(B))
+    with matrl_fn.config(mode="direct"):
+        W = matrl_fn.inv_sqrt(A.requires_grad_(), damping=0.1)
+    assert len(seen) == 1 and not seen[0][0, 20:].any() and error(W, expected) <= 1e-5

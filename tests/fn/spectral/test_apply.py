@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -200,3 +202,12 @@ def test_a_relative_floor_as_the_error_advises_and_a_general_matrix():
     with pytest.raises(ValueError, match=r"apply: the matrix is not symmetric.*funm"):
         matrl_fn.apply(torch.randn(3, 3), torch.exp)
     assert matrl_fn.explain(matrl_fn.apply, A, torch.exp).route == "direct"
+
+
+@pytest.mark.parametrize("dim", [0, 1, 2])
+def test_sharing_is_refused_along_any_dimension_of_any_size(dim):
+    for shape in itertools.product([1, 2, 5, 7, 10, 11], repeat=3):
+        if shape[dim] > 1:
+            A = torch.diag_embed(1 + torch.rand(shape)).requires_grad_()
+            with pytest.raises(ValueError, match="on its own"):
+                matrl_fn.apply(A, lambda w: w / w.mean(dim, keepdim=True))

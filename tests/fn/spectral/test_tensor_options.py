@@ -133,3 +133,23 @@ def test_under_vmap_the_compiler_spread_and_explain():
 def test_a_wrong_tensor(options, kind, words):
     with pytest.raises(kind, match=words):
         matrl_fn.power(truth.sample("sqrt"), **options)
+
+
+@pytest.mark.parametrize("transformed", [False, True])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("exponent", [2**-10, -(2**-10), 2**-30, 0.125, -0.125, 0.25, -0.375])
+def test_the_gradient_between_eigenvalues_at_any_gap(exponent, dtype, transformed):
+    seconds = torch.cat([1 + torch.logspace(-6, 0, 60), torch.tensor([1.13])]).to(dtype)
+    ones = torch.ones_like(seconds)
+    A = torch.diag_embed(torch.stack([ones, seconds, 1e-3 * ones], -1))
+
+    def loss(B):
+        return matrl_fn.power(B, torch.tensor(exponent))[:, 0, 1].sum()
+
+    if transformed:
+        gradient = torch.func.grad(loss)(A)
+    else:
+        (gradient,) = torch.autograd.grad(loss(A.requires_grad_()), A)
+    gaps = seconds.double() - 1
+    expected = (exponent * gaps.log1p()).expm1() / gaps / 2
+    assert (gradient[:, 0, 1] / expected - 1).abs().max() <= 10 * TOL[dtype]
