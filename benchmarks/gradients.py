@@ -23,22 +23,34 @@ SERVED = ("full rank", "repeated", "ill-conditioned", "low rank", "low rank, dam
 ON_DEVICE = STABLE + 5 * [(kind, name) for kind, name in STABLE if kind in SERVED]
 
 
-def calls_of_one_kind(rng, counts):
+def awkward_cases(rng, device):
     (n, batch, count), dtype = rng.choice(SHAPES), rng.choice(DTYPES)
-    device, setting = promise.choose_setting(rng)
     if device.type == "cpu":
         kind = rng.choice(list(gradients.KINDS))
         name = rng.choice(gradients.KINDS[kind])
     else:
         kind, name = rng.choice(ON_DEVICE)
     for _ in range(count):
-        scale, forward = 10 ** rng.choice([0, rng.uniform(-6, 6)]), rng.random() < FORWARD_SHARE
-        case = gradients.draw(kind, name, n, batch, dtype, scale)._replace(device=device)
+        case = gradients.draw(
+            kind, name, n, batch, dtype, 10 ** rng.choice([0, rng.uniform(-6, 6)])
+        )
+        yield case, f"{name} {kind} {dtype} {case.A.shape} {case.options}"
+
+
+def paired_cases(rng, counts):
+    for call, words in promise.paired_calls(rng, 10, smooth=True):
+        counts["paired"] += 1
+        yield gradients.Case(call.name, call.A, call.options, call.zeros), words
+
+
+def calls_of_one_kind(rng, counts, *, is_paired):
+    device, setting = promise.choose_setting(rng)
+    for case, words in paired_cases(rng, counts) if is_paired else awkward_cases(rng, device):
+        forward = rng.random() < FORWARD_SHARE
         with promise.counting_stable(counts, device):
-            excess = gradients.excess(case, forward=forward)
+            excess = gradients.excess(case._replace(device=device), forward=forward)
         if not excess <= 1:
-            words = f"{name} {kind} {dtype} {case.A.shape} {scale:.0e} {case.options} {forward=}"
-            print(f"broken by {excess:.2f}x: {words} {setting}", flush=True)
+            print(f"broken by {excess:.2f}x: {words} {forward=} {setting}", flush=True)
         yield excess
 
 
@@ -46,7 +58,8 @@ def run(seed, calls):
     rng, excesses, counts = promise.begin(seed), [], collections.Counter()
     with common.empty_cache():
         while len(excesses) < calls:
-            excesses += calls_of_one_kind(rng, counts)
+            is_paired = counts["paired"] < promise.PAIRED_SHARE * len(excesses)
+            excesses += calls_of_one_kind(rng, counts, is_paired=is_paired)
     return excesses, counts + collections.Counter(matrl_fn.stats())
 
 

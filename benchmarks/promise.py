@@ -18,7 +18,7 @@ import torch
 
 import matrl_fn
 from benchmarks import common
-from tests import band, clock, covariances, promise, truth
+from tests import band, clock, covariances, paired, promise, structures, truth
 from tests.accelerator import pretend
 
 # (size, batch, calls in a row). Most calls thus find a cache that was warmed on another spectrum.
@@ -32,9 +32,12 @@ SHAPES = [
     (range(257, 421), 1, 15),
     (range(257, 321), 2, 15),
 ]
+# The route changes between each of these sizes and the next.
+BORDERS = [8, 10, 16, 24, 64, 95, 96, 128, 256, 512]
+MOST_ROWS = 520
 DTYPES = [torch.float32] * 4 + [torch.float64, torch.complex64, torch.bfloat16]
 FORMED_SHARE, DIRECT_SHARE, ON_TORCH_SHARE = 0.3, 0.25, 0.25
-DEVICE_SHARE, HARD_SHARE = 0.5, 0.6
+DEVICE_SHARE, HARD_SHARE, PAIRED_SHARE = 0.6, 0.6, 0.2
 ROOTS = [name for name in truth.CALLS if "sqrt" in name or "root" in name] + ["log", "power1.7"]
 CALLS, PROCESSES = 100_000, 2
 
@@ -78,6 +81,32 @@ def counting_stable(counts, device):
     counts["stable"] += device.type != "cpu" and grown["scheduled"] > grown["fallbacks"]
 
 
+def paired_calls(rng, most, *, smooth=False):
+    """Up to `most` calls with one pair of options, one structure and one shape. Fewer if large."""
+    n = rng.choice([2, 3, *BORDERS]) + rng.randrange(2)
+    batch = rng.choice([1, *(each for each in (1, 3, 4, 17) if each * n <= MOST_ROWS)])
+    pair = rng.choice(paired.PAIRS)
+    name = rng.choice([name for name in truth.CALLS if pair in paired.pairs_of(name)])
+    # `sign` takes only this pair, and would be drawn too seldom.
+    name = rng.choice(["sign", name]) if pair == ("tol", "uplo") else name
+    kind, dtype = rng.choice(structures.KINDS), rng.choice(DTYPES[:-1])
+    for _ in range(min(most, 1 + most * 12 // n)):
+        scale = 10 ** rng.choice([0, rng.uniform(-6, 6)])
+        if call := paired.draw(name, pair, kind, n, batch, dtype, scale, smooth=smooth):
+            yield call, f"{name} {kind.__name__} {dtype} {call.A.shape} {call.options}"
+
+
+def calls_with_two_options(rng, counts):
+    device, setting = choose_setting(rng)
+    for call, words in paired_calls(rng, 50):
+        with counting_stable(counts, device):
+            excess = paired.excess(call, device)
+        counts["paired"] += 1
+        if excess > 1:
+            print(f"broken by {excess:.2f}x: {words} {setting}", flush=True)
+        yield excess
+
+
 def calls_of_one_kind(rng, counts):
     n, batch, count = rng.choice(SHAPES)
     n = rng.choice(n) if isinstance(n, range) else n
@@ -119,7 +148,8 @@ def run(seed, calls):
     rng, excesses, counts = begin(seed), [], collections.Counter()
     with common.empty_cache(), band.watching() as served:
         while len(excesses) < calls:
-            excesses += calls_of_one_kind(rng, counts)
+            is_paired = counts["paired"] < PAIRED_SHARE * len(excesses)
+            excesses += (calls_with_two_options if is_paired else calls_of_one_kind)(rng, counts)
     return excesses, counts + collections.Counter(matrl_fn.stats(), band=sum(served))
 
 

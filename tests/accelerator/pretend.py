@@ -155,6 +155,11 @@ class Remote(torch.Tensor):
     @classmethod
     def __torch_dispatch__(cls, operator, types, args=(), kwargs=None):
         kwargs, keys = kwargs or {}, torch._C.DispatchKey
+        if any(X.is_meta for X in tree_leaves(args)):
+            # Forward mode finds the shape of a product with lazy zeros in this way.
+            return operator(
+                *tree_map(lambda X: torch.empty_like(getattr(X, "held", X), device="meta"), args)
+            )
         if operator.namespace == "matrl_fn":
             return operator._op_dk(keys.CompositeExplicitAutograd, *args, **kwargs)
         if operator.has_kernel_for_dispatch_key(keys.CompositeImplicitAutograd):
@@ -245,6 +250,8 @@ def _made(make, *args, **kwargs):
 
 _library = torch.library.Library("aten", "IMPL")
 _library.impl("_copy_from", _upload, "PrivateUse1")
+# torch.func's lazy zeros, which CUDA has too.
+_library.impl("_efficientzerotensor", functools.partial(_made, torch.zeros), "PrivateUse1")
 for _name in ("empty.memory_format", "empty_strided.default", "eye.default", "eye.m"):
     _make = functools.reduce(getattr, _name.split("."), torch.ops.aten)
     _library.impl(_make, functools.partial(_made, _make), "PrivateUse1")

@@ -1,3 +1,6 @@
+import itertools
+import random
+
 import pytest
 import torch
 from hypothesis import given, settings
@@ -8,7 +11,7 @@ from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
 from matrl_fn._scheduled import to_tolerance
 from matrl_schedules.runners.on_torch import Outcome
-from tests import promise, truth
+from tests import gradients, paired, promise, structures, truth
 
 
 def test_the_promise_with_a_cache_warmed_on_another_spectrum(schedules_win):
@@ -56,3 +59,19 @@ def test_a_tiny_matrix_leaves_room_for_the_checks_own_rounding(n, failed, monkey
     outcome = Outcome([], torch.tensor([0.95e-5]))
     monkeypatch.setattr(to_tolerance, "scheduled", lambda *_: (None, outcome))
     assert to_tolerance.attempt([None], Prepared(A, request), request).failed == failed
+
+
+@pytest.mark.parametrize("native", ["0", "1"])
+@pytest.mark.parametrize("pair", paired.PAIRS, ids="+".join)
+def test_every_pair_of_options_on_every_structure(pair, native, schedules_win, monkeypatch):
+    monkeypatch.setenv("MATRL_FN_NATIVE", native)
+    monkeypatch.setenv("MATRL_FN_MODE", "lookup")
+    rng, judged = random.Random(0), 0
+    names = [name for name in truth.CALLS if pair in paired.pairs_of(name)]
+    for kind, smooth in itertools.product(structures.KINDS, (False, True)):
+        n, dtype = rng.choice([3, 9, 17]), rng.choice([torch.float32, torch.float64, torch.cfloat])
+        if call := paired.draw(rng.choice(names), pair, kind, n, 2, dtype, smooth=smooth):
+            case = gradients.Case(call.name, call.A, call.options, call.zeros)
+            assert (gradients.excess(case) if smooth else paired.excess(call)) <= 1, call
+            judged += 1
+    assert judged >= 8
