@@ -5,6 +5,8 @@ import functools
 import os
 import threading
 import warnings
+from collections.abc import Callable
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -12,6 +14,7 @@ import torch
 from matrl_fn._torch.decompositions import KERNELS
 from matrl_schedules import caller
 from matrl_schedules.backends import native
+from matrl_schedules.torch_internals import destroy
 
 _lock = threading.RLock()
 # The calls of `accelerate` that have not been undone.
@@ -19,23 +22,46 @@ _active: set[object] = set()
 # The replacements last as long as this does.
 _library: torch.library.Library | None = None
 _probing = threading.local()
+# Calling it returns None, and runs no Python code.
+_DO_NOTHING = type(None)
 
 
 class _Acceleration(contextlib.ContextDecorator):
-    def __init__(self) -> None:
-        self.__enter__()
+    """It is on as soon as it is made. Ctrl-C can strike as any Python function begins, and `with`
+    would then never undo it. So until it has been undone, entering runs no Python code.
+    """
 
-    def __enter__(self) -> None:
+    __enter__ = property(attrgetter("_enter"))
+
+    def __init__(self) -> None:
+        self._enter: Callable[[], object] = self._start
+
+    def started(self) -> "_Acceleration":
+        self._start()
+        return self
+
+    def _start(self) -> None:
         global _library
-        with _lock:
-            if self not in _active:
+        try:
+            with _lock:
                 _library = _library or _replaced()
-            _active.add(self)
+                _active.add(self)
+                self._enter = _DO_NOTHING
+        except BaseException:
+            self.__exit__()
+            raise
 
     def __exit__(self, *_: object) -> None:
+        try:
+            self._stop()
+        finally:
+            self._stop()  # in case Ctrl-C cut the first short
+
+    def _stop(self) -> None:
         global _library
         with _lock:
             _active.discard(self)
+            self._enter = self._start
             # torch frees a kernel even while another thread runs it. So if there is another thread,
             # the replacements stay, and only pass each call on.
             if not _active and threading.active_count() == 1:
@@ -46,7 +72,7 @@ class _Acceleration(contextlib.ContextDecorator):
         return super().__call__(function)
 
     def _recreate_cm(self) -> "_Acceleration":
-        return _Acceleration()
+        return _Acceleration().started()
 
 
 def accelerate() -> contextlib.AbstractContextManager[None]:
@@ -60,7 +86,7 @@ def accelerate() -> contextlib.AbstractContextManager[None]:
     ...     torch.linalg.eigvalsh(torch.eye(2).expand(100, 2, 2)).sum()
     tensor(200.)
     """
-    return _Acceleration()
+    return _Acceleration().started()
 
 
 def _kernel(operator: Any, *arguments: Any, **named: Any) -> Any:
@@ -73,7 +99,7 @@ def _replaced() -> torch.library.Library | None:
     """Replaces the operators' CPU kernels, and tries that out. No other operator is touched."""
     if not native.is_on():
         return None
-    library = torch.library.Library("aten", "IMPL")
+    library, filters = torch.library.Library("aten", "IMPL"), warnings.filters
     try:
         with warnings.catch_warnings():
             # torch warns of any kernel that is replaced.
@@ -86,6 +112,11 @@ def _replaced() -> torch.library.Library | None:
         reason = "" if all(reached) else "its decompositions do not call the replaced kernels"
     except (AttributeError, RuntimeError, TypeError) as error:
         reason = str(error)
+    except BaseException:
+        # Ctrl-C may have cut the `with` block's own end short, and its traceback holds the library.
+        warnings.filters = filters
+        destroy(library)
+        raise
     if not reason:
         return library
     del library

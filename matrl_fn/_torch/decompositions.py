@@ -58,7 +58,8 @@ def eigh(A: Tensor, UPLO: str = "L", compute_v: bool = True) -> Results | None: 
     )
     if math.isnan(ratio):
         return None
-    return values.to(A.dtype.to_real()), rows.mT if compute_v else A.new_empty(0)
+    # Detached, since torch's results are no views, and `detach_` refuses a view.
+    return values.to(A.dtype.to_real()), rows.mT.detach() if compute_v else A.new_empty(0)
 
 
 def svd(

@@ -59,12 +59,25 @@ def intercepted(handle: Callable[..., Any], work: Callable[[], Any]) -> Any:
     if push is None or pop is None:
         return work()
     # Torch 2.6 drops its own reference before popping returns the handler, so one is kept here.
-    handler = _Handler(handle)
-    push(handler)
+    handler, depth = _Handler(handle), _dispatch_modes()
+
+    def restore() -> None:
+        if _dispatch_modes() > depth:
+            pop(None)
+
     try:
-        return work()
+        try:
+            push(handler)
+            return work()
+        finally:
+            restore()
     finally:
-        pop(None)
+        restore()  # in case Ctrl-C cut the first short
+
+
+def destroy(library: torch.library.Library) -> None:
+    """Removes its kernels now. Otherwise that waits until nothing refers to it."""
+    getattr(library, "_destroy", lambda: None)()
 
 
 def is_exporting() -> bool:

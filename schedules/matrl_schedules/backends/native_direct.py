@@ -199,7 +199,7 @@ def svd(A: Tensor, *, full: bool = False, vectors: bool = True) -> list[Tensor] 
     left = A.new_empty(*batch, rows if full else n, rows)
     right = A.new_empty(*batch, columns, columns if full else n)
     is_done = native.module.svd(*tensors, to_dlpack(left), to_dlpack(right), full, threads)
-    return [left.mT, values, right.mT] if is_done else None
+    return [left.mT.detach(), values, right.mT.detach()] if is_done else None
 
 
 def polar(A: Tensor, *, proper: bool, keep: bool) -> list[Tensor] | None:

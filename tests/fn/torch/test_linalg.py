@@ -238,3 +238,13 @@ def test_our_own_functions_are_as_accurate_inside_it():
 def test_a_trace_holds_torchs_own_operators(name):
     graph = make_fx(lambda A: getattr(matrl_fn.linalg, name)(A))(batch(name))
     assert "matrl_fn" not in graph.code and "aten._linalg" in graph.code
+
+
+@pytest.mark.parametrize("name", ["eigh", "svd"])
+@pytest.mark.parametrize("with_gradient", [False, True])
+def test_results_are_no_views(name, with_gradient):
+    A = truth.sample("sqrt", 4, (200,)).requires_grad_(with_gradient)
+    with matrl_fn.accelerate():
+        accelerated = getattr(torch.linalg, name)(A)
+    for X in (*getattr(matrl_fn.linalg, name)(A), *accelerated):
+        assert X._base is None and not X.detach_().requires_grad
