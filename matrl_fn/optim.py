@@ -13,8 +13,8 @@ from torch.optim.optimizer import ParamsT
 from matrl_fn import _config
 from matrl_fn._functions import orthogonalize
 from matrl_fn._inputs.parameters import Blocks, elements_a_round
-from matrl_fn._optimizer import adamw, groups
-from matrl_fn._optimizer.groups import CLASSIC, OWN_SETTINGS, Group
+from matrl_fn._optimizer import adamw, checkpoints, groups
+from matrl_fn._optimizer.groups import CLASSIC, Group
 from matrl_fn._scheduled import classic
 from matrl_fn._torch import dtensor, sharing
 from matrl_schedules.backends.hermitian import frobenius
@@ -43,8 +43,10 @@ class Muon(torch.optim.Optimizer):
         split_sizes: the rows of each block, as of a fused QKV weight. Each block gets the update
             that it would get as a parameter of its own.
         num_heads: the same, for this many equal blocks.
+        split_dim: 1 makes those two cut the columns, for a weight that is stored as (in, out).
         use_muon: if False, the group takes torch's AdamW step, with its `lr`, `betas`, `eps` and
-            `weight_decay`. Its parameters may have any shape.
+            `weight_decay`. All but `betas` default to this optimizer's, and not to AdamW's. Its
+            parameters may have any shape.
 
     Raises:
         ValueError: for a setting that is out of range or cannot apply to a parameter, and for a
@@ -103,29 +105,17 @@ class Muon(torch.optim.Optimizer):
             raise
 
     def state_dict(self) -> dict[str, Any]:
-        """With the keys of torch's, unless a setting of our own needs one.
-
-        torch.distributed.checkpoint refuses a checkpoint that lacks any of the keys. So whether
-        `ns_steps` was given, which torch's does not record, is no reason for a key by itself.
-        """
+        """With the keys of torch's, unless a setting of our own needs one."""
         state = super().state_dict()
-        for group in state["param_groups"]:
-            usual = OWN_SETTINGS | {"tuned": groups.is_classic(group)}
-            unusual = {name for name in usual if group[name] != usual[name]}
-            for name in usual.keys() - (unusual if unusual != {"tuned"} else set()):
-                del group[name]
+        state["param_groups"] = [checkpoints.saved(group) for group in state["param_groups"]]
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        for group in state["param_groups"]:
-            groups.lr_rule(group)
-        # A state dict from torch lacks our settings, which then stay as they were constructed. A
-        # pickle from an earlier release lacks the newer ones, which take their defaults.
+        state["param_groups"] = [dict(group) for group in state["param_groups"]]
+        # There are constructed groups when a state dict is loaded, but none when unpickling.
         constructed = iter(getattr(self, "param_groups", []))
-        for group in state["param_groups"]:
-            before = next(constructed, OWN_SETTINGS)
-            for name in before.keys() & {*OWN_SETTINGS, *adamw.OPTIONS}:
-                group.setdefault(name, before[name])
+        for number, group in enumerate(state["param_groups"]):
+            checkpoints.complete(group, next(constructed, None), number)
         self.__dict__.setdefault("_process_group", None)
         super().__setstate__(state)
 
@@ -215,7 +205,8 @@ class Muon(torch.optim.Optimizer):
         foreach_("lerp_", buffers, grads, 1 - momentum)
         whole = []
         for grad, buffer, layout, own in zip(grads, buffers, layouts, places, strict=True):
-            is_whole = len(layout) == 1 and buffer.dtype == grad.dtype == own[0].dtype
+            is_in_order = len(layout) == 1 and not layout[0].dim
+            is_whole = is_in_order and buffer.dtype == grad.dtype == own[0].dtype
             if is_whole and not buffer.is_cpu and not dtensor.is_dtensor(buffer):
                 whole.append((own[0].view(grad.shape), grad, buffer))
             elif is_whole and group["nesterov"] and is_plain(buffer):
@@ -234,8 +225,8 @@ class Muon(torch.optim.Optimizer):
 
 def _write_blocks(direction: Tensor, layout: list[Blocks], places: list[Tensor]) -> None:
     for blocks, place in zip(layout, places, strict=True):
-        rows = blocks.rows_of(direction)
-        place.view(rows.shape).copy_(rows)
+        own = blocks.taken_from(direction)
+        place.view(own.shape).copy_(own)
 
 
 def _places(stacks: dict[_Shape, Tensor], layouts: list[list[Blocks]]) -> list[list[Tensor]]:
@@ -273,12 +264,12 @@ def _joined(layout: list[Blocks], parts: list[Tensor], group: Group) -> tuple[fl
     """A parameter's update, and the factor on its learning rate."""
     rates = [groups.lr_rule(group)(*blocks.shape) for blocks in layout]
     if len(layout) == 1:
-        return rates[0], parts[0]
-    rows = [
-        (part * rate).reshape(blocks.matrices, -1, blocks.shape[1])
+        return rates[0], layout[0].laid_out(parts[0]) if layout[0].dim else parts[0]
+    pieces = [
+        blocks.laid_out(part * rate)
         for blocks, part, rate in zip(layout, parts, rates, strict=True)
     ]
-    return 1.0, torch.cat(rows, 1)
+    return 1.0, torch.cat(pieces, 1 + layout[0].dim)
 
 
 def _orthogonalized(stack: Tensor, group: Group) -> Tensor:

@@ -14,11 +14,11 @@ from matrl_schedules import caller
 Group = dict[str, Any]
 CLASSIC: Group = {"ns_coefficients": classic.COEFFICIENTS, "ns_steps": classic.STEPS}
 # The settings that only a group can give, at their defaults.
-OF_GROUP_ALONE: Group = {"split_sizes": None, "num_heads": None, "use_muon": True}
+OF_GROUP_ALONE: Group = {"split_sizes": None, "num_heads": None, "split_dim": 0, "use_muon": True}
 # All the settings that torch's Muon lacks.
 OWN_SETTINGS: Group = {"quality": 1.0, "flatten": None, "tuned": True, **OF_GROUP_ALONE}
 # AdamW has no use for these.
-_OF_MUON = (*CLASSIC, "split_sizes", "num_heads", "quality", "flatten", "adjust_lr_fn", "nesterov")
+_OF_MUON = (*CLASSIC, *parameters.Cut._fields, "quality", "adjust_lr_fn", "nesterov")
 # torch's factors on the learning rate, from a matrix's rows and columns.
 _LR_RULES: dict[str | None, Callable[[int, int], float]] = {
     None: lambda rows, columns: math.sqrt(max(1, rows / columns)),
@@ -40,7 +40,11 @@ def is_classic(group: Group) -> bool:
 
 
 def blocks_of(p: Tensor, group: Group) -> list[parameters.Blocks]:
-    return parameters.blocks_of(p.shape, group["flatten"], group["split_sizes"], group["num_heads"])
+    return parameters.blocks_of(p.shape, _cut(group))
+
+
+def _cut(group: Group) -> parameters.Cut:
+    return parameters.Cut(*[group[name] for name in parameters.Cut._fields])
 
 
 def check(group: Group, number: int, defaults: Group) -> None:
@@ -74,11 +78,8 @@ def check_parameters(group: Group, number: int) -> None:
                 f"Muon takes real parameters with at least 2 dimensions, not this {p.dtype} one; "
                 "put biases and norms in a group with use_muon=False, which takes AdamW's step"
             )
-        elif group["split_sizes"] is None and group["num_heads"] is None:
-            continue
         else:
-            options = group["flatten"], group["split_sizes"], group["num_heads"]
-            fault = parameters.fault_in_split(p.shape, *options)
+            fault = parameters.fault_in_split(p.shape, _cut(group))
         if fault:
             raise ValueError(f"{_name(group, number, place)}: {fault}")
 

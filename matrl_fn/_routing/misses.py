@@ -4,12 +4,13 @@ Lookup mode records the first miss of each kind in the cache folder. Under `tune
 is looked at, and the most extreme of each kind are recorded in the command's own folder.
 """
 
+import json
 import logging
 import math
 import os
 import re
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -23,6 +24,7 @@ from matrl_fn._inputs.request import Request
 from matrl_fn._routing import cache
 from matrl_fn._routing.decision import untuned_entry
 from matrl_fn._scheduled.limits import max_condition
+from matrl_schedules import caller
 from matrl_schedules.storage import format
 from matrl_schedules.storage.entry import RADIUS, Entry, Fingerprint, Key
 from matrl_schedules.storage.files import digest, read_at_most, write_atomically
@@ -152,13 +154,16 @@ class _RunRecorder:
         try:
             values = _eigenvalues(prepared, request)
             extremes = -np.abs(values).min(), np.abs(values).max(), -values.min()
-            for number, extreme in enumerate(extremes):
-                path = folder / f"miss-{digest([*kind, number])}.json"
-                with self._lock:
+            with self._lock:
+                if not (folder / CACHE_PATH_FILE).exists():
+                    folder.mkdir(exist_ok=True)
+                    write_atomically(folder / CACHE_PATH_FILE, home.encode())
+                with (folder / f"calls-{os.getpid()}.jsonl").open("a", encoding="utf-8") as calls:
+                    calls.write(json.dumps([*kind[:2], caller.site()]) + "\n")
+                for number, extreme in enumerate(extremes):
+                    path = folder / f"miss-{digest([*kind, number])}.json"
                     if extreme > self._records.get(path, -math.inf):
                         self._records[path] = extreme
-                        folder.mkdir(exist_ok=True)
-                        (folder / CACHE_PATH_FILE).write_text(home, "utf-8")
                         _write(path, _described(untuned, values, prepared, request))
         except (OSError, torch.linalg.LinAlgError) as error:
             log.warning("a call was not recorded: %s", error)
@@ -203,6 +208,15 @@ def files(folder: Path | None) -> list[Path]:
     if folder is None or not folder.is_dir():
         return []
     return sorted(path for path in folder.iterdir() if _MISS_FILE.fullmatch(path.name))
+
+
+def call_sites(folder: Path) -> Iterator[tuple[str, Fingerprint, str]]:
+    """For each call under `tune run`: its key's name, its cell, and the line that made it."""
+    for path in sorted(folder.glob("calls-*.jsonl")):
+        with path.open(encoding="utf-8") as lines:
+            # A process that was killed may have left half a line.
+            for name, centre, site in (json.loads(line) for line in lines if line.endswith("\n")):
+                yield name, tuple(centre), site
 
 
 def read(path: Path) -> Miss:

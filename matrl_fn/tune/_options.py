@@ -146,6 +146,7 @@ def _inputs(add: _Adder) -> None:
     add("--flatten", action="store_const", const=True, help="as in Muon, for Conv1d parameters")
     add("--split-sizes", type=count, metavar="N", help="as in a Muon group", **several)
     add("--num-heads", type=count, metavar="N", help="as in a Muon group")
+    add("--split-dim", type=int, choices=(0, 1), help="as in a Muon group")
     add("--distribution", choices=names, metavar="NAME", help=f"random: {', '.join(names)}")
     add("--size", type=count, metavar="N", help="the random matrices' sizes", **several)
     add("--batch", type=count, metavar="N", help="how many of them in one call; default: 1")
@@ -293,12 +294,12 @@ def idle(options: argparse.Namespace) -> dict[str, str]:
     ignored("size", "CIFAR-10 has one size", when=is_cifar)
     ignored("cifar_dir", "it goes with --distribution cifar10", when=not is_cifar)
     ignored(
-        "quality flatten split_sizes num_heads",
+        "quality flatten split_sizes num_heads split_dim",
         "it goes with --fn orthogonalize",
         when=fn != "orthogonalize",
     )
     ignored(
-        "name data_rows flatten split_sizes num_heads",
+        "name data_rows flatten split_sizes num_heads split_dim",
         "it goes with --samples",
         when=not options.samples,
     )

@@ -4,7 +4,7 @@ import functools
 from argparse import Namespace
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from matrl_fn import _config
-from matrl_fn._inputs.parameters import Blocks, blocks_of, elements_a_round, fault_in_split
+from matrl_fn._inputs.parameters import Blocks, Cut, blocks_of, elements_a_round, fault_in_split
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
 from matrl_fn._plan import request_for_sample
@@ -22,7 +22,8 @@ from matrl_fn.tune import _manage, _memory, _samples
 from matrl_fn.tune._errors import Unsuitable, UserError, blaming, counted
 from matrl_fn.tune._options import MAX_THREADS, WHITENING, idle
 from matrl_schedules import functions
-from matrl_schedules.storage.entry import RADIUS, Entry, Key
+from matrl_schedules.storage import format
+from matrl_schedules.storage.entry import RADIUS, Entry, Fingerprint, Key
 from matrl_tuner.paper import distributions
 from matrl_tuner.search.minimax import Array
 
@@ -35,7 +36,8 @@ class Task:
 
     Its sample is a random stand-in, and `spectra` has the eigenvalues that were recorded.
     A miss also has its file, which is deleted once it is served. Where `keeps_kernels` is set, a
-    key without the native kernels means that they were switched off. `cache_dir` is the program's.
+    key without the native kernels means that they were switched off. `cache_dir` is the program's,
+    and `called_from` counts its calls by their lines.
     """
 
     source: str
@@ -46,6 +48,7 @@ class Task:
     miss_file: Path | None = None
     keeps_kernels: bool = True
     cache_dir: str | None = None
+    called_from: dict[str, int] = field(default_factory=dict)
 
 
 # A task is made only when its turn comes, so that one sample at a time is in memory.
@@ -79,9 +82,13 @@ def groups(options: Namespace) -> Iterator[Group]:
 def recorded(folder: Path, program: str, seed: int) -> Group:
     """The calls that a program made: a task for each cell of fingerprints that they fell in."""
     by_key: dict[tuple[str, Key], list[misses.Miss]] = defaultdict(list)
-    for own in sorted(folder.iterdir()):
-        for miss in map(misses.read, misses.files(own)):
-            by_key[(own / misses.CACHE_PATH_FILE).read_text("utf-8"), miss.key].append(miss)
+    sites: dict[tuple[str, str], Counter[tuple[Fingerprint, str]]] = defaultdict(Counter)
+    for path in sorted(folder.glob(f"*/{misses.CACHE_PATH_FILE}")):
+        home = path.read_text("utf-8")
+        for miss in map(misses.read, misses.files(path.parent)):
+            by_key[home, miss.key].append(miss)
+        for name, cell, site in misses.call_sites(path.parent):
+            sites[home, name][cell, site] += 1
     makers: list[Maker] = []
     generator = torch.Generator().manual_seed(seed)
     for (home, key), calls in sorted(by_key.items()):
@@ -92,7 +99,11 @@ def recorded(folder: Path, program: str, seed: int) -> Group:
         for centre in sorted({misses.cell(call.fingerprint, width) for call in calls}):
             inside = [call for call in calls if misses.cell(call.fingerprint, width) == centre]
             wanted = Entry(key, inside[0].shape, centre, radius=width)
-            makers.append(functools.partial(_from_cell, program, wanted, inside, home, generator))
+            lines: Counter[str] = Counter()
+            for (cell, site), count in sites[home, format.key_name(key)].items():
+                lines[site] += count * (misses.cell(cell, width) == centre)
+            given = program, wanted, inside, home, dict((+lines).most_common()), generator
+            makers.append(functools.partial(_from_cell, *given))
     return Group(program, makers, required=False)
 
 
@@ -123,15 +134,15 @@ def _from_file(path: Path, options: Namespace) -> list[Maker]:
     arrays = _samples.arrays(path, options.name or ())
     if options.fn == WHITENING:
         return [functools.partial(_whitening, array, options) for array in arrays]
-    split = options.flatten, options.split_sizes, options.num_heads
+    cut = Cut(options.flatten, options.split_sizes, options.num_heads, options.split_dim or 0)
     is_model = arrays[0].keys or options.split_sizes or options.num_heads
     if options.fn == "orthogonalize" and is_model and not options.data_rows:
         # Named arrays are a model's parameters, which Muon flattens, splits and stacks by shape.
         alike: dict[tuple[int, int], list[tuple[_samples.Array, Blocks]]] = defaultdict(list)
         for array in arrays:
-            if fault := fault_in_split(array.shape, *split):
+            if fault := fault_in_split(array.shape, cut):
                 raise UserError(f"{array.source}: {fault}. --name picks the arrays of one group")
-            for blocks in blocks_of(array.shape, *split):
+            for blocks in blocks_of(array.shape, cut):
                 alike[blocks.shape].append((array, blocks))
         return [functools.partial(_stacked, each, options) for each in alike.values()]
     return [functools.partial(_from_array, array, options) for array in arrays]
@@ -151,7 +162,7 @@ def _stacked(alike: list[tuple[_samples.Array, Blocks]], options: Namespace) -> 
     parts, entries = [], 0
     for array, blocks in alike:
         if entries < elements_a_round(options.device or torch.device("cpu")):
-            parts.append(blocks.rows_of(array.load()).reshape(blocks.total, *blocks.shape))
+            parts.append(blocks.taken_from(array.load()).reshape(blocks.total, *blocks.shape))
             entries += parts[-1].numel()
     dtype = Counter(part.dtype for part in parts).most_common(1)[0][0]
     return _task(source, torch.cat([part for part in parts if part.dtype == dtype]), options)
@@ -224,9 +235,15 @@ def _from_miss(path: Path, options: Namespace, generator: torch.Generator) -> Ta
 
 
 def _from_cell(
-    source: str, wanted: Entry, calls: list[misses.Miss], home: str, generator: torch.Generator
+    source: str,
+    wanted: Entry,
+    calls: list[misses.Miss],
+    home: str,
+    called_from: dict[str, int],
+    generator: torch.Generator,
 ) -> Task:
-    return replace(_standing_in(source, calls, generator), wanted=wanted, cache_dir=home or None)
+    task = _standing_in(source, calls, generator)
+    return replace(task, wanted=wanted, cache_dir=home or None, called_from=called_from)
 
 
 def _standing_in(

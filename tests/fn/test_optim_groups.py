@@ -1,10 +1,16 @@
 """Muon's group options: row blocks against separate parameters, and AdamW against torch's."""
 
 import copy
+import functools
 import io
 
 import pytest
 import torch
+from torch.distributed.checkpoint.state_dict import (
+    StateDictOptions,
+    get_optimizer_state_dict,
+    set_optimizer_state_dict,
+)
 
 from matrl_fn.optim import Muon
 from tests import truth
@@ -42,6 +48,10 @@ def parameter(*shape):
         ((12, 2, 3, 3), {"split_sizes": (8, 4)}, 0, [8, 4]),
         ((3, 20, 6), {"split_sizes": (12, 8)}, 1, [12, 8]),
         ((3, 20, 6), {"num_heads": 2}, 1, [10, 10]),
+        ((48, 144), {"num_heads": 3, "split_dim": 1}, 1, [48] * 3),
+        ((12, 16), {"num_heads": 4, "split_dim": 1}, 1, [4] * 4),
+        ((8, 25), {"split_sizes": (4, 4, 16, 1), "split_dim": 1}, 1, [4, 4, 16, 1]),
+        ((3, 6, 20), {"num_heads": 2, "split_dim": 1}, 2, [10, 10]),
     ],
 )
 def test_each_block_moves_as_a_parameter_of_its_own(shape, options, dim, sizes, settings):
@@ -91,6 +101,15 @@ def test_an_adamw_group_takes_torchs_own_step(options, dtype):
     torch.testing.assert_close(*(each.state_dict()["state"] for each in optimizers))
 
 
+FLATTENED = StateDictOptions(flatten_optimizer_state_dict=True)
+
+
+def flattened(net, optimizer, fresh, resumed, _):
+    state = get_optimizer_state_dict(net, optimizer, options=FLATTENED)
+    fresh.load_state_dict(net.state_dict())
+    set_optimizer_state_dict(fresh, resumed, copy.deepcopy(state), options=FLATTENED)
+
+
 def through_a_file(net, optimizer, fresh, resumed, _):
     torch.save((net.state_dict(), optimizer.state_dict()), file := io.BytesIO())
     weights, state = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
@@ -99,7 +118,15 @@ def through_a_file(net, optimizer, fresh, resumed, _):
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
-@pytest.mark.parametrize("resume", [through_a_file, through_a_checkpoint])
+@pytest.mark.parametrize(
+    "resume",
+    [
+        through_a_file,
+        through_a_checkpoint,
+        functools.partial(through_a_checkpoint, options=FLATTENED),
+        flattened,
+    ],
+)
 def test_a_whole_model_across_a_save_and_a_resume(resume, tmp_path):
     net, fresh = model(), model()
     reference, optimizer, resumed = Reference(net), grouped(net), grouped(fresh, lr=0.5)
@@ -151,6 +178,8 @@ def test_groups_without_the_options_keep_torchs_keys():
         ((12, 4), {"split_sizes": (13, -1)}, "whole numbers from 1"),
         ((12, 4), {"split_sizes": 4}, "must be a list"),
         ((12, 4), {"num_heads": 5}, "12 rows do not divide"),
+        ((12, 4), {"num_heads": 3, "split_dim": 1}, "4 columns do not divide"),
+        ((12, 4), {"num_heads": 2, "split_dim": 2}, "split_dim must be 0"),
         ((12, 4), {"num_heads": 0}, "whole number from 1"),
         ((12, 4), {"num_heads": 2.0}, "whole number from 1"),
         ((12, 4), {"num_heads": 3, "split_sizes": (4, 8)}, "both"),
@@ -187,3 +216,53 @@ def test_loaded_sizes_that_do_not_fit_change_nothing():
     with pytest.raises(ValueError, match="add up to 8"):
         optimizer.step()
     assert torch.equal(q, before) and not optimizer.state
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"ns_steps": 5}, {"ns_steps": 3}, {"quality": 2.0, "flatten": True}]
+)
+def test_a_flattened_state_brings_every_setting(settings):
+    net, fresh = (torch.nn.Linear(4, 4, bias=False) for _ in range(2))
+    optimizer = Muon(net.parameters(), lr=0.5, **settings)
+    resumed = Muon(fresh.parameters(), ns_steps=settings.get("ns_steps"))
+    flattened(net, optimizer, fresh, resumed, None)
+    ours, expected = (each.param_groups[0] | {"params": 0} for each in (resumed, optimizer))
+    assert ours == expected and ours["use_muon"] is True
+
+
+@needs_torchs_muon
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_torchs_flattened_checkpoint_resumes(tmp_path):
+    net, fresh = (torch.nn.Linear(4, 4, bias=False) for _ in range(2))
+    theirs, ours = torch.optim.Muon(net.parameters(), lr=0.5), Muon(fresh.parameters())
+    net(torch.randn(4)).sum().backward()
+    theirs.step()
+    through_a_checkpoint(net, theirs, fresh, ours, tmp_path, options=FLATTENED)
+    torch.testing.assert_close(ours.state[fresh.weight], theirs.state[net.weight])
+    assert (ours.param_groups[0]["lr"], ours.param_groups[0]["quality"]) == (0.5, 1.0)
+
+
+def test_a_state_of_the_other_kind_is_refused_and_changes_nothing():
+    p, q = parameter(4, 4), parameter(4, 4)
+    mixed = Muon([{"params": [p]}, {"params": [q], "use_muon": False, "lr": 0.1}])
+    with pytest.raises(ValueError, match=r"group 1 takes AdamW's step, but the state .* Muon's"):
+        mixed.load_state_dict(Muon([{"params": [p]}, {"params": [q]}], lr=0.5).state_dict())
+    assert [group["lr"] for group in mixed.param_groups] == [1e-3, 0.1]
+    with pytest.raises(ValueError, match=r"group 0 takes Muon's step.*use_muon=False"):
+        Muon([p]).load_state_dict(torch.optim.AdamW([p]).state_dict())
+    with pytest.raises(ValueError, match="another optimizer's"):
+        Muon([p]).load_state_dict(torch.optim.SGD([p]).state_dict())
+
+
+def test_torchs_adamw_resumes_in_an_adamw_group():
+    p = parameter(5)
+    theirs = torch.optim.AdamW([p], lr=0.1, betas=(0.8, 0.9), amsgrad=True)
+    p.grad = torch.randn(5)
+    theirs.step()
+    twin = copy.deepcopy(p)
+    ours = Muon([{"params": [twin], "use_muon": False}])
+    ours.load_state_dict(copy.deepcopy(theirs.state_dict()))
+    p.grad = twin.grad = torch.randn(5)
+    for optimizer in (ours, theirs):
+        optimizer.step()
+    assert torch.equal(p, twin)

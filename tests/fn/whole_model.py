@@ -62,10 +62,10 @@ def assert_agree(net, reference):
     torch.testing.assert_close(pieces(net, lambda p: p), expected, atol=1e-4, rtol=0)
 
 
-def through_a_checkpoint(net, optimizer, fresh, resumed, folder):
-    checkpoint.save(
-        dict(zip("mo", get_state_dict(net, optimizer), strict=True)), checkpoint_id=folder
-    )
-    state = dict(zip("mo", get_state_dict(fresh, resumed), strict=True))
+def through_a_checkpoint(net, optimizer, fresh, resumed, folder, options=None):
+    saved = dict(zip("mo", get_state_dict(net, optimizer, options=options), strict=True))
+    checkpoint.save(saved, checkpoint_id=folder)
+    state = dict(zip("mo", get_state_dict(fresh, resumed, options=options), strict=True))
     checkpoint.load(state, checkpoint_id=folder)
-    set_state_dict(fresh, resumed, model_state_dict=state["m"], optim_state_dict=state["o"])
+    loaded = {"model_state_dict": state["m"], "optim_state_dict": state["o"]}
+    set_state_dict(fresh, resumed, **loaded, options=options)
