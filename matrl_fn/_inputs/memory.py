@@ -9,8 +9,12 @@ from types import TracebackType
 
 import torch
 
-# A CPU's allocator raises a plain RuntimeError, so its words must tell.
-_EXHAUSTION = ("can't allocate memory", "not enough memory", "out of memory", "bad_alloc")
+# A CPU's allocator raises a plain RuntimeError, so its words must tell. A thread or a library that
+# finds no room has words of its own.
+_EXHAUSTION = (
+    *("can't allocate memory", "not enough memory", "out of memory", "bad_alloc"),
+    *("can't start new thread", "failed to map segment", "Cannot allocate memory"),
+)
 
 log = logging.getLogger("matrl_fn")
 
@@ -40,7 +44,8 @@ def device_bytes(device: torch.device) -> float:
 
 def is_exhaustion(error: BaseException | None) -> bool:
     return isinstance(error, MemoryError | torch.OutOfMemoryError) or (
-        isinstance(error, RuntimeError) and any(words in str(error) for words in _EXHAUSTION)
+        isinstance(error, RuntimeError | ImportError | OSError)
+        and any(words in str(error) for words in _EXHAUSTION)
     )
 
 

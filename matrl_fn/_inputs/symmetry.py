@@ -36,6 +36,7 @@ _SHARE_OF_UNITS = 2e-2
 _MOST_EFFECT = 3e-3
 # Rounding fills S and K alike. With K above this share of the norm, the matrix is skew by design.
 _PURELY_SKEW = 0.9999
+_FIRST_ADVICE = "For a general matrix, call"
 
 
 class Parts(NamedTuple):
@@ -157,9 +158,15 @@ def _effects(parts: Parts, members: Tensor, request: Request) -> Tensor:
     return torch.where(change == 0, 0.0, change / frobenius(plain))
 
 
+def without_advice(message: str) -> str | None:
+    """The cause alone, if the message is a refusal that ends with `advice`."""
+    cause, is_refusal, _ = message.partition(f". {_FIRST_ADVICE}")
+    return cause if is_refusal else None
+
+
 def advice(A: Tensor, function: Function) -> str:
     """What to do about a matrix that was refused."""
-    remedies = [f"For a general matrix, call {_general_routine(function)}."]
+    remedies = [f"{_FIRST_ADVICE} {_general_routine(function)}."]
     if function.family == "root":
         remedies.append(
             "For a product of covariances, as in the Fréchet (FID) distance, call "

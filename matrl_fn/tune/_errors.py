@@ -7,6 +7,7 @@ import textwrap
 from collections.abc import Iterator
 
 from matrl_fn._inputs.memory import is_exhaustion
+from matrl_fn._inputs.symmetry import without_advice
 
 
 class UserError(Exception):
@@ -32,6 +33,8 @@ def blaming(
         if not isinstance(error, kinds):
             raise
         cause = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
+        if asymmetry := without_advice(cause):  # which is for a caller in Python
+            cause = f"{asymmetry}; save the symmetric matrix, or give --data-rows for raw data"
         raise fault(f"{subject}: {' '.join(cause.split()) or type(error).__name__}") from error
 
 

@@ -89,6 +89,7 @@ def print_results(results: Sequence[Result], *, as_json: bool) -> None:
             [
                 {"source": r.source, "error": r.error, "above_tol": r.is_above_tol}
                 | {
+                    "called_from": r.called_from,
                     "seconds": r.seconds,
                     "speedup_over_torch": r.speedup_over_torch,
                     **_summary(r.entry),
@@ -102,7 +103,11 @@ def print_results(results: Sequence[Result], *, as_json: bool) -> None:
             error = "-" if r.error is None else f"{r.error:.1e}" + " > tol" * r.is_above_tol
             gain = "-" if r.speedup_over_torch is None else f"{r.speedup_over_torch:.2f}x"
             cells = _route(r.entry), _speedup_text(r.entry), gain, error, f"{r.seconds:.1f} s"
-            rows.append(_Row(r.source, cells, [_call(r.entry)], r.entry.reason))
+            name, *others = [
+                f"{site} ({counted(count, 'call')})" for site, count in r.called_from.items()
+            ] or [r.source]
+            details = [f"also {', '.join(others)}"] * bool(others) + [_call(r.entry)]
+            rows.append(_Row(name, cells, details, r.entry.reason))
         _print_table(_Row("input", ["route", "speed-up", "over torch", "error", "tuning"]), rows)
 
 

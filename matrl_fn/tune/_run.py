@@ -35,6 +35,7 @@ class Result:
     tol: float
     seconds: float
     folder: Path | None
+    called_from: dict[str, int]
     error: float | None = None
     speedup_over_torch: float | None = None
     curves: dict[str, list[_measure.Point]] = field(default_factory=dict)
@@ -57,7 +58,8 @@ def run(task: Task, effort: Effort, earlier: list[Result], *, with_curves: bool)
             untuned = replace(task.wanted, key=untuned.key, shape=untuned.shape)
         effort = effort._replace(seconds=jobs.full_effort(prepared).seconds)
         entry = _tuned(task, prepared, untuned, effort, [r for r in earlier if r.folder == folder])
-        result = Result(task.source, entry, request.tol, time.monotonic() - began, folder)
+        seconds = time.monotonic() - began
+        result = Result(task.source, entry, request.tol, seconds, folder, task.called_from)
         effort.progress("comparing with float64 and with torch")
         try:
             result = replace(

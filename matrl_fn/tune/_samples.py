@@ -3,6 +3,7 @@
 import fnmatch
 import functools
 import pickle
+import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -17,7 +18,8 @@ from torch import Tensor
 from matrl_fn.tune import _memory
 from matrl_fn.tune._errors import Unsuitable, UserError, blaming
 
-_PICKLE_PROTOCOLS = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
+_SAFELY_READ_PROTOCOLS = (b"\x80\x02", b"\x80\x03")
+_PICKLE_PROTOCOLS = (*_SAFELY_READ_PROTOCOLS, b"\x80\x04", b"\x80\x05")
 # A .safetensors file begins with this many bytes of length, and then JSON.
 _LENGTH_BYTES = 8
 _NAMES_LISTED = 8
@@ -136,14 +138,32 @@ def _load_torch(path: Path, *, is_zip: bool) -> Any:
     if not is_zip:
         _memory.require_bytes(path, 2 * path.stat().st_size)
     try:
-        return torch.load(path, map_location="cpu", weights_only=True, mmap=is_zip)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Detected pickle protocol")
+            return torch.load(path, map_location="cpu", weights_only=True, mmap=is_zip)
     except pickle.UnpicklingError as error:
+        if _pickle_start(path, is_zip=is_zip) not in _SAFELY_READ_PROTOCOLS:
+            raise ValueError(
+                "it was saved with a pickle protocol that torch cannot load safely; save it again "
+                "with torch.save and no pickle_protocol"
+            ) from error
         cause = "it holds more than tensors"
         if not is_zip:
             cause += " or is in torch's old format"  # which torch 2.16 cannot read safely
         raise ValueError(
             f"{cause}, and loading it could run code; save the tensor alone with torch.save"
         ) from error
+
+
+def _pickle_start(path: Path, *, is_zip: bool) -> bytes:
+    """The two bytes that name its protocol."""
+    if not is_zip:
+        with path.open("rb") as file:
+            return file.read(2)
+    with zipfile.ZipFile(path) as archive:
+        name = next(name for name in archive.namelist() if name.endswith("data.pkl"))
+        with archive.open(name) as stream:
+            return stream.read(2)
 
 
 def _in_torch(path: Path, keys: tuple[str, ...], content: Any) -> Iterator[Array]:

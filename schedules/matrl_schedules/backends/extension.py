@@ -56,10 +56,19 @@ def report_missing() -> None:
 
 @functools.cache
 def _warn_once() -> None:
-    caller.warn(f"{_explanation()}To go without them and this warning, set MATRL_FN_NATIVE=0.")
+    caller.warn(
+        f"{_explanation()}To go without them and this warning, set the environment variable "
+        "MATRL_FN_NATIVE=0."
+    )
 
 
 def _explanation() -> str:
+    if sys.platform == "win32":
+        return (
+            "matrl_fn's native kernels are missing: they cannot be built on Windows. Results are "
+            "still right, but many calls on a CPU take several times as long. To have them, "
+            "install matrl_fn under WSL, or on Linux or macOS.\n"
+        )
     return (
         f"matrl_fn's native kernels are missing: {_why_missing}. Results are still right, but "
         "many calls on a CPU take several times as long. Install a wheel built for this platform, "

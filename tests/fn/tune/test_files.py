@@ -1,7 +1,9 @@
 """What the command reads."""
 
+import errno
 import os
 import pickle
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -184,3 +186,35 @@ def test_blocks_that_do_not_fit_an_array_are_refused(command, tmp_path):
     torch.save({"qkv": torch.randn(24, 8)}, tmp_path / "a.pt")
     given = "--fn", "orthogonalize", "--samples", tmp_path / "a.pt", "--num-heads", 5
     assert "[qkv]: its 24 rows do not divide" in " ".join(command(*given, status=1).split())
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("zipped", [True, False])
+@pytest.mark.parametrize("protocol", [4, 5])
+def test_a_pickle_protocol_that_cannot_be_read_safely(protocol, zipped, tmp_path, command):
+    path = tmp_path / "a.pt"
+    torch.save(torch.eye(3), path, pickle_protocol=protocol, _use_new_zipfile_serialization=zipped)
+    (line,) = command("--fn", "sqrt", "--samples", path, status=1).splitlines()
+    assert "no pickle_protocol" in line and "more than tensors" not in line
+
+
+def test_an_asymmetric_sample_gets_advice_for_the_command(tmp_path, command):
+    torch.save(torch.ones(3, 3).tril(), tmp_path / "a.pt")
+    (line,) = command("--fn", "sqrt", "--samples", tmp_path / "a.pt", status=1).splitlines()
+    assert "not symmetric" in line and "--data-rows" in line and "UPLO" not in line
+
+
+@pytest.mark.parametrize(
+    "error",
+    [
+        RuntimeError("can't start new thread"),
+        ImportError("libopenblas.so: failed to map segment from shared object"),
+        OSError(errno.ENOMEM, os.strerror(errno.ENOMEM)),
+        MemoryError(),
+    ],
+)
+def test_every_lack_of_memory_is_one_line(error, tmp_path, command):
+    torch.save(torch.eye(3), tmp_path / "a.pt")
+    with mock.patch("matrl_fn.tune._cli.Console", side_effect=error):
+        (line,) = command("--fn", "sqrt", "--samples", tmp_path / "a.pt", status=1).splitlines()
+    assert "ran out of memory" in line

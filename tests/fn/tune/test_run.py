@@ -131,3 +131,17 @@ def test_a_missing_program_and_one_that_makes_no_call(command, tmp_path):
     assert "no such file" in command("run", tmp_path / "none.py", status=1)
     assert "would follow `python`" in command("run", "python", "train.py", status=1)
     assert "made no call" in command("run", written(tmp_path, "matrl_fn.log(torch.eye(2))"))
+
+
+def test_each_row_says_where_it_was_called_from_and_how_often(command, tmp_path):
+    code = """for _ in range(5):
+    matrl_fn.sqrt(torch.eye(4))
+matrl_fn.sqrt(torch.eye(4))
+matrl_fn.sign(torch.eye(4))"""
+    arguments = "--budget", 0.05, written(tmp_path, code)
+    table = command("run", *arguments)
+    assert "\ntrain.py:3 (5 calls)" in table and "also train.py:4 (1 call)" in table
+    assert [row["called_from"] for row in command("run", "--json", *arguments)] == [
+        {"train.py:5": 1},
+        {"train.py:3": 5, "train.py:4": 1},
+    ]

@@ -57,3 +57,11 @@ def test_with_no_source_on_record_the_command_asks_for_a_clone(origin, monkeypat
     monkeypatch.setenv("MATRL_FN_NATIVE", "1")
     with pytest.raises(RuntimeError, match=r"--no-cache-dir PATH_TO_A_CLONE\n"):
         extension.report_missing()
+
+
+def test_on_windows_no_compiler_is_advised(monkeypatch):
+    monkeypatch.setenv("MATRL_FN_NATIVE", "1")
+    monkeypatch.setattr(extension, "sys", SimpleNamespace(platform="win32", executable="python"))
+    with pytest.raises(RuntimeError, match="WSL") as raised:
+        extension.report_missing()
+    assert "GCC" not in str(raised.value) and "pip" not in str(raised.value)
