@@ -16,7 +16,7 @@ from matrl_fn import _accelerate, _config
 from tests import truth
 
 # So many places in each call are interrupted, spread evenly. The first and the last few all are.
-PLACES, AT_EACH_END = 40, 30
+PLACES, AT_EACH_END = 40, 60
 
 
 def state():

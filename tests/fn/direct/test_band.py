@@ -312,9 +312,15 @@ def test_a_fits_terms_never_cancel(power):
 
 
 @pytest.mark.parametrize("n", [263, 300])
-@pytest.mark.parametrize("name", ["root3", "root4", "power1.7"])
-def test_a_stencil_in_float64(name, n):
-    L = structures.second_difference(n)
-    with matrl_fn.config(mode="direct"), on_band():
-        X = truth.plain(name)(L @ L)
-    assert promise.excess(name, L @ L, X) <= 1
+@pytest.mark.parametrize("p", [3, 4])
+def test_a_stencils_lowest_eigenvalue_has_no_bias(p, n):
+    L, angle = structures.second_difference(n), torch.pi / (n + 1)
+    A, lowest = L @ L, (2 * np.sin(angle / 2)) ** 4
+    mode = (angle * torch.arange(1, n + 1).double()).sin() * (2 / (n + 1)) ** 0.5
+    found = []
+    for order in (torch.randperm(n) for _ in range(8)):
+        with on_band():
+            X = matrl_fn.root(A[order][:, order], p)
+        found.append(float(mode[order] @ X @ mode[order]) ** p)
+    # The norm is 16.
+    assert abs(np.mean(found) - lowest) < 8 * torch.finfo(torch.float64).eps
