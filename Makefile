@@ -12,7 +12,7 @@ INSTALL := $(BIN)/python -m pip install --quiet "torch==$(TORCH)" --editable ".[
 # Two processes share the cores, so their idle threads must sleep and not spin.
 IN_PARALLEL := OMP_WAIT_POLICY=PASSIVE $(BIN)/python -m pytest --numprocesses=2 --dist=worksteal
 # What must also hold with the native kernels off, as on an accelerator.
-CORE := tests/schedules $(addprefix tests/fn/,inputs derivatives direct/test_formed_covariances.py test_functions.py test_plan.py test_promise.py)
+CORE := tests/schedules $(addprefix tests/fn/,inputs derivatives methods/test_formed_covariances.py test_functions.py test_plan.py test_promise.py)
 
 .PHONY: demo test lint bench test-sanitized test-wide test-aarch64 test-installs test-versions test-suite pack-gpu test-gpu
 
@@ -34,7 +34,7 @@ lint: $(STRICT)
 # Rewrites every measured table and figure in the docs. It takes about an hour.
 bench: $(READY)
 	$(BIN)/python -m pip install --quiet geoopt jax mlxtend roma spd_learn transformers
-	for name in headlines gain programs speed_map swaps libraries pretrained frechet overheads muon promise gradients accelerator mechanisms threads paper; do \
+	for name in headlines gain programs speed_map swaps libraries pretrained frechet overheads muon promise gradients accelerator shampoo mechanisms threads paper; do \
 		$(BIN)/python -m benchmarks.$$name || exit 1; \
 	done
 
@@ -44,14 +44,14 @@ test-sanitized: $(READY)
 	MATRL_FN_REQUIRE_NATIVE=1 CXX=g++ $(BIN)/python -m pip install --quiet --no-deps --target \
 		build/sanitized -C cmake.define.MATRL_SANITIZE=ON -C install.strip=false .
 	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
-		ASAN_OPTIONS=detect_leaks=0 $(BIN)/python -m tests.native.other_build build/sanitized
+		ASAN_OPTIONS=detect_leaks=0 OMP_WAIT_POLICY=PASSIVE $(BIN)/python -m tests.native.other_build build/sanitized
 
 # Runs the AVX-512 kernels' code, with its 64-byte vectors, on any processor that has AVX2.
 test-wide: $(READY)
 	rm -rf build/wide
 	MATRL_FN_REQUIRE_NATIVE=1 $(BIN)/python -m pip install --quiet --no-deps --target build/wide \
 		-C cmake.define.MATRL_WIDE=ON .
-	$(BIN)/python -m tests.native.other_build build/wide tests/fn/direct
+	$(BIN)/python -m tests.native.other_build build/wide tests/fn/methods
 
 # Needs Debian's cmake, g++-aarch64-linux-gnu and qemu-user, or their like.
 test-aarch64:
@@ -74,7 +74,7 @@ test-suite: $(READY)
 pack-gpu: $(READY)
 	$(BIN)/python -m pip install --quiet transformers
 	$(BIN)/python -m pip install --quiet --upgrade --no-compile --target build/gpu-pack/packages \
-		filelock mpmath platformdirs rich safetensors
+		filelock platformdirs rich safetensors
 	$(BIN)/python -m benchmarks.gpu_pack
 
 # Installs and compiles nothing. `make test-gpu PYTHON=path/to/python` picks the interpreter.

@@ -12,12 +12,12 @@ from pathlib import Path
 
 import torch
 
+from matrl_fn._cache.decision import untuned_entry
+from matrl_fn._cache.jobs import job_for
+from matrl_fn._cache.report import title
+from matrl_fn._methods.schedule import to_tolerance
+from matrl_fn._methods.schedule.limits import max_condition
 from matrl_fn._plan import prepare_sample, request_for_sample
-from matrl_fn._routing.decision import untuned_entry
-from matrl_fn._routing.jobs import job_for
-from matrl_fn._routing.report import title
-from matrl_fn._scheduled import to_tolerance
-from matrl_fn._scheduled.limits import max_condition
 from matrl_schedules import functions
 from matrl_schedules.backends.kernels import Kernels
 from matrl_schedules.checks.bounds import PROBES

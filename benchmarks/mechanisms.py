@@ -11,7 +11,7 @@ import torch
 
 import matrl_fn
 from benchmarks import common
-from matrl_fn._routing import nearest, revision
+from matrl_fn._cache import nearest, revision
 from matrl_tuner.costs.price_list import PriceList
 from matrl_tuner.search import rounding
 from tests import truth

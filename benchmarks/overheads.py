@@ -10,10 +10,10 @@ from torch.profiler import ProfilerActivity, profile
 import matrl_fn
 from benchmarks import common, rivals
 from benchmarks.workloads import WORKLOADS, label, named
+from matrl_fn._cache import decision
+from matrl_fn._cache.fingerprint import fingerprint_of
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._plan import request_for_sample
-from matrl_fn._routing import decision
-from matrl_fn._routing.fingerprint import fingerprint_of
 from matrl_schedules.backends import native
 from matrl_schedules.checks import bounds
 from matrl_schedules.runners import on_torch

@@ -64,13 +64,14 @@ def hard(rng, name, kind, n, batch):
 
 
 def choose_setting(rng):
-    """The device, and the whole setting in words."""
+    """The device, and the whole setting in words. It seeds torch, for a replay."""
+    torch.manual_seed(seed := rng.getrandbits(32))
     is_cpu = rng.random() > DEVICE_SHARE
     native = "0" if is_cpu and rng.random() < ON_TORCH_SHARE else "1"
     mode = "direct" if is_cpu and rng.random() < DIRECT_SHARE else "tune"
     os.environ.update(MATRL_FN_NATIVE=native, MATRL_FN_MODE=mode)
     device = torch.device("cpu") if is_cpu else pretend.DEVICE
-    return device, f"{device.type} native={native} {mode}"
+    return device, f"{device.type} native={native} {mode} {seed=}"
 
 
 @contextlib.contextmanager
@@ -146,11 +147,14 @@ def begin(seed):
 
 def run(seed, calls):
     rng, excesses, counts = begin(seed), [], collections.Counter()
-    with common.empty_cache(), band.watching() as served:
+    with common.empty_cache():
         while len(excesses) < calls:
             is_paired = counts["paired"] < PAIRED_SHARE * len(excesses)
-            excesses += (calls_with_two_options if is_paired else calls_of_one_kind)(rng, counts)
-    return excesses, counts + collections.Counter(matrl_fn.stats(), band=sum(served))
+            calls_of_a_kind = calls_with_two_options if is_paired else calls_of_one_kind
+            with band.watching() as served:
+                excesses += calls_of_a_kind(rng, counts)
+            counts["band"] += sum(served)
+    return excesses, counts + collections.Counter(matrl_fn.stats())
 
 
 def in_processes(run, calls):

@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 
-from matrl_fn._torch.decompositions import KERNELS
+from matrl_fn._torch.decompositions import REPLACEMENTS
 from matrl_schedules import caller
 from matrl_schedules.backends import native
 from matrl_schedules.torch_internals import destroy
@@ -91,7 +91,7 @@ def accelerate() -> contextlib.AbstractContextManager[None]:
 
 def _kernel(operator: Any, *arguments: Any, **named: Any) -> Any:
     _probing.reached = operator
-    ours, torchs = KERNELS[operator]
+    _, _, ours, torchs = REPLACEMENTS[operator]
     return (_active and ours(*arguments, **named)) or torchs(*arguments, **named)
 
 
@@ -104,12 +104,11 @@ def _replaced() -> torch.library.Library | None:
         with warnings.catch_warnings():
             # torch warns of any kernel that is replaced.
             warnings.simplefilter("ignore")
-            for operator in KERNELS:
+            for operator in REPLACEMENTS:
                 library.impl(operator, functools.partial(_kernel, operator), "CPU")
-        reached = [
-            _reaches_kernel(decompose) for decompose in (torch.linalg.eigh, torch.linalg.svd)
-        ]
-        reason = "" if all(reached) else "its decompositions do not call the replaced kernels"
+        reached = [_reaches_kernel(row.name) for row in REPLACEMENTS.values()]
+        is_done = reached and all(reached)
+        reason = "" if is_done else "its decompositions do not call the replaced kernels"
     except (AttributeError, RuntimeError, TypeError) as error:
         reason = str(error)
     except BaseException:
@@ -127,9 +126,9 @@ def _replaced() -> torch.library.Library | None:
     return None
 
 
-def _reaches_kernel(decompose: Any) -> bool:
+def _reaches_kernel(name: str) -> bool:
     _probing.reached = None
-    decompose(torch.ones(1, 1, dtype=torch.float32, device="cpu"))
+    getattr(torch.linalg, name)(torch.ones(1, 1, dtype=torch.float32, device="cpu"))
     return _probing.reached is not None
 
 

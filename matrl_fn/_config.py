@@ -148,7 +148,7 @@ def _setting(name: str) -> Any:
         return own[name]
     if _recomputation.spans and name in (earlier := _recomputation.settings()):
         return earlier[name]
-    for changes in _of_process[::-1]:
+    for changes in _of_process and _of_process[::-1]:
         if name in changes:
             return changes[name]
     return None

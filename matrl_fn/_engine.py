@@ -1,148 +1,107 @@
-"""One call, start to finish: prepare, choose a route, run, verify and fall back."""
+"""Runs a chain of methods, forwards and backwards. Only here is a declined member redone."""
 
-import logging
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from matrl_fn import _config
-from matrl_fn._answer import Answer, Saved
-from matrl_fn._derivatives.polar import with_exact_ties
-from matrl_fn._derivatives.route import derivative
-from matrl_fn._derivatives.second import second_derivative
-from matrl_fn._direct import short
-from matrl_fn._direct.route import direct
-from matrl_fn._inputs.autocast import without_autocast
-from matrl_fn._inputs.dtypes import TRAITS
-from matrl_fn._inputs.memory import surviving_exhaustion
+from matrl_fn._answer import DECOMPOSED, Answer
 from matrl_fn._inputs.prepared import Prepared
-from matrl_fn._inputs.request import Request
-from matrl_fn._inputs.stacks import as_stack, shaped
-from matrl_fn._routing import revision
-from matrl_fn._routing.banding import direct_source
-from matrl_fn._scheduled import to_quality, to_tolerance
-from matrl_fn._stats import count
-from matrl_schedules.storage.entry import AnySchedule
+from matrl_fn._inputs.source import Hints
+from matrl_fn._inputs.stacks import Members, to_host
+from matrl_fn._methods.chain import Link, chain, owner
+from matrl_fn._methods.protocol import Attempt, Kind, Point
+from matrl_schedules.backends.hermitian import hermitian_part
 
-log = logging.getLogger("matrl_fn")
-
-
-def evaluate(A: Tensor, request: Request) -> Answer:
-    """The results in the caller's shape and dtype. What is saved for a derivative stays a stack."""
-    if A.is_meta or not A.numel():
-        return zero_answer(A, request)
-    if revision.is_plainly_direct(A, request):
-        return _direct(A, request)
-    with without_autocast(A):
-        prepared = Prepared(A, request)
-        decision, answer, now = None, None, _config.clock().now
-        failed: Sequence[int] = ()
-        # A schedule, or a search for one, takes more memory than the direct route.
-        with surviving_exhaustion():
-            decision = revision.before_call(prepared, request)
-            began = now()
-            if decision.schedules:
-                failed = range(len(prepared.stack))  # which stands if memory runs out
-                answer, failed = _scheduled(decision.schedules, prepared, request)
-        answer = _finished(answer, prepared, A) if answer else _direct(A, request, prepared)
-        if decision and decision.owner and not (prepared.is_tested and prepared.broken is not None):
-            revision.after_call(decision, now() - began, failed, prepared, request)
-    return answer
+# It is told each link that ran, what that was given, and what came of it.
+Watcher = Callable[[Link, Prepared, Attempt], None]
 
 
-def _direct(A: Tensor, request: Request, prepared: Prepared | None = None) -> Answer:
-    found = short.attempt(A, request)
-    if isinstance(found, Answer):
-        count("direct")
-        return found
-    with without_autocast(A):
-        prepared = prepared or Prepared(A, request, is_routed=False)
-        source = direct_source(prepared, request)
-        count("direct")
-        return _finished(direct(source, request, eigen=found), prepared, A)
+def run(links: Sequence[Link], given: Prepared, watch: Watcher | None = None) -> Answer:
+    """Each link answers the members that are still open.
 
-
-def _finished(answer: Answer, prepared: Prepared, A: Tensor) -> Answer:
-    if prepared.is_tested and prepared.broken is not None:
-        answer = answer.spoiled(prepared.broken)
-    results = [shaped(X if X.dtype == A.dtype else X.to(A.dtype), A) for X in answer.results]
-    return Answer(results, answer.saved)
-
-
-def _scheduled(
-    schedules: Sequence[AnySchedule], prepared: Prepared, request: Request
-) -> tuple[Answer | None, Sequence[int]]:
-    """The answer, in which the members that failed the check are recomputed, and those members.
-
-    There is no answer if all failed.
+    The results are stacks, or have the caller's shape. They may be in double precision.
     """
-    method = to_quality if request.function.approximate else to_tolerance
-    total = len(prepared.stack)
-    answer, failed, retried = method.attempt(schedules, prepared, request)
-    # The native executor fails a member that is broken or not symmetric. The tests then say which.
-    if (failed or prepared.is_tested) and prepared.broken is not None:
-        failed = sorted(set(failed).difference(prepared.broken.nonzero()[:, 0].tolist()))
-    if failures := retried or len(failed):
-        count("fallbacks")
-        log.info("fallback: %d of %d failed the check of %s", failures, total, request.name)
-    if answer is None or len(failed) == total:
-        return None, failed
-    if failed:
-        answer = answer.overwritten(
-            failed, direct(direct_source(prepared, request).of(failed), request)
-        )
-    count("scheduled")
-    return answer, failed
+    answer, places, step = None, None, 0
+    while True:
+        found, declined, hints, again = attempt = links[step].run(given)
+        if watch is not None:
+            watch(links[step], given, attempt)
+        if found is not None and not (declined and len(declined) == given.count):
+            if given.is_tested and given.broken is not None:
+                found = found.spoiled(given.broken)
+            answer = (
+                found if answer is None or places is None else answer.overwritten(places, found)
+            )
+            if not declined:
+                return answer
+            places = np.asarray(declined) if places is None else places[declined]
+            given = given.of(declined)
+        del found, attempt  # which frees a declined result before the next is made
+        given, step = given.with_hints(hints), step + (not again)
 
 
-def zero_answer(A: Tensor, request: Request) -> Answer:
-    """Zeros in the shapes of the answer."""
-    *batch, rows, columns = A.shape
-    sizes = [(rows, columns), (columns, columns)][: request.function.result_count]
-    results = [A.new_zeros(*batch, *size) for size in sizes]
-    if not request.keep:
-        return Answer(results)
-    n, work = torch.sym_min(rows, columns), TRAITS[A.dtype].work
-    basis = A.new_zeros(math.prod(batch), n, n, dtype=work)
-    return Answer(results, Saved.of_iteration(basis))
+def decomposed(given: Prepared, hints: Hints | None = None) -> Answer:
+    """With an eigensystem or an SVD as what is saved. The request must ask to `keep` it."""
+    return run(chain(Kind.of(given)._replace(needs_vectors=True)), given.with_hints(hints))
 
 
-def differentiate(
-    A: Tensor,
-    result: Tensor,
-    saved: Saved,
-    direction: Tensor,
-    request: Request,
-    index: int,
-    *,
-    adjoint: bool,
-) -> Tensor:
-    """`derivative`, for tensors in the caller's shape and dtype."""
-    with without_autocast(A):
-        saved = with_exact_ties(saved, A.dtype) if request.proper else saved
-        stacks = as_stack(A), as_stack(result), saved, as_stack(direction)
-        out = derivative(*stacks, request, index, adjoint=adjoint)
-    return shaped(out.to(A.dtype).resolve_conj().contiguous(), A)
+def derivative(point: Point, G: Tensor) -> Tensor:
+    """Along G. Each member goes to the method that answered it."""
+    codes = point.saved.owner
+    if not isinstance(codes, Tensor):
+        return _by_owner(codes, point, G)
+    # One host synchronisation, which also serves the methods that read their first value.
+    values = point.saved.values
+    firsts, seen = to_host(torch.stack([values[:, 0], codes.to(values)]))
+    point, (first, *others) = point._replace(firsts=firsts), np.unique(seen)
+    if not others:
+        return _by_owner(int(first), point, G)
+    out = _like_derivative(point)
+    for code in (first, *others):
+        members = np.flatnonzero(seen == code)
+        places = torch.as_tensor(members, device=G.device)
+        out[places] = _by_owner(int(code), _part(point, members), G[places])
+    return out
 
 
-def differentiate_twice(
-    A: Tensor,
-    first: Tensor,
-    second: Tensor,
-    request: Request,
-    index: int,
-    *,
-    adjoint: bool,
-    of_damping: tuple[bool, bool],
-) -> Tensor:
-    """`second_derivative`, for tensors in the caller's shape and dtype."""
-    with without_autocast(A):
-        prepared = Prepared(A, request, warn=False)
-        stacks = prepared.source(), as_stack(first), as_stack(second)
-        out = second_derivative(*stacks, request, index, adjoint=adjoint, of_damping=of_damping)
-    out = out.to(A).resolve_conj().contiguous()
-    if prepared.broken is not None:
-        out[prepared.broken] = torch.nan
-    return shaped(out, A)
+def _by_owner(code: int, point: Point, G: Tensor) -> Tensor:
+    function = point.request.function
+    found, declined, *_ = owner(code, function).derivative(point, G)
+    if found is not None and not declined:
+        return found.results[0]
+    if found is None:
+        return _by_decomposing(point, G)
+    out, places = found.results[0], torch.as_tensor(declined, device=G.device)
+    out[places] = _by_decomposing(_part(point, declined), G[places])
+    return out
+
+
+def _by_decomposing(point: Point, G: Tensor) -> Tensor:
+    A, request = point.A, point.request._replace(keep=True)
+    A = A if request.function.family == "polar" else hermitian_part(A)
+    given = Prepared(A, request, warn=False, is_routed=False)
+    (result, *_), saved = decomposed(given).to(A)
+    assert saved is not None
+    return _by_owner(DECOMPOSED, point._replace(result=result, saved=saved), G)
+
+
+def _part(point: Point, members: Members) -> Point:
+    A, result, saved, request, *_, firsts = point
+    places = torch.as_tensor(members, device=A.device)
+    if request.dampings is not None:
+        request = request._replace(dampings=request.dampings.to(A.device).flatten()[places])
+    return point._replace(
+        A=A[places],
+        result=result[places],
+        saved=saved.of(places),
+        request=request,
+        firsts=None if firsts is None else firsts[members],
+    )
+
+
+def _like_derivative(point: Point) -> Tensor:
+    """Uninitialised. A second result is square, even if A is not."""
+    A = point.A
+    return A.new_empty(len(A), A.shape[2 if point.which and not point.adjoint else 1], A.shape[2])

@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from matrl_fn._inputs import arrays
-from matrl_fn._inputs.arguments import Triangle, order
+from matrl_fn._inputs.arguments import OnError, Triangle, order
 from matrl_fn._inputs.arrays import Matrices
 from matrl_fn._inputs.request import request_for
 from matrl_fn._spectral import calls
@@ -66,6 +66,7 @@ def sqrt(
     clamp: bool = False,
     lift: bool = False,
     UPLO: Triangle | None = None,
+    on_error: OnError = "raise",
 ) -> Matrices:
     """(A + damping I)^(1/2), as `scipy.linalg.sqrtm` gives it.
 
@@ -77,6 +78,7 @@ def sqrt(
         clamp: count every negative eigenvalue as zero, before damping, and never raise for one.
         lift: instead, raise all eigenvalues until the lowest is not negative, before damping.
         UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
+        on_error: with "nan", a matrix gives NaN where it would raise LinAlgError.
 
     Raises:
         TypeError, ValueError: for a wrong argument, or a matrix that is not symmetric.
@@ -86,7 +88,9 @@ def sqrt(
     tensor([[2.0000, 1.0000],
             [1.0000, 2.0000]])
     """
-    return results("sqrt", A, UPLO, tol=tol, damping=damping, clamp=clamp, lift=lift)[0]
+    return results(
+        "sqrt", A, UPLO, tol=tol, damping=damping, clamp=clamp, lift=lift, on_error=on_error
+    )[0]
 
 
 def inv_sqrt(
@@ -99,6 +103,7 @@ def inv_sqrt(
     pseudo: bool = False,
     rtol: ForEach | None = None,
     UPLO: Triangle | None = None,
+    on_error: OnError = "raise",
 ) -> Matrices:
     """(A + damping I)^(-1/2), as `scipy.linalg.fractional_matrix_power(A, -0.5)` gives it.
 
@@ -113,6 +118,7 @@ def inv_sqrt(
         rtol: instead, leave out those up to this share of the largest, as `torch.linalg.pinv` does.
             A tensor gives each matrix its own.
         UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
+        on_error: with "nan", a matrix gives NaN where it would raise LinAlgError.
 
     Raises:
         TypeError, ValueError: for a wrong argument, or a matrix that is not symmetric.
@@ -132,6 +138,7 @@ def inv_sqrt(
         lift=lift,
         pseudo=pseudo,
         rtol=rtol,
+        on_error=on_error,
     )[0]
 
 
@@ -145,6 +152,7 @@ def sqrt_and_inv_sqrt(
     pseudo: bool = False,
     rtol: ForEach | None = None,
     UPLO: Triangle | None = None,
+    on_error: OnError = "raise",
 ) -> tuple[Matrices, Matrices]:
     """`sqrt` and `inv_sqrt` from one run, in place of `scipy.linalg.sqrtm` and an inverse.
 
@@ -159,6 +167,7 @@ def sqrt_and_inv_sqrt(
         rtol: instead, leave out those up to this share of the largest, as `torch.linalg.pinv` does.
             A tensor gives each matrix its own.
         UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
+        on_error: with "nan", a matrix gives NaN where it would raise LinAlgError.
 
     Raises:
         TypeError, ValueError: for a wrong argument, or a matrix that is not symmetric.
@@ -178,6 +187,7 @@ def sqrt_and_inv_sqrt(
         lift=lift,
         pseudo=pseudo,
         rtol=rtol,
+        on_error=on_error,
     )
     return X, Z
 
@@ -191,6 +201,7 @@ def root(
     clamp: bool = False,
     lift: bool = False,
     UPLO: Triangle | None = None,
+    on_error: OnError = "raise",
 ) -> Matrices:
     """(A + damping I)^(1/p), as `scipy.linalg.fractional_matrix_power(A, 1 / p)` gives it.
 
@@ -203,6 +214,7 @@ def root(
         clamp: count every negative eigenvalue as zero, before damping, and never raise for one.
         lift: instead, raise all eigenvalues until the lowest is not negative, before damping.
         UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
+        on_error: with "nan", a matrix gives NaN where it would raise LinAlgError.
 
     Raises:
         TypeError, ValueError: for a wrong argument, or a matrix that is not symmetric.
@@ -212,7 +224,15 @@ def root(
     tensor([[3.]])
     """
     return results(
-        "root", A, UPLO, **order("root", p), tol=tol, damping=damping, clamp=clamp, lift=lift
+        "root",
+        A,
+        UPLO,
+        **order("root", p),
+        tol=tol,
+        damping=damping,
+        clamp=clamp,
+        lift=lift,
+        on_error=on_error,
     )[0]
 
 
@@ -227,6 +247,7 @@ def inv_root(
     pseudo: bool = False,
     rtol: ForEach | None = None,
     UPLO: Triangle | None = None,
+    on_error: OnError = "raise",
 ) -> Matrices:
     """(A + damping I)^(-1/p), as `scipy.linalg.fractional_matrix_power(A, -1 / p)` gives it.
 
@@ -242,6 +263,7 @@ def inv_root(
         rtol: instead, leave out those up to this share of the largest, as `torch.linalg.pinv` does.
             A tensor gives each matrix its own.
         UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
+        on_error: with "nan", a matrix gives NaN where it would raise LinAlgError.
 
     Raises:
         TypeError, ValueError: for a wrong argument, or a matrix that is not symmetric.
@@ -262,6 +284,7 @@ def inv_root(
         lift=lift,
         pseudo=pseudo,
         rtol=rtol,
+        on_error=on_error,
     )[0]
 
 
@@ -273,6 +296,7 @@ def inv(
     pseudo: bool = False,
     rtol: ForEach | None = None,
     UPLO: Triangle | None = None,
+    on_error: OnError = "raise",
 ) -> Matrices:
     """(A + damping I)^-1, as `torch.linalg.inv` gives it.
 
@@ -285,6 +309,7 @@ def inv(
         rtol: instead, leave out those up to this share of the largest, as `torch.linalg.pinv` does.
             A tensor gives each matrix its own.
         UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
+        on_error: with "nan", a matrix gives NaN where it would raise LinAlgError.
 
     Raises:
         TypeError, ValueError: for a wrong argument, or a matrix that is not symmetric.
@@ -293,7 +318,9 @@ def inv(
     >>> inv(torch.diag(torch.tensor([-2.0, 4.0]))).diagonal()
     tensor([-0.5000,  0.2500])
     """
-    return results("inv", A, UPLO, tol=tol, damping=damping, pseudo=pseudo, rtol=rtol)[0]
+    return results(
+        "inv", A, UPLO, tol=tol, damping=damping, pseudo=pseudo, rtol=rtol, on_error=on_error
+    )[0]
 
 
 def power(
@@ -307,6 +334,7 @@ def power(
     pseudo: bool = False,
     rtol: ForEach | None = None,
     UPLO: Triangle | None = None,
+    on_error: OnError = "raise",
 ) -> Matrices:
     """(A + damping I)^exponent, as `scipy.linalg.fractional_matrix_power` gives it.
 
@@ -324,6 +352,7 @@ def power(
         rtol: instead, leave out those up to this share of the largest, as `torch.linalg.pinv` does.
             A tensor gives each matrix its own.
         UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
+        on_error: with "nan", a matrix gives NaN where it would raise LinAlgError.
 
     Raises:
         TypeError, ValueError: for a wrong argument, or a matrix that is not symmetric.
@@ -344,6 +373,7 @@ def power(
         lift=lift,
         pseudo=pseudo,
         rtol=rtol,
+        on_error=on_error,
     )[0]
 
 
@@ -355,6 +385,7 @@ def log(
     clamp: bool = False,
     lift: bool = False,
     UPLO: Triangle | None = None,
+    on_error: OnError = "raise",
 ) -> Matrices:
     """The logarithm of A + damping I, as `scipy.linalg.logm` gives it.
 
@@ -366,6 +397,7 @@ def log(
         clamp: count every negative eigenvalue as zero, before damping, and never raise for one.
         lift: instead, raise all eigenvalues until the lowest is not negative, before damping.
         UPLO: "L" or "U" reads only the lower or upper triangle, as `torch.linalg.eigh` does.
+        on_error: with "nan", a matrix gives NaN where it would raise LinAlgError.
 
     Raises:
         TypeError, ValueError: for a wrong argument, or a matrix that is not symmetric.
@@ -375,7 +407,9 @@ def log(
     >>> log(torch.diag(torch.tensor([1.0, 2.0]))).diagonal()
     tensor([0.0000, 0.6931])
     """
-    return results("log", A, UPLO, tol=tol, damping=damping, clamp=clamp, lift=lift)[0]
+    return results(
+        "log", A, UPLO, tol=tol, damping=damping, clamp=clamp, lift=lift, on_error=on_error
+    )[0]
 
 
 def exp(A: Matrices, *, tol: float | None = None, UPLO: Triangle | None = None) -> Matrices:

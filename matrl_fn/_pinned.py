@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from matrl_fn._answer import Answer
-from matrl_fn._engine import zero_answer
+from matrl_fn._call import zero_answer
 from matrl_fn._functions import packed
 from matrl_fn._inputs import arguments, symmetry
 from matrl_fn._inputs.autocast import without_autocast
@@ -17,8 +17,13 @@ from matrl_fn._inputs.dtypes import TRAITS
 from matrl_fn._inputs.prepared import as_batch
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.stacks import as_stack, safe_unit, shaped
-from matrl_fn._scheduled import by_inverses, limits, stable
-from matrl_fn._scheduled.to_tolerance import allowed_error, on_native, on_torch, runs_natively
+from matrl_fn._methods.schedule import by_inverses, limits, stable
+from matrl_fn._methods.schedule.to_tolerance import (
+    allowed_error,
+    on_native,
+    on_torch,
+    runs_natively,
+)
 from matrl_fn._torch.operators import as_outputs, library
 from matrl_schedules import functions
 from matrl_schedules.backends import constants, native

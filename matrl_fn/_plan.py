@@ -12,16 +12,16 @@ import torch
 from torch import Tensor
 
 from matrl_fn import _config
+from matrl_fn._cache import jobs, report, revision
+from matrl_fn._cache.decision import untuned_entry
 from matrl_fn._functions import name_of, packed, results
 from matrl_fn._inputs import arguments, arrays
 from matrl_fn._inputs.autocast import without_autocast
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request, named_request, request_for
+from matrl_fn._methods.schedule import stable, to_tolerance
+from matrl_fn._methods.schedule.limits import max_condition
 from matrl_fn._pinned import PinnedPlan
-from matrl_fn._routing import jobs, report, revision
-from matrl_fn._routing.decision import untuned_entry
-from matrl_fn._scheduled import stable, to_tolerance
-from matrl_fn._scheduled.limits import max_condition
 from matrl_schedules import functions
 from matrl_schedules.schedule import Schedule
 from matrl_schedules.stable import StableSchedule
@@ -60,6 +60,7 @@ class Plan:
             "clamp": stored.clamp,
             "lift": stored.lift,
             "rtol": stored.rtol,
+            "on_error": stored.on_error,
             "plan": format.dump_entry(stored.entry),
         }
 
@@ -69,8 +70,9 @@ class Plan:
 
     def __repr__(self) -> str:
         request = request_for(self._name, torch.empty(0, 0), **self._options)
-        details = report.options(request)
-        return report.describe(self._stored.entry, *details, may_band=not request.leaves_out)
+        entry = self._stored.entry
+        link = report.direct_link(entry, request)
+        return report.describe(entry, *report.options(request), direct=link)
 
     def __reduce__(self) -> tuple[type["Plan"], tuple[str]]:
         return Plan, (self._text,)
@@ -117,14 +119,15 @@ def plan(
     pseudo: bool = False,
     rtol: float | None = None,
     schedule: str | None = None,
+    on_error: arguments.OnError = "raise",
 ) -> Plan:
     """Choose the route of the function `fn` for inputs like `sample`.
 
     Args:
         fn: any of the matrix functions but `orthogonalize` and `apply`, or its name.
         sample: matrices like the real ones. If it requires a gradient, the backward pass is timed.
-        p, exponent, tol, damping, clamp, lift, pseudo, rtol: as for that function, where it takes
-            them. A plan's damping is one number.
+        p, exponent, tol, damping, clamp, lift, pseudo, rtol, on_error: as for that function, where
+            it takes them. A plan's damping is one number.
         schedule: by default, the cached route, after a full search if there is none. "best"
             searches and keeps the best schedule, even if the direct route is faster. That meets
             `tol` if any schedule can, and is otherwise a stable one. Any other name is one of the
@@ -145,8 +148,9 @@ def plan(
     name = name_of(fn)
     if functions.lookup(name).approximate:
         raise ValueError(f"{name} has no plans, since its route depends on the shape alone")
-    options = {"p": p, "exponent": exponent, "tol": tol, "damping": damping, "rtol": rtol}
-    options |= {"clamp": clamp, "lift": lift, "pseudo": pseudo}
+    options: dict[str, Any] = {"p": p, "exponent": exponent, "tol": tol, "damping": damping}
+    options |= {"rtol": rtol, "clamp": clamp, "lift": lift, "pseudo": pseudo}
+    options |= {} if on_error == "raise" else {"on_error": on_error}
     matrices = arrays.as_matrices(name, sample)
     request = request_for_sample(name, matrices, options)
     with torch.no_grad(), without_autocast(matrices):
@@ -160,7 +164,7 @@ def plan(
             entry = replace(entry, envelope=envelope)
     rtol = request.rtol if request.has_rtol else None
     stored = format.StoredPlan(
-        entry, request.damping, request.pseudo, request.clamp, rtol, request.lift
+        entry, request.damping, request.pseudo, request.clamp, rtol, request.lift, on_error
     )
     return Plan(format.dumps("plan", stored))
 
@@ -221,7 +225,7 @@ def _choose(prepared: Prepared, request: Request, schedule: str | None) -> Entry
     if schedule is None:
         # No later call corrects a plan's route, so a miss gets a full search.
         with _config.overriding(thorough=True):
-            return revision.before_call(prepared, request).shown(untuned)
+            return revision.before_call(prepared, request).as_entry(untuned)
     if not function.schedulable:
         if function.pinnable and schedule == "best":
             return untuned.direct_because("unschedulable")

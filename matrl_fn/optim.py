@@ -13,9 +13,9 @@ from torch.optim.optimizer import ParamsT
 from matrl_fn import _config
 from matrl_fn._functions import orthogonalize
 from matrl_fn._inputs.parameters import Blocks, elements_a_round
+from matrl_fn._methods.schedule import classic
 from matrl_fn._optimizer import adamw, checkpoints, groups
 from matrl_fn._optimizer.groups import CLASSIC, Group
-from matrl_fn._scheduled import classic
 from matrl_fn._torch import dtensor, sharing
 from matrl_schedules.backends.hermitian import frobenius
 from matrl_schedules.runners.orthogonalize import REACH

@@ -131,45 +131,63 @@ void make_by_eigh(ByEigh* self, double damping, const OrdinaryFields& limits,
       damping, ordinary_of(limits), {least, least_size, lifts, clamps, cuts}, functions, in_lanes};
 }
 
+// The members that were declined, or nothing if all were.
+using Declined = std::optional<Places>;
+
 // A result that has no array of its own overwrites the rows.
-std::pair<bool, double> by_eigh(const ByEigh& call, const Array& A, const Array& values,
-                                const Array& rows, const std::vector<Array>& results,
-                                size_t threads) {
+std::pair<Declined, double> by_eigh(const ByEigh& call, const Array& A, const Array& values,
+                                    const Array& rows, const std::vector<Array>& results,
+                                    size_t threads) {
   require(call.functions.size() - results.size() <= 1,
           "only the last result may overwrite the rows");
-  return dispatch_direct(A, [&](const auto& kernels, auto zero) -> std::pair<bool, double> {
+  return dispatch_direct(A, [&](const auto& kernels, auto zero) -> std::pair<Declined, double> {
     using Entry = decltype(zero);
     const auto given = squares<const Entry>(A);
     const size_t count = given.count, n = given.rows;
     const Stack<Entry> vectors = like<Entry>(rows, given);
     double* const found = doubles(values, count * n);
-    const auto matrices = admit(kernels, given, call.damping, call.limits, vectors, threads);
-    if (!matrices) return {false, std::nan("")};
+    const std::pair<Declined, double> nothing{std::nullopt, std::nan("")};
+    Places declined;
+    const auto matrices =
+        admit(kernels, given, call.damping, call.limits, vectors, declined, threads);
+    if (!matrices) return nothing;
     kernels.eigh({*matrices, found, vectors, call.in_lanes, /*from_lower=*/false}, threads);
     const double ratio = least_ratio(found, count, n);
-    if (!call.rule.covers(found, count, n, ratio)) return {false, ratio};
+    if (std::isnan(ratio)) return nothing;
+    if (!call.rule.covers(found, count, n, ratio)) {
+      const bool were_all_admitted = declined.empty();
+      for (size_t member = 0; member < count && are_few(declined, count); ++member) {
+        const double* const own = found + member * n;
+        if (!call.rule.covers(own, 1, n, least_ratio(own, 1, n))) declined.push_back(member);
+      }
+      if (!are_few(declined, count)) {
+        return were_all_admitted ? std::pair<Declined, double>{std::nullopt, ratio} : nothing;
+      }
+    }
     call.rule.apply(found, count, n, call.damping);
     for (size_t i = 0; i < call.functions.size(); ++i) {
       const Stack<Entry> out = i < results.size() ? like<Entry>(results[i], given) : vectors;
       kernels.assemble({vectors.read_only(), found, call.functions[i]}, out, threads);
     }
-    return {true, ratio};
+    return {sorted(std::move(declined)), ratio};
   });
 }
 
-std::optional<std::pair<double, double>> by_products(const Array& A, double damping,
-                                                     const OrdinaryFields& ordinary, int exponent,
-                                                     const Array& out, size_t threads) {
+Declined by_products(const Array& A, double damping, const OrdinaryFields& ordinary, int exponent,
+                     double most_condition, double most_norm, const Array& out, size_t threads) {
   require_exponent(exponent);
-  using Found = std::optional<std::pair<double, double>>;
-  return dispatch_direct(A, [&](const auto& kernels, auto zero) -> Found {
+  return dispatch_direct(A, [&](const auto& kernels, auto zero) -> Declined {
     using Entry = decltype(zero);
     const auto given = squares<const Entry>(A);
     const Stack<Entry> result = like<Entry>(out, given);
-    const auto matrices = admit(kernels, given, damping, ordinary_of(ordinary), result, threads);
+    Places declined;
+    const auto matrices =
+        admit(kernels, given, damping, ordinary_of(ordinary), result, declined, threads);
     if (!matrices) return std::nullopt;
-    const PowerSizes sizes = kernels.raise({*matrices, damping, exponent, result}, threads);
-    return std::pair{sizes.condition, sizes.norm};
+    const Places beyond =
+        kernels.raise({*matrices, damping, exponent, result}, {most_condition, most_norm}, threads);
+    declined.insert(declined.end(), beyond.begin(), beyond.end());
+    return sorted(std::move(declined));
   });
 }
 

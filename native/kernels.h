@@ -130,8 +130,8 @@ struct SkewLimits {
   }
 };
 
-// The extremes over a batch. A NaN counts as infinite. A spread is the ratio of the largest to
-// the least size on a damped diagonal, zeros aside.
+// The extremes over a batch. A NaN counts as infinite. A spread is (max d + damping) / (min d +
+// damping), for the nonzero sizes d on a diagonal.
 struct Extremes {
   double least_norm, greatest_norm, greatest_skew_over_limit, greatest_spread;
 };
@@ -190,10 +190,14 @@ struct WholePower {
   Stack<Entry> out;
 };
 
-// For a negative power, the greatest over the members of: the product of the Frobenius norms of the
-// damped matrix and its inverse, and the result's norm. Both are infinite if one was not inverted.
+// Of a negative power X of A: |A| |A^-1| and |X|, in Frobenius norms, where A is damped. They are
+// NaN or infinite if A was not inverted.
 struct PowerSizes {
   double condition, norm;
+
+  bool are_below(const PowerSizes& most) const {
+    return condition < most.condition && norm < most.norm;
+  }
 };
 
 // Muon's program for each rung, the gain from which each serves, and the limit on a result's norm.
@@ -268,7 +272,9 @@ class DirectKernels {
   // Returns whether every member was finite, and converged.
   virtual bool svd(const Svd<Entry>& call, size_t threads) const = 0;
 
-  virtual PowerSizes raise(const WholePower<Entry>& call, size_t threads) const = 0;
+  // Returns the members of a negative power whose sizes are not below `most`, in any order.
+  virtual std::vector<size_t> raise(const WholePower<Entry>& call, PowerSizes most,
+                                    size_t threads) const = 0;
 
  protected:
   ~DirectKernels() = default;

@@ -1,12 +1,12 @@
 """Shows whether the band answered a call, since eigh would otherwise hide a broken one."""
 
 import contextlib
-from unittest import mock
 
 import pytest
 
-from matrl_fn._direct.band import route
+from matrl_fn._methods.chain import takes_band
 from matrl_schedules.backends import native
+from tests import methods
 
 
 def skip_without_band():
@@ -16,16 +16,13 @@ def skip_without_band():
 
 @contextlib.contextmanager
 def watching():
-    """Yields a list that gets, for each member that is tried, whether the band served it."""
-    served, attempt = [], route.attempt
-
-    def watched(source, request):
-        results, declined = attempt(source, request)
-        served.extend(member not in declined for member in range(len(source.matrices)))
-        return results, declined
-
-    with mock.patch.object(route, "attempt", watched):
-        yield served
+    """Yields a list that afterwards has whether the band served each member that it tried."""
+    served = []
+    with methods.watching() as (runs, _):
+        try:
+            yield served
+        finally:
+            served += [each for run in runs if takes_band(run) for each in run.answered]
 
 
 @contextlib.contextmanager

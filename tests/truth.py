@@ -13,7 +13,7 @@ import pytest
 import torch
 
 import matrl_fn
-from matrl_fn._routing import cache
+from matrl_fn._cache import cache
 
 ROOT = Path(__file__).parent.parent
 TOL = {

@@ -1,13 +1,14 @@
 """The public function, and the route that serves every size and every transform."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from matrl_fn._direct.judgement import FORMING_ERROR
+from matrl_fn._eigenvalues.judgement import FORMING_ERROR
 from matrl_fn._frechet import factors
 from matrl_fn._inputs import arguments, arrays
 from matrl_fn._inputs.arrays import Matrices
@@ -22,19 +23,27 @@ from matrl_schedules.torch_internals import is_plain, is_traced
 
 # Below this size, whole batches of eigh and SVD beat factors taken one matrix at a time.
 _FACTORS_FROM = 128
-# Running sums leave this many epsilons of the squared mean in a covariance, times the size's root.
+# Running sums leave an error of up to this * sqrt(n) * eps * |mean|^2 in a covariance.
 _SUM_EPSILONS = 64
 
 
 class _Gaussian(NamedTuple):
-    """`number` is 1 or 2, as in the arguments' names."""
+    """`number` is 1 or 2, as in the arguments' names. Unless it `raises`, a negative one is NaN."""
 
     mean: Tensor
     cov: Tensor
     number: int
+    raises: bool = True
 
 
-def frechet_distance(mean1: Matrices, cov1: Matrices, mean2: Matrices, cov2: Matrices) -> Matrices:
+def frechet_distance(
+    mean1: Matrices,
+    cov1: Matrices,
+    mean2: Matrices,
+    cov2: Matrices,
+    *,
+    on_error: arguments.OnError = "raise",
+) -> Matrices:
     """The squared Fréchet distance between two Gaussians, as FID reports it.
 
     That is |mean1 - mean2|^2 + trace(cov1 + cov2 - 2 sqrtm(cov1 @ cov2)). It is never negative.
@@ -45,6 +54,7 @@ def frechet_distance(mean1: Matrices, cov1: Matrices, mean2: Matrices, cov2: Mat
         cov1, cov2: symmetric or Hermitian, positive semidefinite matrices of shape (*, n, n). The
             leading dimensions of all four broadcast, and give the result its shape. One feature's
             mean and variance may have no dimensions, as `torch.cov` returns it.
+        on_error: with "nan", a distance is NaN where it would raise LinAlgError.
 
     Raises:
         TypeError, ValueError: for a wrong argument, or a matrix that is not symmetric.
@@ -54,18 +64,27 @@ def frechet_distance(mean1: Matrices, cov1: Matrices, mean2: Matrices, cov2: Mat
     >>> frechet_distance(torch.zeros(2), torch.eye(2), torch.ones(2), 9 * torch.eye(2))
     tensor(10.)
     """
-    distance = _distance(_gaussian(mean1, cov1, 1), _gaussian(mean2, cov2, 2))
+    distance = _distance(*gaussians(mean1, cov1, mean2, cov2, on_error))
     # Statistics read from a file are often compared with a tensor's, which then keeps its gradient.
     has_tensor = any(isinstance(X, Tensor) for X in (mean1, cov1, mean2, cov2))
     return arrays.like(None if has_tensor else cov1, distance)
 
 
-def _distance(*pair: _Gaussian) -> Tensor:
+def gaussians(
+    mean1: Any, cov1: Any, mean2: Any, cov2: Any, on_error: Any = "raise"
+) -> list[_Gaussian]:
+    """Checks the caller's arguments."""
+    raises = arguments.on_error(on_error) == "raise"
+    pair = [_gaussian(mean1, cov1, 1, raises=raises), _gaussian(mean2, cov2, 2, raises=raises)]
     _check_shapes(*pair)
-    (mean1, cov1, _), (mean2, cov2, _) = pair
+    return pair
+
+
+def _distance(*pair: _Gaussian) -> Tensor:
+    (mean1, cov1, *_), (mean2, cov2, *_) = pair
     dtype = functools.reduce(torch.promote_types, [X.dtype for X in (mean1, cov1, mean2, cov2)])
     with without_autocast(cov1):
-        if _suits_factors(cov1) and _suits_factors(cov2):
+        if not refusal_of_factors(pair):
             between = _by_factors(*pair)
         else:
             between = _by_roots(_root(pair[0]), _root(pair[1]))
@@ -74,7 +93,7 @@ def _distance(*pair: _Gaussian) -> Tensor:
     return distance.to(torch.empty((), dtype=dtype).real.dtype)
 
 
-def _gaussian(mean: Any, cov: Any, number: int) -> _Gaussian:
+def _gaussian(mean: Any, cov: Any, number: int, *, raises: bool) -> _Gaussian:
     mean = arrays.as_tensor(np.asarray(mean) if isinstance(mean, np.generic) else mean)
     cov = arrays.as_matrices(f"frechet_distance's cov{number}", cov)
     if isinstance(cov, Tensor) and cov.ndim == 0:
@@ -84,7 +103,7 @@ def _gaussian(mean: Any, cov: Any, number: int) -> _Gaussian:
         raise TypeError(
             f"mean{number} must be a tensor or an array; use torch.as_tensor(mean{number})"
         )
-    return _Gaussian(mean if mean.ndim else mean.reshape(1), cov, number)
+    return _Gaussian(mean if mean.ndim else mean.reshape(1), cov, number, raises)
 
 
 def _check_shapes(first: _Gaussian, second: _Gaussian) -> None:
@@ -113,14 +132,19 @@ def _inner(X: Tensor, Y: Tensor) -> Tensor:
     return (X.conj() * Y).real.sum((-2, -1))
 
 
-def _root(gaussian: _Gaussian) -> Tensor:
+def call_for_root(gaussian: _Gaussian) -> tuple[Tensor, Request]:
     """Without the eigenvalues that are rounding, whose roots would be far from negligible."""
     cov = gaussian.cov.to(TRAITS[gaussian.cov.dtype].work)
-    symmetric = (cov + cov.mH) / 2
-    request = Request("sqrt", tol=TRAITS[cov.dtype].default_tol, pseudo=True, noisy=True)
+    tol = TRAITS[cov.dtype].default_tol
+    return (cov + cov.mH) / 2, Request("sqrt", tol=tol, pseudo=True, noisy=True)
+
+
+def _root(gaussian: _Gaussian) -> Tensor:
+    symmetric, request = call_for_root(gaussian)
     root = _widened(call(symmetric, request)[0])
     is_faulty = _is_faulty(gaussian, symmetric.detach(), _squared_norm(root.detach()))
-    return root.masked_fill(is_faulty[..., None, None], torch.nan)
+    # A product, so that the gradient is NaN too.
+    return root * torch.where(is_faulty, torch.nan, 1.0)[..., None, None]
 
 
 def _is_faulty(gaussian: _Gaussian, symmetric: Tensor, kept_trace: Tensor) -> Tensor:
@@ -136,7 +160,7 @@ def _is_faulty(gaussian: _Gaussian, symmetric: Tensor, kept_trace: Tensor) -> Te
     if not (is_traced(cov) or cov.is_meta):
         if is_skew.any():
             raise ValueError(f"frechet_distance: cov{number} is not symmetric; pass a covariance")
-        if is_negative.any():
+        if gaussian.raises and is_negative.any():
             raise torch.linalg.LinAlgError(
                 f"frechet_distance: cov{number} has negative eigenvalues beyond rounding, so it is "
                 "no covariance. Check how it was built, and keep running sums in float64."
@@ -159,11 +183,18 @@ def _by_roots(first: Tensor, second: Tensor) -> Tensor:
     return _squared_norm(first - second @ best.mH) - bend
 
 
-def _suits_factors(cov: Tensor) -> bool:
-    """That route has no derivative, and decides much on the host."""
-    if not is_plain(cov) or is_transformed(cov) or (cov.requires_grad and torch.is_grad_enabled()):
-        return False
-    return cov.shape[-1] >= _FACTORS_FROM and has_double(cov)
+def refusal_of_factors(pair: Sequence[_Gaussian]) -> str:
+    """Why the roots must answer, or else ""."""
+    for cov in (gaussian.cov for gaussian in pair):
+        if not is_plain(cov) or is_transformed(cov):
+            return "it decides on the host, which a transform or the compiler cannot follow"
+        if cov.requires_grad and torch.is_grad_enabled():
+            return "it has no derivative"
+        if cov.shape[-1] < _FACTORS_FROM:
+            return f"batches of eigh are faster below size {_FACTORS_FROM}"
+        if not has_double(cov):
+            return "this device has no float64"
+    return ""
 
 
 def _by_factors(first: _Gaussian, second: _Gaussian) -> Tensor:
@@ -175,7 +206,7 @@ def _by_factors(first: _Gaussian, second: _Gaussian) -> Tensor:
         )
         means, covs = gaussian.mean.expand(*batch, n), gaussian.cov.detach().expand(*batch, n, n)
         members = zip(means.reshape(-1, n), covs.reshape(-1, n, n), strict=True)
-        found.append([_factor(_Gaussian(*member, gaussian.number)) for member in members])
+        found.append([_factor(gaussian._replace(mean=mean, cov=cov)) for mean, cov in members])
         places.append(torch.arange(batch.numel(), device="cpu").reshape(batch))
     ours, theirs = torch.broadcast_tensors(*places)
     pairs = zip(ours.flatten().tolist(), theirs.flatten().tolist(), strict=True)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from matrl_fn._direct import judgement
+from matrl_fn._eigenvalues import judgement
 from matrl_fn._inputs.dtypes import TRAITS
 from matrl_schedules.backends import native
 from matrl_schedules.backends.constants import Stream, gaussian_rows
@@ -143,7 +143,7 @@ def _by_gram(product: Tensor, rank: int | None) -> float | None:
     values = torch.linalg.eigvalsh(gram)
     rank = len(values) if rank is None else rank
     roots = values[len(values) - rank :].clamp(min=0).sqrt()
-    # An eigenvalue errs by a rounding of the largest, and its root by that over the root.
+    # An eigenvalue w errs by eps * max(w), so sqrt(w) errs by about eps * max(w) / sqrt(w).
     is_accurate = (_DOUBLE.epsilon * values[-1] / roots).sum() <= _DOUBLE.default_tol
     return float(roots.sum()) if is_accurate or _is_graded(gram[:rank, :rank]) else None
 
@@ -152,7 +152,7 @@ def _is_graded(gram: Tensor) -> bool:
     """Whether its small eigenvalues come from short rows, and not from long ones that cancel.
 
     With the longest rows first, LAPACK then keeps their digits: it errs as if each entry G_ii were
-    rounded. That moves the sum of the roots by G_ii times at most the root of (G^-1)_ii.
+    rounded. That moves trace(G^(1/2)) by at most eps * G_ii * sqrt((G^-1)_ii).
     """
     lower, failed = torch.linalg.cholesky_ex(gram)
     if failed:

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from matrl_fn._inputs.dtypes import TRAITS
-from matrl_fn._inputs.symmetry import from_lower
 from matrl_schedules import caller
+from matrl_schedules.backends.hermitian import from_lower
 
+OnError = Literal["raise", "nan"]
 Triangle = Literal["L", "U"]
 # The file format holds no larger integer.
 _WHOLE_ORDERS_BELOW = 1 << 31
@@ -103,6 +104,8 @@ def quality(value: float) -> float:
 
 def damping(value: float | Tensor, A: Tensor) -> tuple[float, Tensor | None]:
     """One number, or else 0 and a tensor of the batch's shape, whose values are checked later."""
+    if type(value) is float and not value:
+        return 0.0, None
     if not isinstance(value, Tensor):
         value = number("damping", value, allow_zero=True)
         if not (value and torch.compiler.is_compiling()):
@@ -150,3 +153,9 @@ def from_triangle(A: Tensor, uplo: str) -> Tensor:
     if uplo not in ("L", "U"):
         raise ValueError(f"UPLO must be 'L', 'U' or None, not {uplo!r}")
     return from_lower(A if uplo == "L" else A.mH)
+
+
+def on_error(value: Any) -> str:
+    if type(value) is not str or value not in ("raise", "nan"):
+        raise ValueError(f"on_error must be 'raise' or 'nan', not {value!r}")
+    return value

@@ -5,8 +5,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from matrl_fn._inputs.stacks import Members
-
 
 class Damping(NamedTuple):
     """The least and the most over a stack.
@@ -33,11 +31,6 @@ class Damping(NamedTuple):
     def beside(self, X: Tensor) -> float | Tensor:
         """In the form to add to X, which has a row for each member."""
         return self.least if self.each is None else self.each.to(X.real)
-
-    def of(self, members: Members) -> "Damping":
-        if self.each is None:
-            return self
-        return Damping.from_values(self.each[torch.as_tensor(members, device="cpu")])
 
     def listed(self, count: int, step: int) -> list[float]:
         """For every `step`-th of `count` members."""

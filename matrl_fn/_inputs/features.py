@@ -18,7 +18,9 @@ def units(A: Tensor) -> Tensor:
 
 
 def spread(diagonals: Tensor, damping: float) -> float:
-    """The greatest ratio within a member's damped diagonal, zeros aside. A host synchronisation."""
+    """The greatest (max d + damping) / (min d + damping) of any member, for the nonzero sizes d on
+    its diagonal. A host synchronisation.
+    """
     sizes = diagonals.abs()
     least = torch.where(sizes > 0, sizes, torch.inf).amin(-1)
     return float(((sizes.amax(-1) + damping) / (least + damping)).nan_to_num(1.0, torch.inf).max())

@@ -1,5 +1,8 @@
 """From the caller's tensor to a finite, exactly Hermitian stack."""
 
+import copy
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +12,8 @@ from torch import Tensor
 from matrl_fn._inputs import features, symmetry
 from matrl_fn._inputs.damping import Damping
 from matrl_fn._inputs.request import Request
-from matrl_fn._inputs.source import Source
-from matrl_fn._inputs.stacks import as_stack, in_safe_range, safe_unit
+from matrl_fn._inputs.source import Hints, Source
+from matrl_fn._inputs.stacks import Members, as_stack, in_safe_range, safe_unit
 from matrl_schedules import caller
 from matrl_schedules.backends import native, native_direct
 from matrl_schedules.backends.constants import Stream, gaussian_rows
@@ -18,12 +21,15 @@ from matrl_schedules.backends.executor import short_side
 from matrl_schedules.backends.hermitian import (
     diagonal,
     frobenius,
+    from_lower,
     hermitian_part,
     is_hermitian,
     plus_adjoint,
 )
 from matrl_schedules.backends.kernels import Kernels
+from matrl_schedules.precision import doubled
 from matrl_schedules.runners.on_torch import Batch
+from matrl_schedules.storage.entry import AnySchedule
 
 _MEMBERS_NAMED = 5
 # Stored fingerprints depend on this number.
@@ -52,42 +58,103 @@ class Tested(NamedTuple):
 
 
 class Prepared:
-    """A call's input as a stack in the working dtype.
+    """A call's input. Making one costs next to nothing, since all its work waits until asked for.
 
     It is tested when something first asks for the tested form, which may then warn or raise. The
-    native executor does not ask: it tests each member while it has that member in cache.
+    native kernels do not ask: they test each member while they have that member in cache.
     """
+
+    # What the cache has for this call.
+    schedules: Sequence[AnySchedule] = ()
+    # As in `Source`.
+    rtols: Tensor | None = None
+    # Cleared in a part of a call, and where a link has left hints.
+    is_as_called = True
+    is_tested = False
+    # Set where the tensor is already known to be plain, as `torch_internals` defines that.
+    is_plain = False
+    _hints = Hints()
+    _tested: Tested | None = None
+    # For a part: the names of its members in the whole call.
+    _names: Callable[[int], str] | None = None
 
     def __init__(
         self, A: Tensor, request: Request, *, warn: bool = True, is_routed: bool = True
     ) -> None:
         """Unless the call `is_routed`, nothing will ask for its fingerprint."""
-        self.stack, self.dtype, self.batch_shape = as_stack(A), A.dtype, A.shape[:-2]
-        self.damping = Damping(request.damping, request.damping)
-        if request.dampings is not None:
-            self._read_dampings(request.dampings)
-        self.is_native = native.serves(self.stack)
-        self._request, self._warn, self._is_routed = request, warn, is_routed
-        self._tested: Tested | None = None
-
-    def _read_dampings(self, dampings: Tensor) -> None:
-        """A host synchronisation. One that is not finite spoils its member, as an entry would."""
-        values = dampings.detach().cpu().double().flatten()
-        if not (finite := values.isfinite()).all():
-            self.stack = self.stack.masked_fill(
-                ~finite.to(self.stack.device)[:, None, None], np.nan
-            )
-            values = values.masked_fill(~finite, 1.0)
-        self.damping = Damping.from_values(values)
+        self.tensor, self.request, self.warns, self._is_routed = A, request, warn, is_routed
 
     @property
-    def is_tested(self) -> bool:
-        return self._tested is not None
+    def dtype(self) -> torch.dtype:
+        """The caller's."""
+        return self.tensor.dtype
+
+    @property
+    def count(self) -> int:
+        return self.tensor.shape[:-2].numel()
+
+    @functools.cached_property
+    def stack(self) -> Tensor:
+        """In the working dtype. A damping that is not finite spoils its member."""
+        stack, dampings = as_stack(self.tensor), self._dampings
+        if dampings is None or (finite := dampings.isfinite()).all():
+            return stack
+        return stack.masked_fill(~finite.to(stack.device)[:, None, None], np.nan)
+
+    @functools.cached_property
+    def damping(self) -> Damping:
+        if self._dampings is None:
+            return Damping(self.request.damping, self.request.damping)
+        return Damping.from_values(self._dampings.nan_to_num(1.0, 1.0, 1.0))
+
+    @functools.cached_property
+    def _dampings(self) -> Tensor | None:
+        """A host synchronisation."""
+        dampings = self.request.dampings
+        return None if dampings is None else dampings.detach().cpu().double().flatten()
+
+    @functools.cached_property
+    def is_native(self) -> bool:
+        return native.serves(self.stack)
+
+    def of(self, members: Members) -> "Prepared":
+        """Some of the members. They are tested by themselves, unless the whole has been."""
+        A = self.tensor
+        places = torch.as_tensor(members, device=A.device)
+        own = A.reshape(-1, *A.shape[-2:])[places]
+        part = Prepared(own, self.request, warn=self.warns, is_routed=False)
+        part.is_as_called, part._hints = False, self._hints
+        part._names = lambda member: self.name(int(members[member]))
+        if self.request.dampings is not None or self.rtols is not None:
+            on_host = torch.as_tensor(members, device="cpu")
+            part._dampings = None if self._dampings is None else self._dampings[on_host]
+            part.rtols = None if self.rtols is None else self.rtols[on_host]
+        if self.is_tested:
+            matrices, broken = self.matrices, self.broken
+            part.stack = own if matrices is A else matrices[places]
+            part._tested = Tested(part.stack, broken=None if broken is None else broken[places])
+            part.is_tested = True
+        return part
+
+    def asked_again(self, request: Request) -> "Prepared":
+        """The same input and its tests, for a run that has no schedule and gives no warning."""
+        again = copy.copy(self)
+        again.request, again.schedules, again.warns = request, (), False
+        again._hints, again.is_as_called = Hints(), True
+        return again
+
+    def with_hints(self, hints: Hints | None) -> "Prepared":
+        """From the link that declined it. An eigensystem is for the next link alone."""
+        eigen, in_double, quiet = hints or Hints()
+        _, was_double, was_quiet = self._hints
+        self._hints = Hints(eigen, in_double or was_double, quiet or was_quiet)
+        self.is_as_called &= hints is None
+        return self
 
     @property
     def tested(self) -> Tested:
         if self._tested is None:
-            self._tested = self._test_natively() or self._test()
+            self._tested, self.is_tested = self._test_natively() or self._test(), True
         return self._tested
 
     @property
@@ -105,20 +172,22 @@ class Prepared:
 
     @property
     def skew_limits(self) -> native.SkewLimits:
-        return symmetry.limits(self.dtype, self._request.function)
+        return symmetry.limits(self.dtype, self.request.function)
 
     def name(self, member: int) -> str:
-        if not self.batch_shape:
+        if self._names is not None:
+            return self._names(member)
+        if self.tensor.ndim == 2:
             return "the matrix"
-        index = tuple(int(i) for i in np.unravel_index(member, self.batch_shape))
+        index = tuple(int(i) for i in np.unravel_index(member, self.tensor.shape[:-2]))
         return f"batch member {index[0] if len(index) == 1 else index}"
 
     def source(self) -> Source:
-        """What the direct route runs on."""
-        tested = self.tested
-        return Source(
-            tested.matrices, self.dtype, self.damping, self.name, known_spread=tested.spread
-        )
+        """What a method that needs tested input runs on."""
+        tested, (eigen, in_double, quiet) = self.tested, self._hints
+        matrices = doubled(tested.matrices) if in_double else tested.matrices
+        known = quiet or not self.warns, tested.spread, self.rtols, eigen
+        return Source(matrices, self.dtype, self.damping, self.name, *known)
 
     def batch(self) -> Batch:
         """What a schedule runs on with torch's kernels: in the safe range, and tall."""
@@ -142,7 +211,7 @@ class Prepared:
 
     def _test_natively(self) -> Tested | None:
         """In one pass. None if the input is awkward, which is left to `_test`."""
-        if self._request.function.family == "polar" or not native_direct.serves(self.stack):
+        if self.request.function.family == "polar" or not native_direct.serves(self.stack):
             return None
         damping, limits = self.damping, self.skew_limits
         least, greatest, skew, spread = native.extremes(self.stack, damping.least, limits)
@@ -158,13 +227,13 @@ class Prepared:
             return ordinary
         if not in_safe_range(norms.tolist(), self.damping.most):  # a host synchronisation
             tested = self._finite_and_in_range()
-        if self._request.function.family == "polar" or is_hermitian(tested.matrices):
+        if self.request.function.family == "polar" or is_hermitian(tested.matrices):
             return tested
         return self._symmetrise(tested)
 
     def _test_at_once(self, tested: Tested) -> Tested | None:
         """With one host synchronisation, which serves the fingerprint too. None if awkward."""
-        A, norms, function = self.stack, tested.norms, self._request.function
+        A, norms, function = self.stack, tested.norms, self.request.function
         assert norms is not None
         is_probed = function.odd and self._is_routed
         parts = [norms, probed_sizes(A, norms) if is_probed else norms]
@@ -180,7 +249,7 @@ class Prepared:
             return None
         seconds = (found[:, 1] if function.odd else diagonals.sum(-1)).tolist()
         return Tested(
-            symmetry.from_lower(A) if share else A,
+            from_lower(A) if share else A,
             norms,
             spread=features.spread(diagonals, self.damping.least),
             seen=(sizes, seconds) if self._is_routed else None,
@@ -194,22 +263,22 @@ class Prepared:
         if members:
             eye = torch.eye(*self.stack.shape[-2:], dtype=self.stack.dtype, device=broken.device)
             tested = Tested(torch.where(broken[:, None, None], eye, self.stack), broken=broken)
-        if members and self._warn:
+        if members and self.warns:
             names = ", ".join(map(self.name, members[:_MEMBERS_NAMED]))
             more = f" and {len(members) - _MEMBERS_NAMED} more" if members[_MEMBERS_NAMED:] else ""
             message = f"NaN or inf in {names}{more}; that result is all NaN"
-            caller.warn(f"{self._request.function.name}: {message}")
+            caller.warn(f"{self.request.function.name}: {message}")
         tested = tested._replace(unit=safe_unit(tested.matrices, self.damping.beside(self.stack)))
         return tested._replace(norms=frobenius(tested.scaled()))
 
     def _symmetrise(self, tested: Tested) -> Tested:
-        A, unit, function = tested.scaled(), tested.unit, self._request.function
+        A, unit, function = tested.scaled(), tested.unit, self.request.function
         hermitian, damping = hermitian_part(A), self.damping.beside(A)
         damping = damping if unit is None else damping * unit[:, None]
         parts = symmetry.Parts(hermitian, A - hermitian, unit, damping)
         if parts.shares.max() <= self.skew_limits.rounding:  # a host synchronisation
-            return tested._replace(matrices=symmetry.from_lower(tested.matrices))
-        if found := symmetry.objection(parts, self.dtype, self._request):
+            return tested._replace(matrices=from_lower(tested.matrices))
+        if found := symmetry.objection(parts, self.dtype, self.request):
             member, evidence = found
             raise ValueError(
                 f"{function.name}: {self.name(member)} is not symmetric (or Hermitian): "
@@ -221,7 +290,7 @@ class Prepared:
 
 
 def probed_sizes(A: Tensor, norms: Tensor) -> Tensor:
-    """An estimate of the Gram matrices' norms, over the norms of the matrices themselves."""
+    """An estimate of |A^H A| / |A| for each member, in Frobenius norms."""
     wide = short_side(A)
     rows = gaussian_rows(_PROBES, wide.mH, Stream.FINGERPRINT)
     times = Kernels.usual(wide.shape[-2]).product

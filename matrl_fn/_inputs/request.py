@@ -45,6 +45,12 @@ class Request(NamedTuple):
     lift: bool = False
     of_damping: bool = False
     proper: bool = False
+    on_error: str = "raise"
+
+    @property
+    def raises(self) -> bool:
+        """Otherwise, a member that has no result is NaN."""
+        return self.on_error == "raise"
 
     @property
     def has_rtol(self) -> bool:
@@ -100,6 +106,7 @@ def request_for(
     quality: float = 1.0,
     plan: str = "",
     proper: bool = False,
+    on_error: str = "raise",
 ) -> Request:
     """Checks a caller's arguments. It reads no values from A, and so runs under torch.compile."""
     arguments.check_matrix(name, A, square=name not in functions.RECTANGULAR_NAMES)
@@ -129,6 +136,7 @@ def request_for(
         dampings=dampings,
         lift=bool(lift),
         proper=bool(proper),
+        on_error=arguments.on_error(on_error),
     )
 
 

@@ -1,16 +1,26 @@
-"""What the direct route is given."""
+"""What a method is given, once the input has been tested."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from matrl_fn._inputs import features
 from matrl_fn._inputs.damping import Damping
-from matrl_fn._inputs.stacks import Members
 from matrl_schedules.backends.hermitian import diagonal
-from matrl_schedules.precision import doubled
+
+
+class Hints(NamedTuple):
+    """What one link of a chain tells the next, of the members that it declined.
+
+    `eigen` is their eigensystem, if that has been found. They are `in_double` precision from here
+    on, and `quiet` if the caller has been warned about them.
+    """
+
+    eigen: Any = None
+    in_double: bool = False
+    quiet: bool = False
 
 
 class Source(NamedTuple):
@@ -18,8 +28,8 @@ class Source(NamedTuple):
 
     `dtype` is the caller's, whose rounding the matrices carry. `name` puts a member into words.
     `quiet` suppresses warnings, for a matrix that the caller has been or will be warned about.
-    `by_band` is cleared where large matrices should go to torch's eigh or SVD, and not to the band.
     `rtols` is a column on the host with each member's own `rtol`. The request has their greatest.
+    `eigen` is as in `Hints`.
     """
 
     matrices: Tensor
@@ -28,8 +38,8 @@ class Source(NamedTuple):
     name: Callable[[int], str] = str
     quiet: bool = False
     known_spread: float | None = None
-    by_band: bool = True
     rtols: Tensor | None = None
+    eigen: Any = None
 
     @property
     def spread(self) -> float:
@@ -37,18 +47,3 @@ class Source(NamedTuple):
         if self.known_spread is not None:
             return self.known_spread
         return features.spread(diagonal(self.matrices), self.damping.least)
-
-    def of(self, members: Members) -> "Source":
-        matrices = self.matrices[torch.as_tensor(members, device=self.matrices.device)]
-        return self._replace(
-            matrices=matrices,
-            damping=self.damping.of(members),
-            name=lambda i: self.name(int(members[i])),
-            known_spread=None,
-            rtols=None
-            if self.rtols is None
-            else self.rtols[torch.as_tensor(members, device="cpu")],
-        )
-
-    def doubled(self) -> "Source":
-        return self._replace(matrices=doubled(self.matrices))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -36,13 +37,18 @@ def to_host(X: Tensor) -> NDArray[Any]:
     return X.numpy() if X.is_cpu else X.cpu().numpy()
 
 
+def marked(marks: Tensor) -> list[int]:
+    """The members that have a mark. A host synchronisation."""
+    return np.flatnonzero(to_host(marks)).tolist()
+
+
 def in_safe_range(norms: list[float], damping: float) -> bool:
     finite = math.isfinite(sum(norms))
     return finite and min(norms) > SMALLEST_NORM and max(*norms, damping) < LARGEST_NORM
 
 
 def rescale_(results: Sequence[Tensor], powers: Sequence[float], unit: Tensor) -> None:
-    """Turns those powers of `unit` times a stack into the powers of the stack itself."""
+    """Turns each (unit * A)^power into A^power."""
     for X, power in zip(results, powers, strict=False):
         # The exponent's own rounding would show in so large a power.
         X.mul_(unit.to(widest(unit)).pow(-power).to(unit)[:, None, None])

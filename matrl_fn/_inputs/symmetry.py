@@ -75,17 +75,6 @@ def limits(dtype: torch.dtype, function: Function) -> SkewLimits:
     return SkewLimits(of_norm, of_entries, _SHARE_OF_UNITS)
 
 
-def from_lower(A: Tensor) -> Tensor:
-    """The Hermitian matrix that the lower triangle stands for.
-
-    Where the triangles differ only by the entries' rounding, this one is read, as eigh reads it.
-    """
-    below = A.tril(-1)
-    if not A.is_complex():
-        return A.tril() + below.mT
-    return below + below.mH + torch.diag_embed(A.diagonal(0, -2, -1).real)
-
-
 def is_rounding(parts: Parts, dtype: torch.dtype, function: Function) -> Tensor:
     """For each member. It does not synchronise."""
     allowed, shares = limits(dtype, function), parts.shares

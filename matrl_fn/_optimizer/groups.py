@@ -7,8 +7,8 @@ from typing import Any
 from torch import Tensor
 
 from matrl_fn._inputs import arguments, parameters
+from matrl_fn._methods.schedule import classic
 from matrl_fn._optimizer import adamw
-from matrl_fn._scheduled import classic
 from matrl_schedules import caller
 
 Group = dict[str, Any]

@@ -11,13 +11,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from matrl_fn._eigenvalues.derivative import along
 from matrl_fn._inputs.autocast import without_autocast
 from matrl_fn._spectral.expansion import expansion
 from matrl_fn._spectral.product import product, pulled_to_values
 from matrl_fn._torch.autograd import is_transformed
-from matrl_schedules.backends import native_direct
-from matrl_schedules.backends.hermitian import hermitian_part
-from matrl_schedules.precision import times
 from matrl_schedules.scalars import Table
 from matrl_schedules.torch_internals import is_exporting, is_plain
 
@@ -40,34 +38,34 @@ def assemble(
     A: Tensor,
     rows: Tensor,
     curve: Curve,
-    shown: Tensor | None = None,
+    mapped: Tensor | None = None,
     *,
     plain: bool,
     spare: bool = False,
 ) -> Tensor:
-    """In the dtype of `rows`. The result has the eigenvalues `shown`, if they are given.
+    """In the dtype of `rows`. The result has the eigenvalues `mapped`, if they are given.
 
     `plain` says that no transform is active, though a tensor of the curve's may have a tangent.
     Rows that are `spare` may be overwritten, where no gradient needs them.
     """
     zeros = curve.at.new_zeros(()).expand_as(curve.at)
-    is_given, shown = shown is not None, curve.near(zeros) if shown is None else shown
+    is_given, mapped = mapped is not None, curve.near(zeros) if mapped is None else mapped
     if is_exporting():
-        return torch.ops.matrl_fn.exported_product(A, rows, shown)
-    plain = plain and not is_transformed(shown)
-    if plain and not (torch.is_grad_enabled() and (A.requires_grad or shown.requires_grad)):
-        return product(rows, shown, spare=spare)
+        return torch.ops.matrl_fn.exported_product(A, rows, mapped)
+    plain = plain and not is_transformed(mapped)
+    if plain and not (torch.is_grad_enabled() and (A.requires_grad or mapped.requires_grad)):
+        return product(rows, mapped, spare=spare)
     zeros, first = zeros.contiguous(), _derivative(curve.near, plain=plain)
-    values = curve.near(zeros) if is_given else shown
+    values = curve.near(zeros) if is_given else mapped
     if not plain:
         known = curve.at, values, first(zeros), _derivative(first, plain=False)(zeros)
         if not torch.compiler.is_compiling():
-            return expansion(A, rows, shown, *known)
+            return expansion(A, rows, mapped, *known)
         from matrl_fn._spectral import compiled
 
-        return compiled.expand(A, rows, shown, *known)
+        return compiled.expand(A, rows, mapped, *known)
     slopes = _checked_derivative(curve.near, zeros) if A.requires_grad else zeros
-    return _Assemble.apply(A, shown, values, slopes, rows, curve._replace(near=first))
+    return _Assemble.apply(A, mapped, values, slopes, rows, curve._replace(near=first))
 
 
 def _finite(derivative: Tensor) -> Tensor:
@@ -131,16 +129,16 @@ class _Assemble(torch.autograd.Function):
     def forward(
         ctx: Any,
         A: Tensor,
-        shown: Tensor,
+        mapped: Tensor,
         values: Tensor,
         slopes: Tensor,
         rows: Tensor,
         curve: Curve,
     ) -> Tensor:
-        ctx.save_for_backward(A, shown, values, slopes, rows)
+        ctx.save_for_backward(A, mapped, values, slopes, rows)
         ctx.curve = curve
         # Detached, since autograd forbids writing to a view that a Function returns.
-        return product(rows, shown).resolve_conj().detach()
+        return product(rows, mapped).resolve_conj().detach()
 
     @staticmethod
     def backward(ctx: Any, G: Tensor) -> tuple[Tensor | None, ...]:
@@ -152,25 +150,17 @@ class _Assemble(torch.autograd.Function):
             A, _, values, slopes = inputs
             of_matrix = None
             if needs[0]:
-                bends = _bends(ctx.curve).detach() if ctx.curve.is_smooth else None
-                table = Table.of(ctx.curve.at, values, slopes, bends)
-                of_matrix = _first_derivative(rows, table, G).to(A.dtype)
+                curvatures = _curvatures(ctx.curve).detach() if ctx.curve.is_smooth else None
+                table = Table.of(ctx.curve.at, values, slopes, curvatures)
+                of_matrix = along(rows, table.at, table, G).to(A.dtype)
             of_values = pulled_to_values(rows, G) if needs[1] else None
         return of_matrix, of_values, None, None, None, None
 
 
-def _bends(first: Curve) -> Tensor:
+def _curvatures(first: Curve) -> Tensor:
     """The second derivative, from the curve of the first."""
     with torch.enable_grad():
         return _derivative(first.near, plain=True)(torch.zeros_like(first.at))
-
-
-def _first_derivative(rows: Tensor, table: Table, G: Tensor) -> Tensor:
-    if native_direct.differentiates_faster(G):
-        rows, G = map(native_direct.plain_layout, (rows, G))
-        return native_direct.differentiate_table(rows, table, G)
-    V = rows.mT
-    return times(V, times(V.mH, hermitian_part(G), V) * table.slopes(), V.mH)
 
 
 def _pull_through_expansion(
@@ -179,8 +169,8 @@ def _pull_through_expansion(
     """The gradients, in a form that can be differentiated again."""
     with torch.enable_grad():
         # One tensor may fill two places, and autograd would then give each place their sum.
-        A, shown, values, slopes = apart = [X.view_as(X) for X in inputs]
-        X = expansion(A, rows, shown, curve.at, values, slopes, _bends(curve))
+        A, mapped, values, slopes = apart = [X.view_as(X) for X in inputs]
+        X = expansion(A, rows, mapped, curve.at, values, slopes, _curvatures(curve))
     wanted = [each for each, need in zip(apart, needs, strict=False) if need]
     found = iter(
         torch.autograd.grad(X, wanted, G, create_graph=torch.is_grad_enabled(), allow_unused=True)

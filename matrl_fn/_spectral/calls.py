@@ -13,7 +13,7 @@ from matrl_fn._inputs import arguments
 from matrl_fn._inputs.autocast import without_autocast
 from matrl_fn._inputs.request import Request, request_for
 from matrl_fn._spectral.assembly import Curve, Elementwise, assemble
-from matrl_fn._spectral.spectrum import Spectrum, spectrum_of
+from matrl_fn._spectral.eigensystem import Eigensystem, eigensystem_of
 from matrl_fn._torch.autograd import is_transformed
 from matrl_fn._torch.dtensor import is_dtensor
 from matrl_schedules.backends.hermitian import diagonal
@@ -21,7 +21,7 @@ from matrl_schedules.functions import lookup
 from matrl_schedules.torch_internals import is_plain
 
 # These numbers stand for the tensors in a request. The exponent must be no root's or inverse's.
-_STAND_INS = {"exponent": 1.5, "rtol": 0.0}
+_PLACEHOLDERS = {"exponent": 1.5, "rtol": 0.0}
 # Below this exponent, the difference of two powers cancels more digits than that of their bases.
 _FLAT_BELOW = 0.25
 
@@ -30,9 +30,20 @@ def is_needed(options: dict[str, Any]) -> bool:
     return isinstance(options.get("rtol"), Tensor) or isinstance(options.get("exponent"), Tensor)
 
 
+def tensors_of(options: dict[str, Any], A: Tensor) -> tuple[Tensor | None, Tensor | None]:
+    """The exponent and `rtol` in the batch's shape, where they are tensors."""
+    exponents, rtols = (
+        arguments.for_each_member(each, options[each], A)
+        if isinstance(options.get(each), Tensor)
+        else None
+        for each in ("exponent", "rtol")
+    )
+    return exponents, rtols
+
+
 def without_tensors(options: dict[str, Any]) -> dict[str, Any]:
     return {
-        name: _STAND_INS[name] if name in _STAND_INS and isinstance(value, Tensor) else value
+        name: _PLACEHOLDERS[name] if name in _PLACEHOLDERS and isinstance(value, Tensor) else value
         for name, value in options.items()
     }
 
@@ -72,19 +83,14 @@ def _checked(values: Any, w: Tensor) -> Tensor:
 
 def powers(name: str, A: Tensor, uplo: str | None, options: dict[str, Any]) -> list[Tensor]:
     request = request_for(name, A, **without_tensors(options))
-    exponents, rtols = (
-        arguments.for_each_member(each, options[each], A)
-        if isinstance(options.get(each), Tensor)
-        else None
-        for each in ("exponent", "rtol")
-    )
+    exponents, rtols = tensors_of(options, A)
 
     # Not from the request's own properties, which the compiler of torch 2.6 cannot trace.
     own_powers = lookup(request.name, request.p, request.exponent).powers
     leaves_out = request.pseudo or options.get("rtol") is not None
 
-    def functions(spectrum: Spectrum) -> list[_Map]:
-        values = spectrum.values
+    def functions(system: Eigensystem) -> list[_Map]:
+        values = system.values
         columns = [values.new_full((), x) for x in own_powers]
         if exponents is not None:
             columns = [exponents.to(values).unsqueeze(-1)]
@@ -136,7 +142,7 @@ def _evaluate(
     uplo: str | None,
     exponents: Tensor | None,
     rtols: Tensor | None,
-    functions: Callable[[Spectrum], list[_Map]],
+    functions: Callable[[Eigensystem], list[_Map]],
 ) -> list[Tensor]:
     if is_dtensor(A):
         raise ValueError(
@@ -147,22 +153,22 @@ def _evaluate(
     tensors = [X for X in (A, request.dampings, exponents, rtols) if X is not None]
     plain = all(is_plain(X) and not is_transformed(X) for X in tensors)
     with without_autocast(A):
-        spectrum = spectrum_of(A, request, exponents, rtols, plain=plain)
+        system = eigensystem_of(A, request, exponents, rtols, plain=plain)
         if not A.numel():
-            mapped = [f.whole(spectrum.values) for f in functions(spectrum)]
+            mapped = [f.whole(system.values) for f in functions(system)]
             return [A * values.unsqueeze(-1).to(A.dtype) for values in mapped]
-        values = _settled(A, spectrum, request, plain=plain)
-        maps = functions(spectrum)
+        values = _settled(A, system, request, plain=plain)
+        maps = functions(system)
         return [
-            _assembled(A, spectrum, values, f, plain=plain, spare=len(maps) == 1).to(A.dtype)
+            _assembled(A, system, values, f, plain=plain, spare=len(maps) == 1).to(A.dtype)
             for f in maps
         ]
 
 
 def _assembled(
-    A: Tensor, spectrum: Spectrum, values: Tensor, f: _Map, *, plain: bool, spare: bool
+    A: Tensor, system: Eigensystem, values: Tensor, f: _Map, *, plain: bool, spare: bool
 ) -> Tensor:
-    (rows, at, moved, lowest, dropped), (whole, varying) = spectrum, f
+    (rows, at, moved, lowest, dropped), (whole, varying) = system, f
     if varying is None:
         return assemble(A, rows, Curve(at, lambda t: whole(values + t)), plain=plain, spare=spare)
 
@@ -172,22 +178,22 @@ def _assembled(
             t = t if held is None else t * (held == 0)
         return varying(values + t)
 
-    shown = whole(values)
+    mapped = whole(values)
     if dropped is not None:
         # A root's result keeps the rounding in its null space, which its gradient leaves out.
-        shown = torch.where(dropped == 0, shown, whole(values + dropped).detach())
+        mapped = torch.where(dropped == 0, mapped, whole(values + dropped).detach())
     curve = Curve(at if moved is None else at + moved, near, is_smooth=True)
-    return assemble(A, rows, curve, shown, plain=plain, spare=spare)
+    return assemble(A, rows, curve, mapped, plain=plain, spare=spare)
 
 
-def _settled(A: Tensor, spectrum: Spectrum, request: Request, *, plain: bool) -> Tensor:
+def _settled(A: Tensor, system: Eigensystem, request: Request, *, plain: bool) -> Tensor:
     """The eigenvalues that f is applied to, with the gradients of the damping and of the lift."""
-    values = spectrum.values
+    values = system.values
     if request.dampings is not None:
         values = values + (request.dampings - request.dampings.detach()).to(values).unsqueeze(-1)
-    if request.lift and (shares := spectrum.lowest) is not None:
+    if request.lift and (shares := system.lowest) is not None:
         # The lowest eigenvalue is the trace of a function that keeps it alone.
-        alone = Curve(spectrum.values, lambda t: (spectrum.values + t) * shares)
-        lowest = diagonal(assemble(A, spectrum.rows, alone, plain=plain)).real.sum(-1, keepdim=True)
+        alone = Curve(system.values, lambda t: (system.values + t) * shares)
+        lowest = diagonal(assemble(A, system.rows, alone, plain=plain)).real.sum(-1, keepdim=True)
         values = values - (lowest - lowest.detach()) * (shares == 0)
     return values

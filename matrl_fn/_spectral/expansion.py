@@ -14,16 +14,22 @@ def _hermitian(X: Tensor) -> Tensor:
 
 
 def expansion(
-    A: Tensor, rows: Tensor, shown: Tensor, at: Tensor, values: Tensor, rates: Tensor, bends: Tensor
+    A: Tensor,
+    rows: Tensor,
+    mapped: Tensor,
+    at: Tensor,
+    values: Tensor,
+    rates: Tensor,
+    curvatures: Tensor,
 ) -> Tensor:
     """Taylor's series to second order in E = V^H (A - A.detach()) V: zero, but with a gradient.
 
     Entry (i, j) is f[i, j] E_ij + the sum over k of f[i, k, j] E_ik E_kj, in divided differences.
     Where k and j lie apart, E_kj turns the eigenvectors, and the sum is two products. Where they
     tie, f[i, k, j] is f[i, k, k], and it is a third. Float64 keeps autocast and TF32 out of it.
-    `values`, `rates` and `bends` are f and its two derivatives `at` the eigenvalues.
+    `values`, `rates` and `curvatures` are f and its two derivatives `at` the eigenvalues.
     """
-    table = Table.of(at, values, rates, bends)
+    table = Table.of(at, values, rates, curvatures)
     V, wide = rows.mT.to(widest(rows)), widest(table.at)
     E = V.mH @ _hermitian((A - A.detach()).to(V.dtype)) @ V
     slopes, first = table.slopes(), table.derivatives.unsqueeze(-2)
@@ -39,10 +45,10 @@ def expansion(
     quotients = (table.values.unsqueeze(-2) - table.values.unsqueeze(-1)) * inverse_gaps
     is_apart = gaps.abs() > table.agreement * _largest(table.at)
     slopes = torch.where(is_apart, slopes.detach() + (quotients - quotients.detach()), slopes)
-    confluent = torch.where(is_tied, bends.unsqueeze(-2) / 2, (first - slopes) * inverse_gaps)
+    confluent = torch.where(is_tied, curvatures.unsqueeze(-2) / 2, (first - slopes) * inverse_gaps)
     turn, linear = E * inverse_gaps, E * slopes
     quadratic = turn @ linear + (E @ turn) * slopes + (E * confluent) @ (E * is_tied)
-    inside = torch.diag_embed(shown) + linear + quadratic + refusing_third(E)
+    inside = torch.diag_embed(mapped) + linear + quadratic + refusing_third(E)
     return _hermitian(V @ inside @ V.mH).to(rows.dtype)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from matrl_fn._direct.assemble import functions_of
+from matrl_fn._eigenvalues.assemble import functions_of
 from matrl_fn._inputs.autocast import without_autocast
 from matrl_fn._inputs.stacks import as_stack
 from matrl_fn._torch import operators

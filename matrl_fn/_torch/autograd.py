@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from matrl_fn import _engine
+from matrl_fn import _call
 from matrl_fn._answer import Saved
 from matrl_fn._inputs.request import Request
 from matrl_fn._torch import derivatives, operators
@@ -38,10 +38,10 @@ class _EvaluateEagerly(torch.autograd.Function):
     def forward(
         ctx: Any, A: Tensor, dampings: Tensor | None, request: Request
     ) -> tuple[Tensor, ...]:
-        answer = _engine.evaluate(A.detach(), request)
+        answer = _call.evaluate(A.detach(), request, is_plain=True)
         results = operators.as_outputs(answer.results)
         assert answer.saved is not None
-        basis, values, ctx.spectral, *others = answer.saved
+        basis, values, ctx.owner, *others = answer.saved
         ctx.request = request if dampings is None else request._replace(dampings=None)
         ctx.save_for_backward(A, dampings, results[0], basis, values, *others)
         ctx.set_materialize_grads(False)
@@ -50,7 +50,7 @@ class _EvaluateEagerly(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
         A, dampings, result, basis, values, *others = ctx.saved_tensors
-        saved = Saved(basis, values, ctx.spectral, *others)
+        saved = Saved(basis, values, ctx.owner, *others)
 
         def along(gradient: Tensor, options: Options) -> Tensor:
             # A transform, or a graph of this backward pass, must see the derivative as an operator.
@@ -59,7 +59,7 @@ class _EvaluateEagerly(torch.autograd.Function):
                 return derive(Point(A, dampings, result, *extras), gradient, options)
             request = ctx.request if dampings is None else options.first_request(dampings)
             tensors = A, result, saved, gradient
-            return _engine.differentiate(*tensors, request, options.index, adjoint=True)
+            return _call.differentiate(*tensors, request, options.index, adjoint=True)
 
         wanted = dampings if ctx.needs_input_grad[1] else None
         return *_pull(along, gradients, ctx.request, wanted), None

@@ -1,4 +1,4 @@
-"""Stand-ins for the CPU kernels of the two operators behind torch.linalg's eigh and SVD.
+"""Replacements for the CPU kernels of the two operators behind torch.linalg's eigh and SVD.
 
 Each returns what torch's own kernel would, strides included, or None where that one should run:
 where it is faster, and for every input on which it might raise. Autograd, vmap and the compiler sit
@@ -8,7 +8,7 @@ above these operators, so torch's own rules for them still apply.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -88,31 +88,44 @@ def _svd_by_torch(A: Tensor, *options: Any, **named: Any) -> Results:
     return SVD.U(A, *options, **named, **out)
 
 
-# The overloads that write to `out` have kernels of their own, which are never replaced.
-KERNELS: dict[Any, tuple[Callable[..., Results | None], Callable[..., Results]]] = (
-    {EIGH.default: (eigh, _eigh_by_torch), SVD.default: (svd, _svd_by_torch)}
-    if EIGH and SVD
-    else {}
+class Replacement(NamedTuple):
+    """For one of torch's operators, which `torch.linalg.<name>` calls.
+
+    `torchs` reaches torch's own kernel while ours is in its place.
+    """
+
+    name: str
+    operator: Any
+    ours: Callable[..., Results | None]
+    torchs: Callable[..., Results]
+
+
+# An operator is None if this torch lacks it. Its overload that writes to `out` is never replaced.
+_TABLE = (
+    Replacement("eigh", EIGH, eigh, _eigh_by_torch),
+    Replacement("svd", SVD, svd, _svd_by_torch),
 )
-"""For each of torch's operators, our kernel and a way to torch's. Empty if torch has neither."""
+REPLACEMENTS = {row.operator.default: row for row in _TABLE if row.operator}
 
 
 def _either(operator: Any, *arguments: Any, **named: Any) -> Results:
-    return KERNELS[operator][0](*arguments, **named) or operator(*arguments, **named)
+    return REPLACEMENTS[operator].ours(*arguments, **named) or operator(*arguments, **named)
 
 
-# A graph cannot hold a Python kernel, so it holds these twins of torch's operators.
-_TWINS = {}
-for _operator, _name in zip(KERNELS, ("eigh", "svd"), strict=False):
-    library.define(_name + signature_of(_operator))
-    library.impl(_name, functools.partial(_either, _operator), "CompositeExplicitAutograd")
-    torch.library.register_fake(f"matrl_fn::{_name}", _operator, lib=library)
-    _TWINS[_operator] = getattr(torch.ops.matrl_fn, _name)
+def _twin(operator: Any, name: str) -> Any:
+    """A graph cannot hold a Python kernel, so it holds this twin of torch's operator."""
+    library.define(name + signature_of(operator))
+    library.impl(name, functools.partial(_either, operator), "CompositeExplicitAutograd")
+    torch.library.register_fake(f"matrl_fn::{name}", operator, lib=library)
+    return getattr(torch.ops.matrl_fn, name)
+
+
+_TWINS = {operator: _twin(operator, row.name) for operator, row in REPLACEMENTS.items()}
 
 
 def _redirect(operator: Any, arguments: tuple[Any, ...], named: dict[str, Any]) -> Any:
     """Runs any operator that torch dispatches, but the two decompositions on our kernels."""
-    if operator not in KERNELS:
+    if operator not in REPLACEMENTS:
         return operator(*arguments, **named)
     if is_plain(arguments[0]):
         return _either(operator, *arguments, **named)

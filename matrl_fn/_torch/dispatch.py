@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from matrl_fn import _config, _engine
+from matrl_fn import _call, _config
 from matrl_fn._inputs import arguments
 from matrl_fn._inputs.request import Request
 from matrl_fn._torch import autograd
@@ -29,7 +29,7 @@ def call(A: Tensor, request: Request, uplo: str | None = None) -> Any:
         transformed = autograd.is_transformed(dampings)
     unwatched = not transformed and is_plain(A) and (dampings is None or is_plain(dampings))
     if unwatched and not grad:
-        return _engine.evaluate(A.detach() if A.requires_grad else A, request).results
+        return _call.evaluate(A.detach() if A.requires_grad else A, request, is_plain=True).results
     if compiling:
         from matrl_fn._torch import compiled
 

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from matrl_fn import _engine
+from matrl_fn import _call
 from matrl_fn._answer import Saved
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.stacks import as_stack, shaped
@@ -63,13 +63,13 @@ def saved_tensors(A: Tensor, saved: Saved | None, request: Request) -> list[Tens
 def _evaluate(A: Tensor, *options: Any) -> list[Tensor]:
     request = _request(options)
     with torch.no_grad(), lazy_conjugation():
-        answer = _engine.evaluate(A.detach(), request)
+        answer = _call.evaluate(A.detach(), request)
         return as_outputs(answer.results) + saved_tensors(A, answer.saved, request)
 
 
 def _evaluate_shapes(A: Tensor, *options: Any) -> list[Tensor]:
     request = _request(options)
-    answer = _engine.zero_answer(A, request)
+    answer = _call.zero_answer(A, request)
     saved = saved_tensors(A, answer.saved, request)
     return [*answer.results, *(X.new_zeros(X.shape) for X in saved)]
 
@@ -96,7 +96,7 @@ def _derivative(A: Tensor, *arguments: Any) -> Tensor:
             as_stack(basis), values.reshape(-1, values.shape[-1]), spectral.reshape(-1)
         )
         tensors = A, result, saved, direction
-        return _engine.differentiate(*tensors, _request(options), index, adjoint=adjoint).detach()
+        return _call.differentiate(*tensors, _request(options), index, adjoint=adjoint).detach()
 
 
 def _second_derivative(A: Tensor, *arguments: Any) -> Tensor:
@@ -106,7 +106,7 @@ def _second_derivative(A: Tensor, *arguments: Any) -> Tensor:
     kinds = {"adjoint": adjoint, "of_damping": arguments[4:6]}
     with torch.no_grad(), lazy_conjugation():
         request = _request(arguments[6:])
-        return _engine.differentiate_twice(A, first, second, request, index, **kinds).detach()
+        return _call.differentiate_twice(A, first, second, request, index, **kinds).detach()
 
 
 def batched(operator: Any, info: Any, dims: Any, *arguments: Any) -> tuple[Any, Any]:

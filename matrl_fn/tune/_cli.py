@@ -13,8 +13,8 @@ from rich.console import Console
 from rich.text import Text
 
 from matrl_fn import _config
-from matrl_fn._routing import cache, misses
-from matrl_fn._routing.report import title
+from matrl_fn._cache import cache, misses
+from matrl_fn._cache.report import title
 from matrl_fn.tune import _manage, _options, _output, _plot, _program, _run, _tasks
 from matrl_fn.tune._errors import Unsuitable, UserError, blaming, counted, say
 from matrl_tuner.job import Effort

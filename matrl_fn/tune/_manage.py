@@ -7,8 +7,8 @@ from pathlib import Path
 
 import torch
 
-from matrl_fn._routing import cache, misses
-from matrl_fn._routing.key import with_native_kernels, without_native_kernels
+from matrl_fn._cache import cache, misses
+from matrl_fn._cache.key import with_native_kernels, without_native_kernels
 from matrl_fn.tune._errors import UserError, blaming, say
 from matrl_schedules.hardware import accelerators, device_model
 from matrl_schedules.storage import format, migrations

@@ -11,14 +11,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from matrl_fn import _config, _engine
-from matrl_fn._direct.route import direct
+from matrl_fn import _call, _config, _engine
+from matrl_fn._cache.banding import kind_here
 from matrl_fn._inputs.damping import with_added
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
-from matrl_fn._routing.banding import direct_source
-from matrl_fn._scheduled import classic
-from matrl_fn._scheduled.to_tolerance import scheduled
+from matrl_fn._inputs.source import Hints
+from matrl_fn._inputs.stacks import as_stack
+from matrl_fn._methods.chain import chain
+from matrl_fn._methods.schedule import classic
+from matrl_fn._methods.schedule.to_tolerance import scheduled
 from matrl_schedules.backends import lapack
 from matrl_schedules.backends.hermitian import frobenius
 from matrl_schedules.hardware import has_eigh
@@ -67,8 +69,7 @@ def curves(prepared: Prepared, request: Request, entry: Entry) -> dict[str, list
     if request.function.approximate:
         work["orthogonalize", 0] = lambda: _as_called(prepared, request, entry)
     else:
-        source = prepared.source()._replace(quiet=True)
-        work["direct route", 0] = lambda: direct(source, request).results
+        work["direct route", 0] = lambda: _direct(prepared, request)
         for count, part in enumerate(_parts(schedule), 1):
             with contextlib.suppress(ValueError):  # these steps give no result yet
                 _run(part, prepared, request)
@@ -101,19 +102,25 @@ def _run(schedule: AnySchedule, prepared: Prepared, request: Request) -> list[Te
     return scheduled(schedule, prepared, request, math.inf)[0].results
 
 
+def _direct(prepared: Prepared, request: Request, hints: Hints | None = None) -> list[Tensor]:
+    given = prepared.asked_again(request)
+    links = chain(kind_here(given, may_measure=False))
+    return [as_stack(X) for X in _engine.run(links, given.with_hints(hints)).results]
+
+
 def _as_called(prepared: Prepared, request: Request, entry: Entry) -> list[Tensor]:
     # The band is timed here if it has not been, so that lookup mode finds the outcome.
     with _config.overriding(mode="tune"):
-        direct_source(prepared, request)
+        kind_here(prepared.asked_again(request))
         sample = prepared.stack.to(prepared.dtype)
-        return _engine.evaluate(sample, request._replace(plan=_planned(entry))).results
+        return _call.evaluate(sample, request._replace(plan=_planned(entry))).results
 
 
 _planned = functools.lru_cache(maxsize=1)(format.dump_entry)
 
 
 def _exact(prepared: Prepared, request: Request) -> list[Tensor]:
-    return direct(prepared.source()._replace(quiet=True).doubled(), request).results
+    return _direct(prepared, request, Hints(in_double=True))
 
 
 def _torchs_name(request: Request) -> str:

@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from matrl_fn._routing import fingerprint, report
+from matrl_fn._cache import fingerprint, report
 from matrl_fn.tune import _manage
 from matrl_fn.tune._errors import counted, wrapped
 from matrl_fn.tune._run import Result
@@ -45,7 +45,7 @@ def _print_table(header: _Row, rows: Sequence[_Row]) -> None:
 
 def _route(entry: Entry) -> str:
     if entry.direct:
-        return f"direct ({report.direct_name(entry)})"
+        return f"direct ({report.direct_link(entry).method.name})"
     return counted(len(entry.schedules), "schedule") if entry.key.quality else "schedule"
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
-from matrl_fn._routing.report import title
+from matrl_fn._cache.report import title
 from matrl_fn.tune._run import Result
 
 _COLUMNS, _PANEL_INCHES = 2, (5.0, 3.6)

@@ -6,7 +6,7 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-from matrl_fn._routing import misses
+from matrl_fn._cache import misses
 from matrl_fn.tune._errors import UserError, blaming
 
 # A program that is asked to end is killed after this long.

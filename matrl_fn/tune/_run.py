@@ -10,12 +10,12 @@ from pathlib import Path
 import torch
 
 from matrl_fn import _config
+from matrl_fn._cache import cache, jobs, nearest
+from matrl_fn._cache.decision import is_small, untuned_entry
+from matrl_fn._cache.key import key_of, without_native_kernels
 from matrl_fn._inputs.prepared import Prepared
+from matrl_fn._methods.schedule import to_tolerance
 from matrl_fn._plan import prepare_sample
-from matrl_fn._routing import cache, jobs, nearest
-from matrl_fn._routing.decision import is_small, untuned_entry
-from matrl_fn._routing.key import key_of, without_native_kernels
-from matrl_fn._scheduled import to_tolerance
 from matrl_fn.tune import _manage, _measure
 from matrl_fn.tune._errors import Unsuitable, blaming, say
 from matrl_fn.tune._tasks import Task

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from matrl_fn import _config
+from matrl_fn._cache import cache, misses, nearest
 from matrl_fn._inputs.parameters import Blocks, Cut, blocks_of, elements_a_round, fault_in_split
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
 from matrl_fn._plan import request_for_sample
-from matrl_fn._routing import cache, misses, nearest
 from matrl_fn.nn import ZCAWhitening
 from matrl_fn.tune import _manage, _memory, _samples
 from matrl_fn.tune._errors import Unsuitable, UserError, blaming, counted
@@ -34,7 +34,7 @@ _CALL_OPTIONS = ("p", "exponent", "tol", "damping", "clamp", "lift", "pseudo", "
 class Task:
     """A recorded call or miss brings the key and fingerprint to serve, as `wanted`.
 
-    Its sample is a random stand-in, and `spectra` has the eigenvalues that were recorded.
+    Its sample is a random one, and `spectra` has the eigenvalues that were recorded.
     A miss also has its file, which is deleted once it is served. Where `keeps_kernels` is set, a
     key without the native kernels means that they were switched off. `cache_dir` is the program's,
     and `called_from` counts its calls by their lines.
@@ -230,7 +230,7 @@ def _device_for(source: str, key: Key) -> torch.device:
 def _from_miss(path: Path, options: Namespace, generator: torch.Generator) -> Task:
     with blaming(path.stem, ValueError, OSError, fault=Unsuitable):
         miss = misses.read(path)
-        task = _standing_in(path.stem, [miss], generator, options.device)
+        task = _on_random_sample(path.stem, [miss], generator, options.device)
     return replace(task, miss_file=path, keeps_kernels=miss.options is not None)
 
 
@@ -242,11 +242,11 @@ def _from_cell(
     called_from: dict[str, int],
     generator: torch.Generator,
 ) -> Task:
-    task = _standing_in(source, calls, generator)
+    task = _on_random_sample(source, calls, generator)
     return replace(task, wanted=wanted, cache_dir=home or None, called_from=called_from)
 
 
-def _standing_in(
+def _on_random_sample(
     source: str,
     calls: list[misses.Miss],
     generator: torch.Generator,
@@ -256,7 +256,7 @@ def _standing_in(
     call = min(calls, key=lambda each: np.abs(each.profiles).min())
     device = device or _device_for(source, call.key)
     _memory.require(source, call.shape)
-    sample = call.stand_in(generator).to(device, getattr(torch, call.key.dtype))
+    sample = call.random_sample(generator).to(device, getattr(torch, call.key.dtype))
     spectra = np.concatenate([each.spectra(min(call.shape[1:])) for each in calls])
     # Formats 1 and 2 gave Muon's misses a fingerprint that meant nothing.
     wanted = Entry(call.key, call.shape, () if call.key.quality else call.fingerprint)

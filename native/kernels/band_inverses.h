@@ -122,8 +122,8 @@ class SumOfInverses {
     }
   }
 
-  // An inverse fades away from its diagonal, the faster the larger its shift. Beyond the window, a
-  // term is at most its own norm times the band's, which is below 1, times the window's.
+  // An inverse X fades away from its diagonal, the faster the larger its shift. Beyond the window,
+  // its entries are at most |X| |B| |window|, and |B| < 1.
   static bool is_negligible(const Number* window) {
     constexpr double kLimit = 1e-3 * std::numeric_limits<T>::epsilon();
     Doubles squares = {};

@@ -19,7 +19,7 @@ class BandReduction {
   // and its diagonal has cancelled to this many epsilons of what it was. Otherwise it may hold
   // features in small units, whose eigenvalues LAPACK would find.
   static constexpr double kEntryEpsilons = 16;
-  // One entry in this many need not have. Those few count for less than the others' rounding does.
+  // A quarter of the diagonal may fail that test. It counts for less than the rest's rounding.
   static constexpr size_t kEntriesAnException = 4;
   static constexpr double kEpsilon = std::numeric_limits<T>::epsilon();
 

@@ -197,7 +197,7 @@ class Checker {
     return probe_margin_ * std::sqrt(std::abs(sum) / count + std::sqrt(variance / count));
   }
 
-  // The norm, less the check's own rounding, which differs in a second evaluation.
+  // ||M||, evaluated twice: the inner product of the two averages out independent rounding.
   template <class Chain>
   double without_rounding(const M& image, Chain chain) {
     constexpr double kOtherScale = 0.7;
@@ -205,7 +205,7 @@ class Checker {
            std::sqrt(kOtherScale);
   }
 
-  // The norm of the weighted residual, and if that is too high, the root of its square's trace.
+  // ||M|| for the weighted residual M, and if that is too high, sqrt(tr M^2).
   template <class Adjoint>
   double weighted(const M& image, Adjoint adjoint, double size) {
     const double first = estimated_norm(image) / size;

@@ -197,31 +197,31 @@ class CompiledDirect : public Interface {
     return succeeded;
   }
 
-  PowerSizes raise(const WholePower<Entry>& call, size_t threads) const override {
+  std::vector<size_t> raise(const WholePower<Entry>& call, PowerSizes most,
+                            size_t threads) const override {
     const size_t count = call.out.count, n = call.out.rows;
-    PowerSizes all{};
+    std::vector<size_t> beyond;
     std::mutex mutex;
-    auto raise_each = [&](size_t begin, size_t end, auto raise_item) {
-      PowerSizes own{};
-      for (size_t item = begin; item < end; ++item) own = merged(own, raise_item(item));
+    auto judge = [&](size_t member, PowerSizes sizes) {
+      if (call.exponent > 0 || member >= count || sizes.are_below(most)) return;
       std::lock_guard<std::mutex> lock(mutex);
-      all = merged(all, own);
+      beyond.push_back(member);
     };
     if (kIsComplex<Entry> || n <= kMostRaisedInLanes) {
       share_items(group_count<double>(count), lane_cycles(call.out, 2), threads,
                   [&](Workspace& workspace, size_t begin, size_t end) {
                     LanePower<Entry> power(workspace, call);
-                    raise_each(begin, end, [&](size_t group) { return power.raise(group); });
+                    for (size_t group = begin; group < end; ++group) power.raise(group, judge);
                   });
     } else if constexpr (!kIsComplex<Entry>) {
       share_matrices(count, n, 2 * product_cycles<T>(n, n), threads,
                      [&](Workspace& workspace, size_t begin, size_t end) {
-                       raise_each(begin, end, [&](size_t member) {
-                         return raise_one(workspace, call, member);
-                       });
+                       for (size_t member = begin; member < end; ++member) {
+                         judge(member, raise_one(workspace, call, member));
+                       }
                      });
     }
-    return all;
+    return beyond;
   }
 };
 

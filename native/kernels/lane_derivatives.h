@@ -33,7 +33,7 @@ void differentiate_complex(Workspace& workspace, const Eigensystem<Entry>& syste
   Members(out.strided(), group).fill([&](size_t i, size_t j) { return hermitian_at(M, i, j); });
 }
 
-// The derivative of U = L V^H along G, as matrl_fn/_derivatives/polar.py explains it. With Y = G V
+// The derivative of U = L V^H along G, as polar_derivative.py explains it. With Y = G V
 // and K = L^H Y, it is (L ((K - K^H) / (s_i + s_j)) + (Y - L K) / s_j) V^H for a tall matrix.
 template <class Entry>
 void differentiate_polar(Workspace& workspace, const Eigensystem<Entry>& system,

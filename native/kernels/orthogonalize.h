@@ -35,7 +35,7 @@ bool orthogonalize_one(Workspace& workspace, const Ladder& ladder, const Stack<c
   executor.run();
   X = scaled(workspace, executor.output(0), program.outputs()[0].weight);
 
-  // The limit's square less the Gram matrix has a Cholesky factor only if the limit holds.
+  // |X|_2 < c exactly if c^2 I - X^T X is positive definite, and so has a Cholesky factor.
   const Matrix<T> room = scaled(workspace, gram_of(X), -1, ladder.most_norm * ladder.most_norm);
   if (G.rows < G.columns) X = transposed(workspace, X);
   write(workspace, X, out[member]);

@@ -24,10 +24,6 @@ MATRL_INLINE void by_squaring(int exponent, Square square, Multiply multiply_by_
   }
 }
 
-inline PowerSizes merged(const PowerSizes& a, const PowerSizes& b) {
-  return {larger_or_infinite(a.condition, b.condition), larger_or_infinite(a.norm, b.norm)};
-}
-
 // One member in each lane, in float64.
 template <class Entry>
 class LanePower {
@@ -41,7 +37,9 @@ class LanePower {
         power_(workspace, n_, n_),
         spare_(workspace, n_, n_) {}
 
-  PowerSizes raise(size_t group) {
+  // Calls judge(member, sizes) for each lane, of which the last may lie beyond the batch.
+  template <class Judge>
+  void raise(size_t group, Judge judge) {
     read(group);
     Doubles condition = {};
     if (call_.exponent < 0) {
@@ -58,11 +56,9 @@ class LanePower {
     Members(call_.out.strided(), group).fill([&](size_t i, size_t j) { return (*result)[i][j]; });
 
     const Doubles norm = square_root(squared_norm((*result)[0], n_ * n_));
-    PowerSizes sizes{};
     for (size_t lane = 0; lane < kLanes<double>; ++lane) {
-      sizes = merged(sizes, {condition[lane], norm[lane]});
+      judge(group * kLanes<double> + lane, PowerSizes{condition[lane], norm[lane]});
     }
-    return sizes;
   }
 
   // The product rule, along the Hermitian part of the direction.

@@ -82,7 +82,7 @@ MATRL_INLINE Doubles slope(const Points& a, const Points& b, Scalar f) {
 
 // The same for a function that is known only by a table. See `Table` in scalars.py.
 struct TablePoints {
-  Doubles at, value, derivative, rounding, most_rounding, bend;
+  Doubles at, value, derivative, rounding, most_rounding, curvature;
 
   template <class Entry, class Gather>
   static MATRL_INLINE TablePoints of(const Eigensystem<Entry>& system, Gather gather) {
@@ -94,13 +94,14 @@ struct TablePoints {
 
   TablePoints spread(size_t lane) const {
     auto all = [&](Doubles x) { return x[lane] - Doubles{}; };
-    return {all(at), all(value), all(derivative), all(rounding), all(most_rounding), all(bend)};
+    return {all(at),       all(value),         all(derivative),
+            all(rounding), all(most_rounding), all(curvature)};
   }
 };
 
 MATRL_INLINE Doubles slope(const TablePoints& a, const TablePoints& b, Scalar f) {
   const Doubles gap = a.at - b.at, rise = a.value - b.value;
-  const Doubles mean = (a.derivative + b.derivative) / 2 - gap * (a.bend - b.bend) / 12;
+  const Doubles mean = (a.derivative + b.derivative) / 2 - gap * (a.curvature - b.curvature) / 12;
   const Mask agree = magnitude(a.derivative - b.derivative) <= f.power * magnitude(mean);
   const Doubles rounding = agree ? a.most_rounding : a.rounding + b.rounding;
   return ((gap == 0) | (magnitude(rise - mean * gap) <= rounding)) ? mean : rise / gap;

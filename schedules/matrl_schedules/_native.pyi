@@ -79,10 +79,18 @@ def by_eigh(
     results: Sequence[_Capsule],
     threads: int,
     /,
-) -> tuple[bool, float]: ...
+) -> tuple[list[int] | None, float]: ...
 def by_products(
-    A: _Capsule, damping: float, limits: _Ordinary, exponent: int, out: _Capsule, threads: int, /
-) -> tuple[float, float] | None: ...
+    A: _Capsule,
+    damping: float,
+    limits: _Ordinary,
+    exponent: int,
+    most_condition: float,
+    most_norm: float,
+    out: _Capsule,
+    threads: int,
+    /,
+) -> list[int] | None: ...
 def svd(
     A: _Capsule,
     values: _Capsule,

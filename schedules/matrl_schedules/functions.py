@@ -45,7 +45,7 @@ class Function:
 
     @property
     def decomposition(self) -> str:
-        """The name of its direct route."""
+        """The name under which its direct route is priced."""
         names = {"inverse": "LU", "polar": "SVD", "whole power": "products"}
         return names.get(self.family, "eigh")
 
@@ -120,8 +120,8 @@ _TABLE = {
         Function("apply", "given", 0, (1.0,)),
     ]
 }
-_OF_ROOTS = ("tol", "damping", "clamp", "lift")
-_OF_INVERSE_ROOTS = (*_OF_ROOTS, "pseudo", "rtol")
+_RULES = ("tol", "damping", "clamp", "lift")
+_OF_ROOTS, _OF_INVERSE_ROOTS = (*_RULES, "on_error"), (*_RULES, "pseudo", "rtol", "on_error")
 # What each function takes beside its matrices and `UPLO`, for calls, plans and the command alike.
 OPTIONS = {
     "sqrt": _OF_ROOTS,
@@ -129,7 +129,7 @@ OPTIONS = {
     "sqrt_and_inv_sqrt": _OF_INVERSE_ROOTS,
     "root": ("p", *_OF_ROOTS),
     "inv_root": ("p", *_OF_INVERSE_ROOTS),
-    "inv": ("tol", "damping", "pseudo", "rtol"),
+    "inv": ("tol", "damping", "pseudo", "rtol", "on_error"),
     "power": ("exponent", *_OF_INVERSE_ROOTS),
     "log": _OF_ROOTS,
     "exp": ("tol",),

@@ -10,8 +10,8 @@ from matrl_schedules.hardware import has_matrix_units, xpu_has_double
 
 # TF32 lacks the last 13 bits of a float32. Adding half of their range first rounds to nearest.
 _HALF_OF_LOST_BITS, _KEPT_BITS = 1 << 12, -(1 << 13)
-# Tensor cores truncate as they accumulate, so a sum's error grows with its length and not with the
-# root of that (Ootomo and Yokota, arXiv 2203.03341). At this length it is about 2e-6 at worst.
+# Tensor cores truncate as they accumulate, so a sum of n terms errs by n roundings, not sqrt(n)
+# (Ootomo and Yokota, arXiv 2203.03341). At this length that is about 2e-6 at worst.
 _LONGEST_TF32_SUM = 512
 
 

@@ -72,8 +72,8 @@ class Table(NamedTuple):
     Between two eigenvalues, the difference quotient is right but for the values' rounding. The mean
     of the two derivatives is taken instead wherever it explains the values up to that `rounding`.
     A function may round worse than its value shows, as log(1 + x) does near 0. So where the two
-    derivatives agree, the member's `most_rounding` is allowed. Second derivatives, the `bends`,
-    sharpen the mean. They are zeros where they are not known.
+    derivatives agree, the member's `most_rounding` is allowed. The second derivatives, or
+    `curvatures`, sharpen the mean. They are zeros where they are not known.
     """
 
     at: Tensor
@@ -81,15 +81,17 @@ class Table(NamedTuple):
     derivatives: Tensor
     rounding: Tensor
     most_rounding: Tensor
-    bends: Tensor
+    curvatures: Tensor
 
     @staticmethod
-    def of(at: Tensor, values: Tensor, derivatives: Tensor, bends: Tensor | None = None) -> "Table":
+    def of(
+        at: Tensor, values: Tensor, derivatives: Tensor, curvatures: Tensor | None = None
+    ) -> "Table":
         sizes = (values.abs() + (at * derivatives).abs()).detach()
         rounding = _TABLE_EPSILONS * torch.finfo(values.dtype).eps * sizes
         most = 2 * rounding.amax(-1, keepdim=True).expand_as(rounding)
-        bends = torch.zeros_like(values) if bends is None else bends
-        return Table(at, values, derivatives, rounding, most, bends)
+        curvatures = torch.zeros_like(values) if curvatures is None else curvatures
+        return Table(at, values, derivatives, rounding, most, curvatures)
 
     @property
     def agreement(self) -> float:
@@ -100,7 +102,7 @@ class Table(NamedTuple):
         """Between every two of a member's eigenvalues."""
         a, b = (Table(*(X.unsqueeze(dim) for X in self)) for dim in (-1, -2))
         gap, rise, mean = a.at - b.at, a.values - b.values, (a.derivatives + b.derivatives) / 2
-        mean = mean - gap * (a.bends - b.bends) / 12
+        mean = mean - gap * (a.curvatures - b.curvatures) / 12
         agree = (a.derivatives - b.derivatives).abs() <= self.agreement * mean.abs()
         rounding = torch.where(agree, a.most_rounding, a.rounding + b.rounding)
         is_near = (gap == 0) | ((rise - mean * gap).abs() <= rounding)

@@ -11,7 +11,7 @@ from torch.torch_version import TorchVersion
 from torch.utils.checkpoint import checkpoint
 
 import matrl_fn
-from matrl_fn._routing import cache
+from matrl_fn._cache import cache
 from matrl_fn.optim import Muon
 from matrl_schedules.precision import times
 from matrl_tuner.costs import prices

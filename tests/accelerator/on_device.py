@@ -20,7 +20,7 @@ from matrl_tuner.costs.timing import Clock
 from tests import clock, truth
 from tests.accelerator import common
 from tests.accelerator.common import DEVICE, IS_REAL, at_most_waits, error, pretending, there
-from tests.fn.scheduled.test_to_quality import by_torch, decaying, quality, with_heavy_columns
+from tests.fn.methods.test_to_quality import by_torch, decaying, quality, with_heavy_columns
 from tests.truth import CALLS, counting, exact, on_route, planned
 
 if not IS_REAL:

@@ -8,8 +8,8 @@ import torch
 from torch.linalg import LinAlgError
 
 import matrl_fn
-from matrl_fn._direct import decompose
-from matrl_fn._routing import cache
+from matrl_fn._cache import cache
+from matrl_fn._eigenvalues import decompose
 from matrl_schedules.backends import constants
 from matrl_schedules.checks import allowance
 from matrl_schedules.stable import StableSchedule
@@ -361,3 +361,27 @@ def test_what_an_earlier_release_could_not_serve_is_searched_for_anew():
         truth.forget()
         with on_route(route):
             matrl_fn.sqrt(A)
+
+
+@pytest.mark.parametrize("option", ["clamp", "lift"])
+def test_a_negative_eigenvalue_that_eigh_would_resolve_is_moved_as_asked(option):
+    """In a flat spectrum, a rounding of the Frobenius norm is many of the largest eigenvalue."""
+    values = truth.spread(200, 2.0, (3,))
+    values[:, -1] = torch.tensor([1e-3, -4, -7]) * torch.tensor([1, *[torch.finfo().eps] * 2])
+    A, options = truth.with_spectrum(values), {"damping": 1e-4, option: True}
+    with counting() as grown:
+        X = tuned("inv_sqrt", **options)(there(A))
+    assert (
+        grown["scheduled"] and promise.excess("inv_sqrt", A, X.cpu(), 1e-4, option == "lift") <= 1
+    )
+
+
+@pytest.mark.parametrize("name", ["sqrt", "root3"])
+def test_a_root_of_a_lone_negative_eigenvalue_within_the_raise_is_zero(name):
+    values = truth.spread(200, 2.0, (3,))
+    values[0, 100:] = 0
+    values[1:, -1] = torch.tensor([-4, -7]) * torch.finfo().eps
+    A = truth.with_spectrum(values)
+    with counting() as grown:
+        X = tuned(name)(there(A))
+    assert grown["scheduled"] and promise.excess(name, A, X.cpu()) <= 1

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import matrl_fn
-from matrl_fn._routing import key, misses
+from matrl_fn._cache import key, misses
 from matrl_fn.tune._cli import main
 from matrl_schedules import hardware
 from matrl_schedules.storage import format

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import matrl_fn
-from matrl_fn._routing import key, misses
+from matrl_fn._cache import key, misses
 from matrl_schedules import hardware
 from matrl_schedules.storage import format
 from matrl_schedules.storage.prices import Measured, StoredPrices

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import matrl_fn
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
-from matrl_fn._scheduled import to_tolerance
+from matrl_fn._methods.schedule import to_tolerance
 from matrl_schedules.runners.on_torch import Outcome
 from tests import gradients, paired, promise, structures, truth
 

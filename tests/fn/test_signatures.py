@@ -28,7 +28,10 @@ def test_every_uplo_lists_the_triangles():
 def test_the_modes_and_the_names_are_listed():
     assert choices(matrl_fn.config, "mode") == {"tune", "lookup", "direct"}
     assert choices(matrl_fn.plan, "fn") == functions.OPTIONS.keys() - {"orthogonalize"}
-    assert choices(matrl_fn.explain, "fn") == functions.OPTIONS.keys() | {"apply"}
+    assert choices(matrl_fn.explain, "fn") == functions.OPTIONS.keys() | {
+        "apply",
+        "frechet_distance",
+    }
 
 
 @pytest.mark.parametrize("name", functions.NAMES)

@@ -1,4 +1,4 @@
-"""The band's kernels, one at a time. tests/fn/direct/test_band.py has the route as a whole."""
+"""The band's kernels, one at a time. tests/fn/methods/test_band.py has the route as a whole."""
 
 import math
 import platform

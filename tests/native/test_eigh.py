@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import matrl_fn
-from matrl_fn._direct import decompose
+from matrl_fn._eigenvalues import decompose
 from matrl_schedules.backends import native, native_direct
 from matrl_schedules.scalars import Scalar
 from tests import promise, truth
@@ -147,7 +147,7 @@ def test_hard_float64_members_are_as_good_as_in_torch_over_many_draws(count):
 def test_torch_takes_over_if_a_lane_does_not_converge(monkeypatch):
     A = truth.sample("sqrt")
     monkeypatch.setattr(native.module, "eigh", lambda *_: torch.nan)
-    monkeypatch.setattr(native.module, "by_eigh", lambda *_: (False, torch.nan))
+    monkeypatch.setattr(native.module, "by_eigh", lambda *_: (None, torch.nan))
     assert decompose.is_native(A)
     with matrl_fn.config(mode="direct"):
         assert truth.error(matrl_fn.sqrt(A), truth.exact(A, 0.5)) <= 1e-5

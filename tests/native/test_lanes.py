@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from matrl_fn._derivatives.polar import Svd
+from matrl_fn._eigenvalues.polar_derivative import Svd
 from matrl_schedules.backends import native, native_direct
 from matrl_schedules.scalars import Scalar, Table
 from matrl_schedules.steps.program import Program
@@ -14,6 +14,7 @@ pytestmark = every_instruction_set
 every_dtype = pytest.mark.parametrize("dtype", native_direct.DTYPES)
 MAX_RATIO = 10
 LIMITS = native_direct.Ordinary(SKEW, 0.0, torch.inf, torch.inf)
+ANY_SIZES = torch.inf, torch.inf
 
 
 def assert_near(X, exact, dtype, n):
@@ -102,20 +103,36 @@ def test_polar_and_its_derivative(shape, dtype):
 def test_whole_powers_at_every_size(exponent, dtype):
     for n in [*range(1, 19), 40]:
         A = truth.sample("inv", n, (5,), dtype, condition=2)
-        X, (condition, _) = native_direct.by_products(A, 0.1, LIMITS, exponent)
+        X, declined = native_direct.by_products(A, 0.1, LIMITS, exponent, ANY_SIZES)
         assert truth.error(X, truth.exact(A, exponent, 0.1)) <= truth.TOL[dtype], n
+        assert declined == []
         if exponent < 0:
-            exact = torch.linalg.cond(A + 0.1 * torch.eye(n), "fro").abs().max()
-            assert condition == pytest.approx(float(exact), rel=1e-4)
+            exact = float(torch.linalg.cond(A[2] + 0.1 * torch.eye(n), "fro").abs())
+            for share, is_declined in [(0.9999, True), (1.0001, False)]:
+                most = share * exact, torch.inf
+                declined = native_direct.by_products(A, 0.1, LIMITS, exponent, most)[1]
+                assert (2 in declined) == is_declined
 
 
 @every_dtype
 @pytest.mark.parametrize("n", [2, 20])
 def test_an_inverse_pivots_and_says_when_there_is_none(n, dtype):
     A = torch.eye(n, dtype=dtype).flip(0).repeat(5, 1, 1)
-    assert torch.equal(native_direct.by_products(A, 0.0, LIMITS, -1)[0], A)
+    assert torch.equal(native_direct.by_products(A, 0.0, LIMITS, -1, ANY_SIZES)[0], A)
     A[3] = 1
-    assert native_direct.by_products(A, 0.0, LIMITS, -1)[1][0] == torch.inf
+    assert native_direct.by_products(A, 0.0, LIMITS, -1, ANY_SIZES)[1] == [3]
+
+
+@every_dtype
+@pytest.mark.parametrize("count", [9, 64, 200])
+def test_a_few_awkward_members_are_declined_alone(count, dtype):
+    A = truth.sample("inv", 3, (count,), dtype)
+    expected, _ = native_direct.by_products(A, 0.0, LIMITS, -1, ANY_SIZES)
+    A[-1, 0, 1] = torch.nan
+    X, declined = native_direct.by_products(A, 0.0, LIMITS, -1, ANY_SIZES)
+    assert declined == [count - 1] and torch.equal(X[:-1], expected[:-1])
+    A[::2] = 0
+    assert native_direct.by_products(A, 0.0, LIMITS, -1, ANY_SIZES)[1] is None
 
 
 @every_dtype
@@ -130,16 +147,14 @@ def test_a_derivative_from_a_formula_or_a_table(n, dtype):
     at = values.to(dtype.to_real())
     table = Table.of(at, at.log(), 1 / at)
     assert truth.error(native_direct.differentiate(rows, values, f, G), expected) < truth.TOL[dtype]
-    assert (
-        truth.error(native_direct.differentiate_table(rows, table, G), expected) < truth.TOL[dtype]
-    )
+    assert truth.error(native_direct.differentiate(rows, at, table, G), expected) < truth.TOL[dtype]
     assert truth.error(V @ (inside * table.slopes()) @ V.mH, expected) < truth.TOL[dtype]
 
 
 @every_dtype
 def test_the_same_bits_at_any_thread_count_and_in_any_batch(dtype):
     def everything(A):
-        X = native_direct.by_products(A, 0.0, LIMITS, -2)[0]
+        X = native_direct.by_products(A, 0.0, LIMITS, -2, ANY_SIZES)[0]
         found = [X, *native_direct.svd(A), native_direct.differentiate_power(A, 0.0, 3, X)]
         return [*found, *native_direct.eigh(A)[:2]] if dtype.is_complex else found
 

@@ -51,7 +51,7 @@ _FAST_DOUBLE = 2.5
 _STABLE_ITERATIONS = 40
 # A quick search runs a stable finalist if it is predicted to take no longer than this.
 _TRIED_SECONDS = 0.1
-# Coupled steps alone lose the root of the condition. They serve while that is this many epsilons.
+# Coupled steps alone err by eps * sqrt(condition). They serve up to this many epsilons.
 _COUPLED_ROUNDINGS = 32
 # After a failure, steps are fitted to a lower ratio, but never to one below this.
 _GENTLEST_RATIO = 10.0
@@ -287,7 +287,7 @@ class _StableTuning(_Tuning):
     def _radius(self, schedule: AnySchedule) -> float:
         if isinstance(schedule, StableSchedule) and schedule.opening == "raised":
             return _RADIUS_WHEN_RAISED
-        # The greatest eigenvalue over the rms moves about as the fingerprint's scatter does.
+        # max(w) / rms(w) moves about as the fingerprint's scatter does.
         return max(RADIUS, math.log(self.envelope.high / self.high))
 
     def _finalists(self, limit: float) -> tuple[list[_Finalist], float]:

@@ -70,3 +70,16 @@ def frobenius(A: Tensor) -> Tensor:
         return torch.linalg.vector_norm(A, dim=(-2, -1))
     # Row by row is threaded, and loses less to rounding than one long sum.
     return torch.linalg.vector_norm(torch.linalg.vector_norm(A, dim=-1), dim=-1)
+
+
+def from_lower(A: Tensor) -> Tensor:
+    """The Hermitian matrix that the lower triangle stands for.
+
+    Where the triangles differ only by the entries' rounding, this one is read, as eigh reads it.
+    """
+    below = A.tril(-1)
+    if not A.is_complex():
+        return A.tril() + below.mT
+    whole = below + below.mH
+    whole.diagonal(0, -2, -1).copy_(A.diagonal(0, -2, -1).real)
+    return whole

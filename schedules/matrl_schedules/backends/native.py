@@ -61,8 +61,8 @@ _REACH = {
 
 
 class SkewLimits(NamedTuple):
-    """The kernels accept a skew part whose norm is within `of_norm` of the matrix's, and also
-    within `rounding` of that, plus `of_units` of the least size on the diagonal, plus `absolute`.
+    """The kernels accept a skew part K of A if |K| <= of_norm * |A|, and also |K| <= rounding * |A|
+    + of_units * min|diag A| + absolute.
     """
 
     of_norm: float
@@ -72,7 +72,7 @@ class SkewLimits(NamedTuple):
 
 
 class PartialFractions(NamedTuple):
-    """A constant, plus each weight / (x + shift), plus each Re(weight / (x + i shift))."""
+    """constant + sum of weight / (x + shift) + sum of Re(weight / (x + i shift))"""
 
     constant: float
     shifts: Sequence[float]

@@ -45,6 +45,7 @@ class PlainRule(NamedTuple):
     cuts: bool = False
 
 
+ByEigh = tuple[list[Tensor] | None, list[int], Tensor, Tensor, float]
 serves = functools.partial(native.serves, dtypes=DTYPES)
 
 
@@ -68,7 +69,7 @@ def products_win(n: int, dtype: torch.dtype) -> bool:
 
 
 def svd_wins(count: int, rows: int, columns: int, *, full: bool = False) -> bool:
-    """Jacobi's work is the entries times the short side, and a `full` basis's times the long."""
+    """Jacobi's work is rows * columns * the short side, or the long one for a `full` basis."""
     reach = native.reach()
     n = reach.svd_lanes if count >= _USUAL_LANES else reach.svd_alone
     return rows * columns * (max if full else min)(rows, columns) <= n**3
@@ -77,10 +78,9 @@ def svd_wins(count: int, rows: int, columns: int, *, full: bool = False) -> bool
 def eigh(
     A: Tensor, *, from_lower: bool = False, vectors: bool = True
 ) -> tuple[Tensor, Tensor, float]:
-    """Ascending float64 eigenvalues, eigenvectors as rows, and the least of the members' ratios.
+    """Ascending float64 eigenvalues w, eigenvectors as rows, and the least min(w) / max|w|.
 
-    A ratio is the lowest eigenvalue over the largest magnitude. It is NaN if any member failed.
-    Without `vectors`, A stands in the place of the rows.
+    That ratio is NaN if any member failed. Without `vectors`, A stands in the place of the rows.
     """
     n = A.shape[-1]
     values = A.new_empty(A.shape[:-1], dtype=torch.float64)
@@ -110,18 +110,14 @@ def lanes_win(A: Tensor) -> bool:
     return rows * columns * min(rows, columns) <= _MOST_MULTIPLIED_IN_LANES**3
 
 
-def differentiate(rows: Tensor, values: Tensor, function: Scalar, direction: Tensor) -> Tensor:
+def differentiate(
+    rows: Tensor, values: Tensor, function: Scalar | Table, direction: Tensor
+) -> Tensor:
     """The derivative of `assemble` along the direction's Hermitian part."""
-    return _along(
-        direction, native.module.differentiate, *_eigensystem(rows, values), function, None
-    )
-
-
-def differentiate_table(rows: Tensor, table: Table, direction: Tensor) -> Tensor:
-    system, columns = _eigensystem(rows, table.at), to_dlpack(torch.stack(table[1:]).double())
-    return _along(
-        direction, native.module.differentiate, *system, ("power", table.agreement), columns
-    )
+    known: tuple[Any, Any] = function, None
+    if isinstance(function, Table):
+        known = ("power", function.agreement), to_dlpack(torch.stack(function[1:]).double())
+    return _along(direction, native.module.differentiate, *_eigensystem(rows, values), *known)
 
 
 def differentiate_polar(rows: Tensor, values: Tensor, U: Tensor, direction: Tensor) -> Tensor:
@@ -155,36 +151,38 @@ def by_eigh(
     functions: tuple[Scalar, ...],
     *,
     keep: bool,
-) -> Callable[[Tensor], tuple[list[Tensor] | None, Tensor, Tensor, float]]:
-    """Input tests, `eigh` and `assemble` in one, which returns the results and then as `eigh` does.
+) -> Callable[[Tensor], ByEigh]:
+    """Input tests, `eigh` and `assemble` in one. Only `keep` saves the rows from being overwritten.
 
-    Beyond the limits the results are None, and the ratio is NaN. Beyond the rule they are None
-    too, but the eigensystem is sound. Otherwise the eigenvalues are those that the functions
-    were applied to, and only `keep` saves the rows from being overwritten.
+    It gives the results, the members that it declined, and then what `eigh` gives. The eigenvalues
+    are those that the functions were applied to. It declines members beyond the limits or the rule,
+    if they are few. Otherwise the results are None, and the eigensystem is that of A itself, unless
+    the ratio is NaN.
     """
     count, n = shape[:-2].numel(), shape[-1]
     settings = native.module.ByEigh(damping, limits, rule, functions, native.fills_lanes(count, n))
     extra = range(len(functions) - (not keep))
 
-    def run(A: Tensor) -> tuple[list[Tensor] | None, Tensor, Tensor, float]:
+    def run(A: Tensor) -> ByEigh:
         rows, values = torch.empty_like(A), A.new_empty(count, n, dtype=torch.float64)
         results = [torch.empty_like(A) for _ in extra] if extra else []
         tensors = to_dlpack(A), to_dlpack(values), to_dlpack(rows), list(map(to_dlpack, results))
-        is_done, ratio = native.module.by_eigh(settings, *tensors, torch.get_num_threads())
-        return None if not is_done else results if keep else [*results, rows], values, rows, ratio
+        declined, ratio = native.module.by_eigh(settings, *tensors, torch.get_num_threads())
+        if declined is None:
+            return None, [], values, rows, ratio
+        return results if keep else [*results, rows], declined, values, rows, ratio
 
     return run
 
 
 def by_products(
-    A: Tensor, damping: float, limits: Ordinary, exponent: int
-) -> tuple[Tensor, tuple[float, float] | None]:
-    """Input tests and a whole power in one. Also returns the PowerSizes of native/kernels.h.
-
-    Those are None beyond the limits, and the result may then be anything.
+    A: Tensor, damping: float, limits: Ordinary, exponent: int, most: tuple[float, float]
+) -> tuple[Tensor, list[int] | None]:
+    """Input tests and a whole power in one. Also returns the members that it declined, or None for
+    all. Those lie beyond the limits, or their PowerSizes (native/kernels.h) are not below `most`.
     """
     out, threads = torch.empty_like(A), torch.get_num_threads()
-    given = to_dlpack(A), damping, limits, exponent
+    given = to_dlpack(A), damping, limits, exponent, *most
     return out, native.module.by_products(*given, to_dlpack(out), threads)
 
 

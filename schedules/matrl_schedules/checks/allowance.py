@@ -30,7 +30,7 @@ from matrl_schedules.stable import MOST_DEFECT
 
 # A test that is no bound on the error needs only its order of magnitude, and takes fewer probes.
 _FEW_PROBES = 8
-# An entry may be off by so many epsilons, plus so many times the root of the length of a sum.
+# A sum of n terms may be off by (first + second * sqrt(n)) epsilons.
 _ROUNDINGS, _ROUNDINGS_A_ROOT = 4.0, 0.5
 # The sharpest residual weights both of its sides toward the small eigenvalues. Any other also shows
 # the steps' own rounding, which changes the result far less. Its allowance has this factor.
@@ -214,7 +214,7 @@ def of_polar_factor(B: Tensor, U: Tensor, weighted: Tensor, epsilon: float) -> E
 
     def judge(tol: float, *squares: Tensor) -> Tensor:
         stretch, skew, effects, *tall = (X.sqrt() for X in squares)
-        # k probes on one side of a matrix see its norm this many times over.
+        # With k Gaussian probes as the rows of P, |P M| is about sqrt(k) |M|.
         seen = 1.0 if n <= EXACT_UP_TO else math.sqrt(k)
         allowed = min(tol * math.sqrt(n), MOST_DEFECT) * seen / _margin(n)
         share = torch.full_like(effects, roundings(m) * epsilon)
@@ -247,7 +247,7 @@ def _times(rows: Tensor, *matrices: Tensor) -> Tensor:
 
 
 def _less(subtracted: Tensor, rows: Tensor, *matrices: Tensor) -> Tensor:
-    """The rows times the matrices, less `subtracted`."""
+    """rows @ matrices - subtracted"""
     return _kernels.added(-1.0, subtracted, 1.0, _times(rows, *matrices[:-1]), matrices[-1])
 
 

@@ -178,7 +178,7 @@ class Checker:
         return PROBE_MARGIN * (samples.mean(-1).abs() + samples.std(-1) / PROBES**0.5).sqrt()
 
     def _without_rounding(self, M: Tensor, *chain: Operator) -> Tensor:
-        """The norm of M, less the check's own rounding, which differs in a second evaluation."""
+        """||M||, evaluated twice: the inner product averages out independent rounding."""
         return self._root_trace(
             M, lambda: _through(self._rows * _OTHER_SCALE, *chain) / _OTHER_SCALE
         )

@@ -26,7 +26,7 @@ _SPARE_DEGREES = 1
 def unbounded(X: Tensor, kernels: Kernels) -> list[int]:
     """The members whose spectral norm may exceed MAX_NORM. Synchronises with the host."""
     if native.serves(X) and kernels.tiled:
-        # The limit's square less the Gram matrix has a Cholesky factor only if the limit holds.
+        # |X|_2 < c exactly if c^2 I - X^H X is positive definite, and so has a Cholesky factor.
         side = short_side(X)
         room = X.new_empty(len(X), side.shape[1], side.shape[1])
         native.multiply(

@@ -26,12 +26,17 @@ class Floor(NamedTuple):
     """A test that A + diag(damping * d + own * units + rms * size) is positive definite.
 
     d is the call's damping, and `size` the damped rms eigenvalue. `units` is A's diagonal, scaled
-    to a mean of about `size`, so that each feature is judged by its own variance.
+    to a mean of about `size`, so that each feature is judged by its own variance. With
+    `by_top`, `own` and `rms` are multiplied by size / mean(diag A). That puts |A|_F^2 / trace(A) in
+    the place of `size`, which is near the largest eigenvalue and never above it. A floor that is
+    `for_few` comes last, and excuses a member that has many eigenvalues near zero.
     """
 
     damping: float = 0.0
     own: float = 0.0
     rms: float = 0.0
+    by_top: bool = False
+    for_few: bool = False
 
 
 class Problem(NamedTuple):
@@ -95,11 +100,19 @@ def open_with(opening: Opening, function: Function, problem: Problem) -> Opened:
     size = rms(stack[_PLAIN])
 
     units = size
-    if (opening == "raised" and not raises_evenly(function)) or any(f.own for f in floors):
-        units = diagonal(A).real * (size / diagonals[_PLAIN].mean(-1, keepdim=True))
-    for own, floor in zip(diagonals[damped:], floors, strict=True):
-        for share, amount in zip(floor, (problem.damping, units, size), strict=True):
-            if share:
+    needs_units = (opening == "raised" and not raises_evenly(function)) or any(
+        f.own for f in floors
+    )
+    if needs_units or any(floor.by_top for floor in floors):
+        over_mean = size / diagonals[_PLAIN].mean(-1, keepdim=True)
+        units = diagonal(A).real * over_mean if needs_units else size
+    for own, (*shares, by_top, _) in zip(diagonals[damped:], floors, strict=True):
+        if shares[0]:
+            own.add_(problem.damping, alpha=shares[0])
+        for share, amount in zip(shares[1:], (units, size), strict=True):
+            if share and by_top:
+                own.addcmul_(amount, over_mean, value=share)
+            elif share:
                 own.add_(amount, alpha=share)
 
     if opening == "none":

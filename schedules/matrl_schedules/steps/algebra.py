@@ -10,7 +10,7 @@ class Algebra(Protocol[V]):
     """Arithmetic on values that are all functions of one input matrix."""
 
     def combine(self, terms: Sequence[tuple[float, V]], shift: float = 0.0) -> V:
-        """The weighted sum of `terms`, plus `shift` times the identity."""
+        """sum of weight * term + shift * I"""
 
     def product(self, left: V, right: V) -> V:
         """A full product, which keeps the order of its factors under rounding."""

@@ -29,6 +29,7 @@ FORMAT = 4
 MAX_ENTRY_BYTES = 1 << 18
 MAX_EXPORT_BYTES = 1 << 25
 MAX_MAGNITUDE = 1e18
+_MAY_BE_LEFT_OUT = {"exponent": 0.0, "on_error": "raise"}
 _MAX_INTEGER = 1 << 31
 _MIN_BLOCK = 16
 _MAX_CLASS = 256
@@ -59,6 +60,7 @@ class StoredPlan:
     clamp: bool
     rtol: float | None
     lift: bool = False
+    on_error: typing.Literal["raise", "nan"] = "raise"
 
 
 def encode(value: Any) -> Any:
@@ -134,7 +136,7 @@ def decode(kind: Any, data: Any, where: str) -> Any:
             raise FormatError(f"{where} names an unknown step, {name[:40]!r}")
         kind = STEPS[name]
     fields = _fields(kind)
-    data = {"exponent": 0.0} | data if "exponent" in fields else data
+    data = {name: value for name, value in _MAY_BE_LEFT_OUT.items() if name in fields} | data
     if data.keys() != fields.keys():
         raise FormatError(f"{where} must have exactly the fields {', '.join(fields)}")
     values = {name: decode(hint, data[name], f"{where}.{name}") for name, hint in fields.items()}

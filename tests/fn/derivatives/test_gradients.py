@@ -4,7 +4,7 @@ import torch
 from torch.autograd import gradcheck
 
 import matrl_fn
-from matrl_fn._derivatives import route as derivatives
+from matrl_fn import _engine
 from matrl_schedules.backends import routines
 from tests import promise, truth
 from tests.truth import CALLS, ROUTES, error, on_route, planned
@@ -14,7 +14,7 @@ both_routes = pytest.mark.parametrize("route", ROUTES)
 
 @pytest.fixture
 def no_eigh_in_backward(monkeypatch):
-    monkeypatch.setattr(derivatives, "direct", lambda *_: pytest.fail("the solver fell back"))
+    monkeypatch.setattr(_engine, "_by_decomposing", lambda *_: pytest.fail("the solver fell back"))
 
 
 def checked(fn, A):
@@ -98,9 +98,9 @@ def test_batch_with_members_on_both_routes():
 def test_a_solver_that_falls_short_is_replaced(monkeypatch):
     monkeypatch.setattr(routines, "MAX_ITERATIONS", 1)
     monkeypatch.setattr(routines, "root_derivative", routines.root_derivative.__wrapped__)
-    direct, replaced = derivatives.direct, []
+    decomposing, replaced = _engine._by_decomposing, []
     monkeypatch.setattr(
-        derivatives, "direct", lambda *a, **k: replaced.append(1) or direct(*a, **k)
+        _engine, "_by_decomposing", lambda *a: replaced.append(1) or decomposing(*a)
     )
     A, upstream = truth.sample("sqrt"), torch.randn(3, 12, 12)
     found = gradient(planned("inv_sqrt", "scheduled", A), A, upstream)

@@ -7,11 +7,11 @@ import pytest
 import torch
 
 import matrl_fn
-from matrl_fn._routing import key
+from matrl_fn._cache import key
 from matrl_fn.tune import _run
 from matrl_schedules.hardware import device_model
 from tests import truth
-from tests.fn.routing.common import recorded_misses, with_floor
+from tests.fn.cache.common import recorded_misses, with_floor
 from tests.truth import counting, on_route
 
 

@@ -12,10 +12,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import matrl_fn
+from matrl_fn._cache import key, misses
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
-from matrl_fn._routing import key, misses
-from matrl_fn._scheduled.to_tolerance import scheduled
+from matrl_fn._methods.schedule.to_tolerance import scheduled
 from matrl_schedules import hardware, steps
 from matrl_schedules.storage import format
 from matrl_schedules.storage.files import digest
@@ -62,7 +62,7 @@ def test_the_plan_the_miss_and_the_state_dicts_open():
     with truth.on_route("scheduled"):
         X = matrl_fn.Plan.load(FIXTURES / "plan.json")(A)
     assert truth.error(X, truth.exact(A, -0.25, 0.1)) <= 1e-5
-    assert misses.read(FIXTURES / "miss.json").stand_in(torch.Generator()).shape == (3, 12, 12)
+    assert misses.read(FIXTURES / "miss.json").random_sample(torch.Generator()).shape == (3, 12, 12)
 
     stored = torch.load(FIXTURES / "state_dicts.pt", weights_only=True)
     zca, p = matrl_fn.nn.ZCAWhitening(), torch.nn.Parameter(torch.zeros(4, 2))

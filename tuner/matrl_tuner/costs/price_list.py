@@ -206,7 +206,7 @@ def _probe_for(sample: Tensor) -> Tensor:
 
 
 def _growth(probe: Tensor, sample: Tensor, power: float) -> float:
-    """Of a time that is in proportion to the batch, and to that power of the size."""
+    """For a time that is proportional to batch * size^power."""
     ratio = max(min(sample.shape[-2:]), _LEAST_SIZE) / max(probe.shape[-1], _LEAST_SIZE)
     return ratio**power * len(sample) / len(probe)
 

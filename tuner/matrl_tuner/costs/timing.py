@@ -34,7 +34,8 @@ class Clock:
 
     def guess(self, A: torch.Tensor) -> float:
         """The seconds that torch takes to decompose such a stack, within a factor of about 3."""
-        n, rates = min(A.shape[-2:]), _ON_CPU if A.is_cpu else _ON_ACCELERATOR
+        *_, rows, columns = A.shape
+        n, rates = min(rows, columns), _ON_CPU if A.is_cpu else _ON_ACCELERATOR
         return n * rates.a_column + A.numel() * (n * rates.a_multiplication + rates.an_entry)
 
     def time(self, name: Hashable, work: Callable[[], object], device: torch.device) -> float:

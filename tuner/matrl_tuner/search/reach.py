@@ -25,7 +25,7 @@ from matrl_tuner.search.minimax import Array
 
 # Power iteration on so many vectors, for so many rounds, finds an end to well within its room.
 _VECTORS, _ROUNDS_ABOVE, _ROUNDS_BELOW = 8, 6, 3
-# Room at each end is a factor: this one, times this power of the condition, but at most this.
+# The room at each end is a factor: min(base * condition^growth, cap), in this order.
 _BELOW, _ABOVE = (1.5, 0.4, 16.0), (1.3, 0.15, 4.0)
 # The steps of sign and polar see squares, so that the same room above would cost twice as much.
 _ABOVE_WHEN_ODD = (1.3, 0.15, 2.0)
@@ -36,7 +36,7 @@ _ABOVE_THE_NORM = 1.05
 
 
 class Ends(NamedTuple):
-    """For each member read, its least and greatest magnitude over its rms, and if it is served."""
+    """For each member read: min |w| / rms(w), max |w| / rms(w), and whether it is served."""
 
     lows: Array
     highs: Array

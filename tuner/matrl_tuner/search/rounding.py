@@ -19,15 +19,15 @@ from matrl_tuner.search.minimax import Array
 BFLOAT16_EPSILON = 2.0**-8
 # The weight of an extreme eigenvalue, which the typical ones leave out: a quarter of one of them.
 _RARE_SHARE = 1 / 128
-# The factor on rounding near a pole.
+# The fitted multiplier for rounding near a pole.
 _NEAR_POLE = 0.6
-# That on rounding in an inverse.
+# The fitted multiplier for an inverse's rounding.
 _IN_INVERSE = 3
-# That on rounding in a bfloat16 product.
+# The fitted multiplier for a bfloat16 product's rounding.
 _IN_BFLOAT16 = 0.6
-# That on rounding in a Gram matrix of polar's.
+# The fitted multiplier for the rounding of polar's Gram matrix.
 _IN_GRAM = 2
-# Those on the rounding of the input itself. Sign's is covered by its caution.
+# Fitted multipliers for the input's rounding. Sign's is covered by its caution.
 _OF_INPUT = {"inverse": 4.5, "root": 2.1, "polar": 13, "sign": 0}
 # The same for a root that is not inverted, by its order.
 _OF_INPUT_TO_ROOT = {2: 40, 3: 14, 4: 14}
@@ -46,8 +46,9 @@ def _for_size(n: int) -> float:
 def of_input(function: Function, profiles: Array) -> float:
     """In units of rounding: what no choice of steps avoids, for the worst of these spectra.
 
-    Each entry of the input errs by a share of its rms eigenvalue, which is 1. An eigenvalue x then
-    errs by that over x, and so do its powers. A root has small values there, which count for less.
+    The input is scaled to an rms eigenvalue of 1, so each entry errs by about eps. An eigenvalue x
+    and its powers then have a relative error of about eps / x. A root has small values there, which
+    count for less.
     """
     values, power = np.abs(profiles), min(function.powers)
     if power > 0:

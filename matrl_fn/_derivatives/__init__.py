@@ -1,1 +1,0 @@
-"""Derivatives, for results from either route."""

@@ -1,1 +1,0 @@
-"""The direct route: a decomposition, and no schedule."""
