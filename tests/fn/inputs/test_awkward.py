@@ -1,5 +1,7 @@
 """Awkward inputs. Each also meets a schedule that was tuned on an ordinary one."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import torch
@@ -294,13 +296,7 @@ def test_polar_of_rank_deficient(rank, route):
     assert torch.allclose(U @ H, A, atol=1e-4)
 
 
-@pytest.fixture(params=[False, True], ids=["", "flushing denormals"])
-def flushing(request):
-    torch.set_flush_denormal(request.param)
-    yield
-    torch.set_flush_denormal(False)
-
-
+@pytest.mark.parametrize("flushing", [False, True], ids=["", "flushing denormals"])
 @pytest.mark.parametrize("shape", [(1, 3), (64, 3), (2, 40), (1, 260)])
 @pytest.mark.parametrize("name", ["sqrt", "inv_sqrt", "root4", "log", "sign"])
 @pytest.mark.parametrize(
@@ -316,8 +312,15 @@ def test_the_ends_of_the_range(size, dtype, name, shape, flushing):
     count, n = shape
     eye = torch.eye(n, dtype=torch.float64).expand(count, n, n)
     expected = truth.by_eigh(torch.tensor([[size]], dtype=torch.float64), CALLS[name][2])
-    with matrl_fn.config(mode="direct"):
-        assert error(plain(name)((size * eye).to(dtype)), expected * eye) <= truth.TOL[dtype]
+
+    def work():
+        torch.set_flush_denormal(flushing)
+        with matrl_fn.config(mode="direct"):
+            return error(plain(name)((size * eye).to(dtype)), expected * eye)
+
+    # Workers that a flushing thread starts keep flushing for good. This thread's end with it.
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(work).result() <= truth.TOL[dtype]
 
 
 @pytest.mark.parametrize("how", ["plain", "with a gradient", "under vmap", "in a module"])
