@@ -4,19 +4,21 @@ It is set up as benchmarks/promise.py is.
 """
 
 import collections
+import os
 import sys
 
 import torch
 
 import matrl_fn
 from benchmarks import common, promise
-from tests import gradients
+from matrl_schedules.backends import native
+from tests import gradients, methods
 from tests.promise import STABLE as STABLE_NAMES
 
 # (size, batch, calls in a row)
 SHAPES = [(3, 20, 40), (8, 6, 40), (16, 1, 40), (24, 4, 30), (70, 2, 10), (130, 1, 5), (270, 1, 2)]
 DTYPES = [torch.float32] * 3 + [torch.float64, torch.complex64, torch.complex128]
-FORWARD_SHARE, CALLS = 0.25, 20_000
+FORWARD_SHARE, BAND_SHARE, CALLS = 0.25, 0.02, 20_000
 # Most calls on the accelerator are of the kinds that a schedule can serve.
 STABLE = [(kind, name) for kind, name in gradients.PAIRS if name in (*STABLE_NAMES, "U", "H")]
 SERVED = ("full rank", "repeated", "ill-conditioned", "low rank", "low rank, damped")
@@ -54,10 +56,27 @@ def calls_of_one_kind(rng, counts, *, is_paired):
         yield excess
 
 
+def call_for_the_band(rng, counts):
+    torch.manual_seed(seed := rng.getrandbits(32))
+    os.environ.update(MATRL_FN_NATIVE="1", MATRL_FN_MODE="direct")
+    kind, name = rng.choice(gradients.KINDS_ON_BAND), rng.choice(gradients.ON_BAND)
+    n, dtype, forward = rng.randrange(257, 330), rng.choice(DTYPES[:4]), rng.random() < 0.5
+    case = gradients.draw(kind, name, n, 1, dtype, 10 ** rng.choice([0, rng.uniform(-6, 6)]))
+    with methods.watching() as (_, backwards):
+        excess = gradients.excess(case, forward=forward)
+    counts["for the band"] += 1
+    counts["band", kind] += methods.names(backwards) == ["band"]
+    if not excess <= 1:
+        print(f"broken by {excess:.2f}x: {name} {kind} {dtype} {n=} {forward=} {seed=}", flush=True)
+    return excess
+
+
 def run(seed, calls):
     rng, excesses, counts = promise.begin(seed), [], collections.Counter()
     with common.empty_cache():
         while len(excesses) < calls:
+            while counts["for the band"] < BAND_SHARE * len(excesses):
+                excesses.append(call_for_the_band(rng, counts))
             is_paired = counts["paired"] < promise.PAIRED_SHARE * len(excesses)
             excesses += calls_of_one_kind(rng, counts, is_paired=is_paired)
     return excesses, counts + collections.Counter(matrl_fn.stats())
@@ -67,9 +86,11 @@ def main(calls=CALLS):
     excesses, counts = promise.in_processes(run, calls)
     broken = sum(not excess <= 1 for excess in excesses)
     columns = "calls", "broken", "worst error / allowed", "on a schedule", "on a stable one"
-    with common.table(calls >= CALLS and "gradients", *columns) as row:
+    on_band = [counts["band", kind] for kind in gradients.KINDS_ON_BAND]
+    assert all(on_band) or not native.bands_size(257), "the band's derivative did not run"
+    with common.table(calls >= CALLS and "gradients", *columns, "on the band") as row:
         shares = (f"{counts[name] / len(excesses):.0%}" for name in ("scheduled", "stable"))
-        row(len(excesses), broken, f"{max(excesses):.2f}", *shares)
+        row(len(excesses), broken, f"{max(excesses):.2f}", *shares, sum(on_band))
     return broken
 
 

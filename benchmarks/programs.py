@@ -4,6 +4,7 @@ Each runs twice in new processes, first from an empty cache and then from the on
 makes every call both ways, by turns, and goes on with torch's answer.
 """
 
+import itertools
 import json
 import os
 import subprocess
@@ -11,6 +12,7 @@ import sys
 import tempfile
 
 import torch
+from sklearn.datasets import load_digits
 from torch import nn
 
 import matrl_fn
@@ -82,6 +84,43 @@ def shampoo_in_blocks(meter):
     shampoo(meter, block=32)
 
 
+def digit_batches(steps, size):
+    images, labels = (torch.tensor(each).to(DEVICE) for each in load_digits(return_X_y=True))
+    for chosen in torch.randint(len(images), (steps, size)):
+        yield images[chosen].float() / 16, labels[chosen]
+
+
+def kfac(meter):
+    """K-FAC on digits, against Cholesky inverses: 40 steps, n = 10 to 1024"""
+    layers = [nn.Linear(*size, bias=False) for size in itertools.pairwise([64, 384, 1024, 10])]
+    network, factors = nn.Sequential(*layers).to(DEVICE), {}
+    for images, labels in digit_batches(40, 256):
+        inputs, outputs = [], []
+        for layer in network:
+            inputs.append(outputs[-1].tanh() if outputs else images)
+            outputs.append(layer(inputs[-1]))
+        errors = torch.autograd.grad(nn.functional.cross_entropy(outputs[-1], labels), outputs)
+        for layer, X, E in zip(network, inputs, errors, strict=True):
+            X, inverses = X.detach(), []
+            for side, rows in enumerate((E * len(E), X)):
+                new = rows.mT @ rows / len(rows)
+                factors[layer, side] = factors.get((layer, side), new).lerp(new, 0.05)
+                inverses.append(meter("inv", factors[layer, side], damping=0.03))
+            layer.weight.data -= 0.01 * inverses[0] @ (E.mT @ X) @ inverses[1]
+
+
+def whitening_loss(meter):
+    """a whitening loss on two views of digits, with backward passes: 40 steps, n = 768"""
+    network = nn.Sequential(nn.Linear(64, 1024), nn.ReLU(), nn.Linear(1024, 768)).to(DEVICE)
+    adam = torch.optim.Adam(network.parameters())
+    for images, _ in digit_batches(40, 1024):
+        views = network(images + 0.1 * torch.randn(2, *images.shape, device=DEVICE))
+        whitened = views @ meter("inv_sqrt", views.flatten(0, 1).mT.cov(), damping=1e-4)
+        adam.zero_grad()
+        (whitened[0] - whitened[1]).square().mean().backward()
+        adam.step()
+
+
 def karcher_means(meter):
     """Riemannian means of textures, in float64: 40 steps on 1,024 covariances, n = 5"""
     for name in riemannian.TEXTURES:
@@ -120,6 +159,8 @@ PROGRAMS = {
         pooling_unchanged,
         shampoo,
         shampoo_in_blocks,
+        kfac,
+        whitening_loss,
         karcher_means,
         muon_steps,
     )

@@ -23,6 +23,10 @@ def by_svd(A):
     return left @ right, (right.mH * values.unsqueeze(-2)) @ right
 
 
+def by_cholesky(A):
+    return torch.cholesky_inverse(torch.linalg.cholesky(A))
+
+
 def _eye(A):
     return torch.eye(A.shape[-1], dtype=A.dtype, device=A.device)
 

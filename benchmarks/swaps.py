@@ -16,7 +16,7 @@ import torch
 
 import matrl_fn
 from benchmarks import common
-from benchmarks.rivals import MUON, quintic_steps
+from benchmarks.rivals import MUON, by_cholesky, quintic_steps
 
 LEVEL = 0.9
 SIZES = 2, 4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048
@@ -82,7 +82,7 @@ SWAPS = [
     Swap("power 0.3", by_eigh(lambda w: w**0.3), lambda A: matrl_fn.power(A, 0.3)),
     Swap("exp", torch.linalg.matrix_exp, matrl_fn.exp),
     Swap("power 3", lambda A: torch.linalg.matrix_power(A, 3), lambda A: matrl_fn.power(A, 3)),
-    Swap("inv", torch.linalg.inv, matrl_fn.inv),
+    Swap("inv", by_cholesky, matrl_fn.inv),
     Swap(
         "pinv",
         lambda A: torch.linalg.pinv(A, rtol=1e-4, hermitian=True),

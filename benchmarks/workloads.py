@@ -46,6 +46,8 @@ class Workload:
     def direct(self, A):
         if self.fn == "polar":
             return rivals.by_svd(A)[0]
+        if self.fn == "inv":
+            return rivals.by_cholesky(A + self.damping * torch.eye(A.shape[-1], device=A.device))
         return rivals.by_eigh(A, self.power, self.damping)
 
     def exact(self, A):

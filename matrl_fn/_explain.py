@@ -171,8 +171,10 @@ def _of_distance(given: dict[str, Any]) -> Explanation:
     for gaussian in pair:
         _require_values(gaussian.cov)
     heading = f"frechet_distance on covariances of size {pair[0].cov.shape[-1]}"
-    if not (reason := distance.refusal_of_factors(pair)):
-        reason = "a large call with no gradient needs no eigenvectors"
+    with without_autocast(pair[0].cov):
+        reason = distance.factored(*pair)
+    if not isinstance(reason, str):
+        reason = "these covariances need no eigenvectors"
         lines = ["Cholesky: answers, from a factor of each covariance", "roots: is not reached"]
         text = heading + _rows("route", ["direct (Cholesky)"]) + _rows("reason", [reason])
         return Explanation("direct", reason, text + _rows("chain", lines), "Cholesky")

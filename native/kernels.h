@@ -95,14 +95,16 @@ struct Reduction {
   Basis<T> basis;
 };
 
-// `out` becomes Q F Q^T. Its first `rows` hold the lower triangle of the band's function at first.
-// The rest of F is `at_zero` times the identity, and so is the result beyond the basis's features.
+// `out` becomes Q F Q^T, or Q^T F Q on the way `to_band`, for a band of so many `rows`. At first
+// its `given` rows hold the lower triangle of F. The rest of F is `at_zero` times the identity, and
+// so is the result beyond the basis's features, which on the way to the band are all of them.
 template <class T>
-struct Restoration {
+struct BasisChange {
   Strided<T> out;
-  size_t rows;
+  size_t rows, given;
   T at_zero;
   Basis<T> basis;
+  bool to_band;
 };
 
 // The real part of the sum of weight / (x + shift). Each shift is real or else purely imaginary.
@@ -301,7 +303,7 @@ class Kernels : public DirectKernels<T> {
   // Returns the number of rows in the band. On a matrix of rank r, it stops a little beyond r.
   virtual size_t reduce_to_band(const Reduction<T>& reduction, size_t threads) const = 0;
 
-  virtual void restore_from_band(const Restoration<T>& restoration, size_t threads) const = 0;
+  virtual void change_basis(const BasisChange<T>& change, size_t threads) const = 0;
 
   // For each point, how many eigenvalues are not above it.
   virtual std::vector<size_t> count_eigenvalues(const Band& band, const std::vector<double>& points,
@@ -310,6 +312,10 @@ class Kernels : public DirectKernels<T> {
   // Writes the lower triangle of that function of a band whose norm is at most 1.
   virtual void sum_inverses(const Band& band, const PartialFractions& fractions,
                             const Strided<T>& out, size_t threads) const = 0;
+
+  // A symmetric E becomes the sum of weight (B + shift I)^-1 E (B + shift I)^-1, for real poles.
+  virtual void solve_both_sides(const Band& band, const Poles& poles, const Strided<T>& E,
+                                size_t threads) const = 0;
 
   // The program alone, with no scaling and no check.
   virtual void execute(const Program& program, const std::vector<Stack<const T>>& inputs,

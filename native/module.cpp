@@ -113,15 +113,17 @@ size_t reduce_to_band(const Array& A, const std::vector<size_t>& features, doubl
   });
 }
 
-void restore_from_band(const Array& out, size_t rows, double at_zero, const Array& basis,
-                       const std::vector<size_t>& features, size_t threads) {
-  require(1 <= rows && rows <= features.size(), "the band must have no more rows than the basis");
+void change_basis(const Array& out, size_t rows, size_t given, double at_zero, const Array& basis,
+                  const std::vector<size_t>& features, bool to_band, size_t threads) {
+  require(1 <= rows && rows <= given && given <= features.size(),
+          "the band must have no more rows than the basis");
   dispatch(out, [&](const auto& kernels, auto zero) {
     using T = decltype(zero);
     const size_t n = stack<T>(out).rows;
-    kernels.restore_from_band({strided<T>(out, 1, n, n, /*in_row_order=*/true), rows,
-                               static_cast<T>(at_zero), basis_of<T>(basis, features, n)},
-                              threads);
+    require(!to_band || features.size() == n, "the way to the band takes every feature");
+    kernels.change_basis({strided<T>(out, 1, n, n, /*in_row_order=*/true), rows, given,
+                          static_cast<T>(at_zero), basis_of<T>(basis, features, n), to_band},
+                         threads);
   });
 }
 
@@ -159,6 +161,16 @@ void sum_inverses(const Array& band, double constant, const std::vector<double>&
     const auto target =
         strided<decltype(zero)>(out, 1, found.rows, found.rows, /*in_row_order=*/true);
     kernels.sum_inverses(found, terms, target, threads);
+  });
+}
+
+void solve_both_sides(const Array& band, const std::vector<double>& shifts, const Weights& weights,
+                      const Array& E, size_t threads) {
+  const Poles poles = poles_of(shifts, weights);
+  dispatch(E, [&](const auto& kernels, auto zero) {
+    const Band found = band_of(band);
+    const auto target = stack<decltype(zero)>(E, 1, found.rows, found.rows);
+    kernels.solve_both_sides(found, poles, target.strided(), threads);
   });
 }
 
@@ -327,9 +339,10 @@ NB_MODULE(_native, module) {
   module.def("reduce_to_band", reduce_to_band, flushing);
   module.def("basis_entries", Basis<float>::entries);
   module.attr("BAND_WIDTH") = Band::kWidth;
-  module.def("restore_from_band", restore_from_band, flushing);
+  module.def("change_basis", change_basis, flushing);
   module.def("count_eigenvalues", count_eigenvalues);
   module.def("sum_inverses", sum_inverses, flushing);
+  module.def("solve_both_sides", solve_both_sides, flushing);
   module.def("execute", execute);
   module.def("orthogonalize", orthogonalize);
   module.def("run", run, nb::arg(), nb::arg(), nb::arg(), nb::arg().none(), nb::arg(), nb::arg(),

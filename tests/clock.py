@@ -51,7 +51,7 @@ class Simulated(Clock):
         if isinstance(name, AnySchedule):
             work()
             return self.schedule
-        if name in ("direct", "torch", "eigh", "LU", "SVD"):
+        if name in ("direct", "torch", "eigh", "Cholesky", "SVD"):
             return self.direct
         if str(name).startswith("band"):
             return self.direct / 2
@@ -78,7 +78,7 @@ class SlowDirectRoute(Clock):
         seconds = super().time(name, work, device)
         if str(name).startswith("band"):
             return 500.0
-        return 1e3 if name in ("direct", "eigh", "LU", "SVD") else seconds
+        return 1e3 if name in ("direct", "eigh", "Cholesky", "SVD") else seconds
 
 
 def using(clock):

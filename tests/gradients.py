@@ -21,6 +21,7 @@ INVERSES = [name for name in truth.CALLS if name.startswith("inv") or name == "p
 KINDS = {
     "full rank": [*truth.CALLS, "U", "H"],
     "repeated": [*truth.CALLS, "U", "H"],
+    "clustered": [*truth.CALLS, "U", "H"],
     "ill-conditioned": [*truth.CALLS, "U", "H"],
     "low rank": ["sqrt", "root3", "root4", "root2.5", "power3", "exp", "H"],
     "low rank, damped": [*ROOTS, "inv", "power-2"],
@@ -31,6 +32,8 @@ KINDS = {
     "cut": [*INVERSES, "power1.7"],
 }
 PAIRS = [(kind, name) for kind, names in KINDS.items() for name in names]
+ON_BAND = ROOTS
+KINDS_ON_BAND = ["repeated", "clustered", "ill-conditioned", "low rank, damped", "lifted"]
 # A derivative inherits the result's error, and adds its own.
 TOLS = 10
 # An input counts as within a few roundings of the caller's at this many epsilons of its norm.
@@ -65,6 +68,9 @@ def draw(kind, name, n, batch, dtype, scale=1.0):
     damping = 10 ** uniform(-4, 0)
     if kind == "repeated":
         values[:, : few + 1] = values[:, :1]
+    elif kind == "clustered":
+        centres = values[:, torch.randint(n, (4,))[torch.arange(n) % 4]]
+        values = centres * (1 + 10 ** uniform(-digits, -2) * torch.rand_like(values))
     elif kind == "ill-conditioned":
         most = digits if name == "H" else 0.65 * digits
         values = truth.spread(n, 10 ** uniform(2, most), (batch,))

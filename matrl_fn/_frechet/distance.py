@@ -1,7 +1,6 @@
 """The public function, and the route that serves every size and every transform."""
 
 import functools
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,22 +8,26 @@ import torch
 from torch import Tensor
 
 from matrl_fn._eigenvalues.judgement import FORMING_ERROR
-from matrl_fn._frechet import factors
+from matrl_fn._frechet import factors, gradient
 from matrl_fn._inputs import arguments, arrays
 from matrl_fn._inputs.arrays import Matrices
 from matrl_fn._inputs.autocast import without_autocast
 from matrl_fn._inputs.dtypes import TRAITS
 from matrl_fn._inputs.request import Request, request_for
+from matrl_fn._inputs.stacks import as_stack
 from matrl_fn._torch.autograd import is_transformed
 from matrl_fn._torch.dispatch import call
+from matrl_schedules.backends import lapack
 from matrl_schedules.backends.hermitian import diagonal, frobenius, hermitian_part, is_hermitian
 from matrl_schedules.precision import has_double, widest
 from matrl_schedules.torch_internals import is_plain, is_traced
 
-# Below this size, whole batches of eigh and SVD beat factors taken one matrix at a time.
+# Below this size, whole batches of eigh and SVD beat factors taken one matrix at a time. They do
+# not for one pair with a gradient.
 _FACTORS_FROM = 128
 # Running sums leave an error of up to this * sqrt(n) * eps * |mean|^2 in a covariance.
 _SUM_EPSILONS = 64
+_NONE_DEFINITE = "a gradient needs both factors, and one of them definite"
 
 
 class _Gaussian(NamedTuple):
@@ -34,6 +37,20 @@ class _Gaussian(NamedTuple):
     cov: Tensor
     number: int
     raises: bool = True
+
+
+class _Member(NamedTuple):
+    """One Gaussian of a batch. It has no factor if only its eigenvalues can tell its rank."""
+
+    gaussian: _Gaussian
+    factor: factors.Factor | None
+
+
+class _Factored(NamedTuple):
+    """A pair for each distance, and the shape of those."""
+
+    pairs: list[tuple[_Member, _Member]]
+    shape: torch.Size
 
 
 def frechet_distance(
@@ -84,10 +101,8 @@ def _distance(*pair: _Gaussian) -> Tensor:
     (mean1, cov1, *_), (mean2, cov2, *_) = pair
     dtype = functools.reduce(torch.promote_types, [X.dtype for X in (mean1, cov1, mean2, cov2)])
     with without_autocast(cov1):
-        if not refusal_of_factors(pair):
-            between = _by_factors(*pair)
-        else:
-            between = _by_roots(_root(pair[0]), _root(pair[1]))
+        found = factored(*pair)
+        between = _by_roots(*pair) if isinstance(found, str) else _by_factors(found)
         shift = _widened(mean1) - _widened(mean2)
         distance = (shift * shift.conj()).real.sum(-1) + between
     return distance.to(torch.empty((), dtype=dtype).real.dtype)
@@ -109,7 +124,7 @@ def _gaussian(mean: Any, cov: Any, number: int, *, raises: bool) -> _Gaussian:
 def _check_shapes(first: _Gaussian, second: _Gaussian) -> None:
     shapes = first.mean.shape, first.cov.shape, second.mean.shape, second.cov.shape
     try:
-        torch.broadcast_shapes(shapes[0][:-1], shapes[1][:-2], shapes[2][:-1], shapes[3][:-2])
+        _broadcast(shapes[0][:-1], shapes[1][:-2], shapes[2][:-1], shapes[3][:-2])
         fits = all(shape[-1:] == shapes[1][-1:] for shape in shapes)
     except RuntimeError:
         fits = False
@@ -118,6 +133,12 @@ def _check_shapes(first: _Gaussian, second: _Gaussian) -> None:
             "frechet_distance takes mean1, cov1, mean2 and cov2 of shapes (*, n) and (*, n, n), "
             f"whose leading dimensions broadcast, but got {[tuple(shape) for shape in shapes]}"
         )
+
+
+def _broadcast(*shapes: torch.Size) -> torch.Size:
+    """`torch.broadcast_shapes` imports SymPy on its first call, which takes half a second."""
+    number = torch.empty((), device="cpu")
+    return torch.broadcast_tensors(*map(number.expand, shapes))[0].shape
 
 
 def _widened(X: Tensor) -> Tensor:
@@ -168,8 +189,9 @@ def _is_faulty(gaussian: _Gaussian, symmetric: Tensor, kept_trace: Tensor) -> Te
     return is_skew | is_negative
 
 
-def _by_roots(first: Tensor, second: Tensor) -> Tensor:
-    """The least |first - second U^H|^2 over unitary U, in which nothing cancels."""
+def _by_roots(*pair: _Gaussian) -> Tensor:
+    """The least |first - second U^H|^2 over unitary U, for the roots. In it nothing cancels."""
+    first, second = map(_root, pair)
     dtype = torch.promote_types(first.dtype, second.dtype)
     first, second = first.to(dtype), second.to(dtype)
     product = first @ second
@@ -183,43 +205,67 @@ def _by_roots(first: Tensor, second: Tensor) -> Tensor:
     return _squared_norm(first - second @ best.mH) - bend
 
 
-def refusal_of_factors(pair: Sequence[_Gaussian]) -> str:
-    """Why the roots must answer, or else ""."""
-    for cov in (gaussian.cov for gaussian in pair):
+def factored(first: _Gaussian, second: _Gaussian) -> _Factored | str:
+    """Or else why the roots must answer."""
+    covs, needs_gradient = (first.cov, second.cov), _needs_gradient(first, second)
+    for cov in covs:
         if not is_plain(cov) or is_transformed(cov):
             return "it decides on the host, which a transform or the compiler cannot follow"
-        if cov.requires_grad and torch.is_grad_enabled():
-            return "it has no derivative"
-        if cov.shape[-1] < _FACTORS_FROM:
+        if cov.shape[-1] < _FACTORS_FROM and not (needs_gradient and cov.ndim == 2):
             return f"batches of eigh are faster below size {_FACTORS_FROM}"
         if not has_double(cov):
             return "this device has no float64"
-    return ""
+    # This takes far less than the pivoted factors, which two singular covariances would waste.
+    if needs_gradient and not any(lapack.is_definite(as_stack(S.detach())).all() for S in covs[::-1]):
+        return _NONE_DEFINITE
+    (ours, our_places), (theirs, their_places) = _members(first), _members(second)
+    places = torch.broadcast_tensors(our_places, their_places)
+    indices = zip(*(each.flatten().tolist() for each in places), strict=True)
+    pairs = [(ours[i], theirs[j]) for i, j in indices]
+    if needs_gradient and not all(gradient.exists(one.factor, other.factor) for one, other in pairs):
+        return _NONE_DEFINITE
+    return _Factored(pairs, places[0].shape)
 
 
-def _by_factors(first: _Gaussian, second: _Gaussian) -> Tensor:
-    found, places = [], []
-    for gaussian in (first, second):
-        batch, n = (
-            torch.broadcast_shapes(gaussian.mean.shape[:-1], gaussian.cov.shape[:-2]),
-            gaussian.cov.shape[-1],
-        )
-        means, covs = gaussian.mean.expand(*batch, n), gaussian.cov.detach().expand(*batch, n, n)
-        members = zip(means.reshape(-1, n), covs.reshape(-1, n, n), strict=True)
-        found.append([_factor(gaussian._replace(mean=mean, cov=cov)) for mean, cov in members])
-        places.append(torch.arange(batch.numel(), device="cpu").reshape(batch))
-    ours, theirs = torch.broadcast_tensors(*places)
-    pairs = zip(ours.flatten().tolist(), theirs.flatten().tolist(), strict=True)
-    distances = [factors.between(found[0][i], found[1][j]) for i, j in pairs]
-    return torch.tensor(distances, dtype=torch.float64, device=first.cov.device).reshape(ours.shape)
+def _needs_gradient(first: _Gaussian, second: _Gaussian) -> bool:
+    return torch.is_grad_enabled() and (first.cov.requires_grad or second.cov.requires_grad)
 
 
-def _factor(gaussian: _Gaussian) -> factors.Factor:
-    cov = gaussian.cov.to(TRAITS[gaussian.cov.dtype].work)
+def _members(gaussian: _Gaussian) -> tuple[list[_Member], Tensor]:
+    """Also their places in that list, in the batch's shape."""
+    n = gaussian.cov.shape[-1]
+    batch = _broadcast(gaussian.mean.shape[:-1], gaussian.cov.shape[:-2])
+    means, covs = gaussian.mean.expand(*batch, n), gaussian.cov.expand(*batch, n, n)
+    pairs = zip(means.reshape(-1, n), covs.reshape(-1, n, n), strict=True)
+    members = [_factorised(gaussian._replace(mean=mean, cov=cov)) for mean, cov in pairs]
+    return members, torch.arange(batch.numel(), device="cpu").reshape(batch)
+
+
+def _factorised(gaussian: _Gaussian) -> _Member:
+    cov = gaussian.cov.detach().to(TRAITS[gaussian.cov.dtype].work)
     symmetric = cov if is_hermitian(cov) else hermitian_part(cov)
     factor = factors.factorise(symmetric)
-    if factor is None:
-        return factors.Factor(_root(gaussian), is_independent=False)
-    if symmetric is not cov:
+    if factor is not None and symmetric is not cov:
         _is_faulty(gaussian, symmetric, frobenius(factor.rows).square())
-    return factor
+    return _Member(gaussian, factor)
+
+
+def _by_factors(found: _Factored) -> Tensor:
+    roots: dict[int, factors.Factor] = {}
+
+    def factor_of(member: _Member) -> factors.Factor:
+        if member.factor is None and id(member) not in roots:
+            roots[id(member)] = factors.Factor(_root(member.gaussian), is_independent=False)
+        return member.factor or roots[id(member)]
+
+    def between(first: _Member, second: _Member) -> Tensor:
+        ours, theirs, both = first.gaussian, second.gaussian, (factor_of(first), factor_of(second))
+        if not _needs_gradient(ours, theirs):
+            return ours.cov.new_tensor(factors.between(*both), dtype=torch.float64)
+
+        def by_roots(cov1: Tensor, cov2: Tensor) -> Tensor:
+            return _by_roots(ours._replace(cov=cov1), theirs._replace(cov=cov2))
+
+        return gradient.Between.apply(ours.cov, theirs.cov, *both, by_roots)
+
+    return torch.stack([between(*pair) for pair in found.pairs]).reshape(found.shape)

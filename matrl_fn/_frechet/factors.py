@@ -38,6 +38,10 @@ class Factor(NamedTuple):
         """Which features vary."""
         return self.rows.any(0)
 
+    @property
+    def is_definite(self) -> bool:
+        return self.is_independent and len(self.rows) == self.rows.shape[1]
+
 
 def factorise(S: Tensor) -> Factor | None:
     """Takes one Hermitian matrix. None if only its eigenvalues can tell which part is rounding."""
@@ -103,10 +107,10 @@ def between(first: Factor, second: Factor) -> float:
         return traces
     first, second = sorted((first, second), key=lambda factor: len(factor.rows))
     # Scaled, since the Gram matrix holds the fourth powers of the factors' entries.
-    product = _product(first, second, 1 / traces)
-    total = _by_gram(product, _known_rank(first, second))
+    both = product(first, second, 1 / traces)
+    total = _by_gram(both, _known_rank(first, second))
     if total is None:
-        total = float(torch.linalg.svdvals(product).sum())
+        total = float(torch.linalg.svdvals(both).sum())
     return traces * max(1 - 2 * total, 0.0)
 
 
@@ -124,7 +128,8 @@ def _known_rank(first: Factor, second: Factor) -> int | None:
     return None if (ours & ~theirs).any() else len(first.rows)
 
 
-def _product(first: Factor, second: Factor, scale: float) -> Tensor:
+def product(first: Factor, second: Factor, scale: float) -> Tensor:
+    """scale F1 F2^H"""
     dtype = torch.promote_types(first.rows.dtype, second.rows.dtype)
     left, right = first.rows.to(dtype)[None], second.rows.to(dtype).mH[None]
     if not native.tiles_faster(left):
@@ -135,10 +140,10 @@ def _product(first: Factor, second: Factor, scale: float) -> Tensor:
     )[0]
 
 
-def _by_gram(product: Tensor, rank: int | None) -> float | None:
+def _by_gram(C: Tensor, rank: int | None) -> float | None:
     """The sum of the singular values, in a third of an SVD's time. None if that loses digits."""
-    order = torch.linalg.vector_norm(product, dim=-1).argsort(descending=True)
-    rows = product[order][None]
+    order = torch.linalg.vector_norm(C, dim=-1).argsort(descending=True)
+    rows = C[order][None]
     gram = Kernels.usual(len(order)).hermitian_product(rows, rows)[0].mH
     values = torch.linalg.eigvalsh(gram)
     rank = len(values) if rank is None else rank

@@ -4,7 +4,7 @@ import functools
 from typing import NamedTuple
 
 from matrl_fn._answer import DECOMPOSED
-from matrl_fn._methods import eigh, graded, gram, products, svd
+from matrl_fn._methods import cholesky, eigh, graded, gram, products, svd
 from matrl_fn._methods.band import method as band
 from matrl_fn._methods.protocol import Kind, Method, Refusal, Run
 from matrl_fn._methods.schedule import method as schedule
@@ -14,6 +14,7 @@ from matrl_schedules.functions import Function
 METHODS = (
     schedule.METHOD,
     products.FUSED,
+    cholesky.METHOD,
     products.METHOD,
     band.METHOD,
     eigh.FUSED,

@@ -21,7 +21,7 @@ from matrl_fn._inputs.stacks import LARGEST_NORM, SMALLEST_NORM, as_stack
 from matrl_fn._methods import protocol, svd
 from matrl_fn._methods.band import bounds, symmetric
 from matrl_fn._methods.band import method as band
-from matrl_fn._methods.band.reduction import Reduced, Scaled
+from matrl_fn._methods.band.reduction import Interval, Reduced, Scaled
 from matrl_fn._methods.protocol import Attempt, Bound, Kind, Method, Refusal
 from matrl_schedules import functions
 from matrl_schedules.backends import native, native_direct
@@ -133,7 +133,7 @@ def _hermitian_product(left: Tensor, right: Tensor) -> Tensor:
 
 def _bind_to_band(kind: Kind) -> Bound | Refusal:
     run = protocol.on_tested(functools.partial(_on_band, kind.request))
-    refusal = _refusal(kind.request) or band.refusal(kind)
+    refusal = _refusal(kind.request) or band.refusal(kind, has_derivative=False)
     return refusal or Bound(run, "native band of the Gram matrix ({})")
 
 
@@ -199,7 +199,7 @@ def _root_on_band(A: Scaled, tol: float, gram: Tensor) -> _Root | None:
     low, high = bounds.lowest(reduced.band).outer, bounds.largest(reduced.band).outer
     if reduced.rows < n or _DOUBLE_EPSILON * high > most_loss * low:
         return None
-    interval, root = symmetric.Interval(low, high, (low, high)), gram
+    interval, root = Interval(low, high, (low, high)), gram
     if not symmetric.write(Scalar("power", -0.5), reduced, interval, tol, dtype, root):
         return None
     root_norm = native.norm(root)

@@ -1,9 +1,11 @@
 """Whole powers without eigenvalues: repeated squaring, after an inverse if they are negative."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from matrl_fn._answer import Answer, Saved
@@ -16,7 +18,7 @@ from matrl_fn._inputs.stacks import as_stack, to_host
 from matrl_fn._methods import protocol
 from matrl_fn._methods.protocol import Attempt, Bound, Kind, Method, Point, Refusal
 from matrl_schedules.backends import lapack, native_direct, routines
-from matrl_schedules.backends.hermitian import frobenius
+from matrl_schedules.backends.hermitian import diagonal, frobenius
 from matrl_schedules.backends.kernels import Kernels
 
 _CODE = -1
@@ -29,7 +31,7 @@ _HIGHEST_POWER = 64
 _MOST_RTOL_TIMES_SIZE = 1e-4
 
 
-def _refusal(kind: Kind) -> Refusal | None:
+def refusal(kind: Kind) -> Refusal | None:
     request, power = kind.request, kind.request.function.powers[0]
     if not request.function.is_whole or not power:
         return protocol.OTHER_FUNCTION
@@ -47,8 +49,8 @@ def _refusal(kind: Kind) -> Refusal | None:
 
 
 def _bind_fused(kind: Kind) -> Bound | Refusal:
-    if refusal := _refusal(kind) or protocol.refusal_to_fuse(kind):
-        return refusal
+    if refused := refusal(kind) or protocol.refusal_to_fuse(kind):
+        return refused
     if not native_direct.products_win(kind.size, kind.dtype):
         return Refusal("the fused kernel loses at this size")
     request, limits = kind.request, protocol.ordinary_limits(kind)
@@ -62,14 +64,14 @@ def _bind_fused(kind: Kind) -> Bound | Refusal:
 
 
 def _bind(kind: Kind) -> Bound | Refusal:
-    if refusal := _refusal(kind):
-        return refusal
     kernels = "torch's LU" if kind.request.function.inverts else "torch"
-    return Bound(protocol.on_tested(functools.partial(_run, kind.request)), kernels)
+    return refusal(kind) or Bound(
+        protocol.on_tested(functools.partial(_run, kind.request)), kernels
+    )
 
 
-def _answer(X: Tensor, request: Request) -> Answer:
-    saved = Saved.without_values(torch.zeros_like(as_stack(X)), _CODE) if request.keep else None
+def _answer(X: Tensor, request: Request, code: int = _CODE) -> Answer:
+    saved = Saved.without_values(torch.zeros_like(as_stack(X)), code) if request.keep else None
     return Answer([X], saved)
 
 
@@ -87,25 +89,45 @@ def _most_sizes(request: Request, dtype: torch.dtype, n: int) -> tuple[float, fl
     return 1 / level, torch.finfo(dtype).max / 2
 
 
+def damped(source: Source) -> Tensor:
+    A, damping = source.matrices, source.damping
+    return with_added(A, damping.beside(A)) if damping.most else A
+
+
 def _run(request: Request, source: Source) -> Attempt:
-    """It declines the members that may be singular, which only float64 can judge."""
-    damped, exponent = source.matrices, int(request.function.powers[0])
-    if source.damping.most or exponent == 1:
-        damped = with_added(damped, source.damping.beside(damped))
+    A, exponent = damped(source), int(request.function.powers[0])
     if exponent > 0:
-        return Attempt(_answer(_by_squaring(damped, exponent), request))
-    inverse, failed = lapack.inverse(damped)
+        return Attempt(_answer(A.clone() if exponent == 1 else _by_squaring(A, exponent), request))
+    inverse, failed = lapack.inverse(A)
+    diagonal(inverse).masked_fill_(failed[:, None] != 0, torch.nan)
     # LU solves A X = I. So of the ways to square X, it is X X^H whose product with A is accurate.
-    X = inverse.mH.resolve_conj() if exponent == -1 else _by_squaring(inverse, -exponent)
-    size = frobenius(inverse.mT).masked_fill_(failed != 0, np.inf)
-    found = [size, frobenius(damped), size if exponent == -1 else frobenius(X)]
+    base = inverse.mH.resolve_conj() if exponent == -1 else inverse
+    return from_inverse(A, base, request, source.dtype)._replace(hints=Hints(in_double=True))
+
+
+def from_inverse(
+    A: Tensor,
+    inverse: Tensor,
+    request: Request,
+    dtype: torch.dtype,
+    code: int = _CODE,
+    second_look: Callable[[], NDArray[np.bool_]] | None = None,
+) -> Attempt:
+    """A negative power. It declines the members whose inverse holds NaN, or that may be singular.
+
+    A `second_look` may show that more of them are not.
+    """
+    X, size = _by_squaring(inverse, -int(request.function.powers[0])), frobenius(inverse)
+    found = [size, frobenius(A), size if X is inverse else frobenius(X)]
+    most_condition, most_norm = _most_sizes(request, dtype, A.shape[-1])
     sizes, norms, results = to_host(torch.stack(found))
     with np.errstate(all="ignore"):
         # It is NaN or 0 where a norm is beyond the dtype's range.
         condition = sizes * norms
-    most_condition, most_norm = _most_sizes(request, source.dtype, damped.shape[-1])
-    sound = (condition > 0) & (condition < most_condition) & (results < most_norm)
-    return Attempt(_answer(X, request), np.flatnonzero(~sound).tolist(), Hints(in_double=True))
+    is_in_range, is_regular = (condition > 0) & (results < most_norm), condition < most_condition
+    if second_look and (is_in_range & ~is_regular).any():
+        is_regular |= second_look()
+    return Attempt(_answer(X, request, code), np.flatnonzero(~(is_in_range & is_regular)).tolist())
 
 
 def _by_squaring(base: Tensor, exponent: int) -> Tensor:

@@ -13,11 +13,11 @@ from torch import Tensor
 
 from matrl_fn import _call, _config, _engine
 from matrl_fn._cache.banding import kind_here
-from matrl_fn._inputs.damping import with_added
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.source import Hints
 from matrl_fn._inputs.stacks import as_stack
+from matrl_fn._methods import products
 from matrl_fn._methods.chain import chain
 from matrl_fn._methods.schedule import classic
 from matrl_fn._methods.schedule.to_tolerance import scheduled
@@ -50,10 +50,14 @@ def speedup_over_torch(prepared: Prepared, request: Request, entry: Entry) -> fl
     """Of the forward pass, as called."""
     if not has_eigh(prepared.stack):
         return None
-    request, clock = request._replace(keep=False), _config.clock()
+    request, clock, name = (
+        request._replace(keep=False),
+        _config.clock(),
+        _torchs_name(prepared, request),
+    )
     work: dict[str, Work] = {
         "matrl_fn": lambda: _as_called(prepared, request, entry),
-        "torch": lambda: _by_torch(prepared, request),
+        "torch": lambda: _by_torch(name, prepared, request),
     }
     try:
         seconds = clock.least(work, prepared.stack.device, _TIMING_SECONDS, rounds=1)
@@ -75,7 +79,8 @@ def curves(prepared: Prepared, request: Request, entry: Entry) -> dict[str, list
                 _run(part, prepared, request)
                 work["schedule, by step", count] = functools.partial(_run, part, prepared, request)
     if has_eigh(prepared.stack):
-        work[f"torch's {_torchs_name(request)}", 0] = lambda: _by_torch(prepared, request)
+        name = _torchs_name(prepared, request)
+        work[f"torch's {name}", 0] = lambda: _by_torch(name, prepared, request)
     seconds = _config.clock().least(work, prepared.stack.device, _TIMING_SECONDS)
     exact, found = _exact(prepared, request), defaultdict(list)
     for (name, count), run in work.items():
@@ -123,15 +128,18 @@ def _exact(prepared: Prepared, request: Request) -> list[Tensor]:
     return _direct(prepared, request, Hints(in_double=True))
 
 
-def _torchs_name(request: Request) -> str:
+def _torchs_name(prepared: Prepared, request: Request) -> str:
     function = request.function
     if function.approximate:
         return "Muon"
     needs_eigenvalues = request.leaves_out or request.semidefinite
-    return "eigh" if needs_eigenvalues and not function.odd else function.decomposition
+    name = "eigh" if needs_eigenvalues and not function.odd else function.decomposition
+    if name == "Cholesky" and not lapack.is_definite(products.damped(prepared.source())).all():
+        return "LU"
+    return name
 
 
-def _by_torch(prepared: Prepared, request: Request) -> list[Tensor]:
+def _by_torch(name: str, prepared: Prepared, request: Request) -> list[Tensor]:
     """What a user of torch.linalg would write."""
     A, function = prepared.matrices, request.function
     if function.approximate:
@@ -139,15 +147,16 @@ def _by_torch(prepared: Prepared, request: Request) -> list[Tensor]:
     if function.family == "polar":
         left, _, right = torch.linalg.svd(A, full_matrices=False)
         return [left @ right]
-    damping = prepared.damping.beside(A)
-    if _torchs_name(request) == "LU":
-        return [lapack.inverse(with_added(A, damping))[0]]
-    if _torchs_name(request) == "products":
-        return [torch.linalg.matrix_power(with_added(A, damping), int(function.powers[0]))]
+    if name != "eigh":
+        A = products.damped(prepared.source())
+        if name == "Cholesky":
+            return [torch.cholesky_inverse(torch.linalg.cholesky(A.cpu() if A.is_mps else A))]
+        exponent = int(function.powers[0])
+        return [lapack.inverse(A)[0] if name == "LU" else torch.linalg.matrix_power(A, exponent)]
     values, V = torch.linalg.eigh(A)
     if request.lift:
         values = values - values[:, :1].clamp(max=0)
-    values = (values.clamp(min=0) if function.semidefinite else values) + damping
+    values = (values.clamp(min=0) if function.semidefinite else values) + prepared.damping.beside(A)
     if request.leaves_out and not function.odd:
         # pinv's own default
         rtol = request.rtol if request.has_rtol else A.shape[-1] * torch.finfo(A.dtype).eps

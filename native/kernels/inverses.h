@@ -158,7 +158,12 @@ Matrix<T> inverse_factor(Workspace& workspace, const Matrix<T>& A) {
 
 template <class T>
 Matrix<T> spd_inverse(Workspace& workspace, const Matrix<T>& A) {
-  const Matrix<T> G = inverse_factor(workspace, A);
+  Matrix<T> G = inverse_factor(workspace, A);
+  if (std::isnan(G[0][0])) {
+    // Every thread must have read that entry before its memory is used again.
+    workspace.team.wait();
+    return G;
+  }
   Left<T> left = Left<T>::transpose_of(G);
   left.is_upper = true;
   return product(workspace, left, G, Shape::kSymmetric);

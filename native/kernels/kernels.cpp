@@ -1,9 +1,10 @@
 // Shares each batch out among the threads. Compiled once for each instruction set.
 #include "kernels.h"
 
+#include "band_basis.h"
+#include "band_derivative.h"
 #include "band_inverses.h"
 #include "band_reduction.h"
-#include "band_restoration.h"
 #include "direct.h"
 #include "orthogonalize.h"
 #include "run.h"
@@ -101,10 +102,9 @@ class Compiled final : public CompiledDirect<T, Kernels<T>> {
     return rows;
   }
 
-  void restore_from_band(const Restoration<T>& restoration, size_t threads) const override {
+  void change_basis(const BasisChange<T>& change, size_t threads) const override {
     std::atomic<size_t> next{0};
-    together(threads,
-             [&](Workspace& workspace) { BandRestoration<T>(workspace, restoration).run(next); });
+    together(threads, [&](Workspace& workspace) { BandBasis<T>(workspace, change).run(next); });
   }
 
   std::vector<size_t> count_eigenvalues(const Band& band, const std::vector<double>& points,
@@ -115,6 +115,12 @@ class Compiled final : public CompiledDirect<T, Kernels<T>> {
   void sum_inverses(const Band& band, const PartialFractions& fractions, const Strided<T>& out,
                     size_t threads) const override {
     MATRL_SET::sum_inverses(band, fractions, out, threads);
+  }
+
+  void solve_both_sides(const Band& band, const Poles& poles, const Strided<T>& E,
+                        size_t threads) const override {
+    together(threads,
+             [&](Workspace& workspace) { BandDerivative<T>(workspace, band, poles, E).run(); });
   }
 
   void execute(const Program& program, const std::vector<Stack<const T>>& inputs,

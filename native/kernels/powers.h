@@ -106,8 +106,56 @@ class LanePower {
     }
   }
 
-  // Gaussian elimination with partial pivoting, in which each lane swaps its own rows.
   void invert() {
+    const Mask is_definite = invert_definite();
+    if (any(~is_definite)) {
+      eliminate();
+      power_.set(
+          [&](size_t i, size_t j) { return choose(is_definite, power_[i][j], spare_[i][j]); });
+    }
+    std::swap(base_, power_);
+  }
+
+  // A = L D L^H, so `power_` becomes L^-H D^-1 L^-1, which is exactly Hermitian. Returns the lanes
+  // in which D is positive, since only there is it stable without pivoting.
+  Mask invert_definite() {
+    const Vectors<N>&L = spare_, &X = power_;
+    Mask is_definite = ~Mask{};
+    // L's diagonal holds D^-1, and its upper triangle holds D L^H.
+    for (size_t i = 0; i < n_; ++i) {
+      for (size_t j = 0; j <= i; ++j) {
+        N entry = base_[i][j];
+        for (size_t k = 0; k < j; ++k) entry = entry - L[i][k] * L[k][j];
+        if (j < i) {
+          L[j][i] = conjugate(entry), L[i][j] = entry * real_part(L[j][j]);
+        } else {
+          is_definite &= real_part(entry) > 0;
+          L[i][i] = from_real<N>(1 / real_part(entry));
+        }
+      }
+      if (!any(is_definite)) return is_definite;
+    }
+    // Column j of L^-1 replaces row j of the upper triangle.
+    for (size_t j = 0; j < n_; ++j) {
+      for (size_t i = j + 1; i < n_; ++i) {
+        N entry = -L[i][j];
+        for (size_t k = j + 1; k < i; ++k) entry = entry - L[i][k] * L[j][k];
+        L[j][i] = entry;
+      }
+    }
+    for (size_t i = 0; i < n_; ++i) {
+      for (size_t k = i + 1; k < n_; ++k) L[k][i] = conjugate(L[i][k]) * real_part(L[k][k]);
+      for (size_t j = 0; j <= i; ++j) {
+        N entry = j < i ? L[j][i] * real_part(L[i][i]) : L[i][i];
+        for (size_t k = i + 1; k < n_; ++k) entry = entry + L[k][i] * L[j][k];
+        X[j][i] = conjugate(entry), X[i][j] = j < i ? entry : from_real<N>(real_part(entry));
+      }
+    }
+    return is_definite;
+  }
+
+  // `spare_` becomes the inverse by Gaussian elimination, in which each lane swaps its own rows.
+  void eliminate() {
     const Vectors<N>&U = base_, &X = spare_;
     X.set_to_identity();
     for (size_t k = 0; k < n_; ++k) {
@@ -128,7 +176,6 @@ class LanePower {
       for (size_t j = 0; j < n_; ++j) X[k][j] = X[k][j] * U[k][k];
       for (size_t i = 0; i < k; ++i) subtract_multiple(X[i], U[i][k], X[k], n_);
     }
-    std::swap(base_, spare_);
   }
 
   static MATRL_INLINE void swap_where(Mask swaps, N* first, N* second, size_t length) {
@@ -169,6 +216,7 @@ PowerSizes raise_one(Workspace& workspace, const WholePower<T>& call, size_t mem
       sizes.norm = norm(workspace, X);
     }
     sizes.condition = sizes.norm * norm(workspace, base);
+    if (std::isnan(sizes.norm)) return sizes;
     base = std::move(X);
   }
   Matrix<T> X = base.view();

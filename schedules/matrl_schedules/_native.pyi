@@ -163,12 +163,22 @@ def reduce_to_band(
     threads: int,
     /,
 ) -> int: ...
-def restore_from_band(
+def change_basis(
     out: _Capsule,
     rows: int,
+    given: int,
     at_zero: float,
     basis: _Capsule,
     features: Sequence[int],
+    to_band: bool,
+    threads: int,
+    /,
+) -> None: ...
+def solve_both_sides(
+    band: _Capsule,
+    shifts: Sequence[float],
+    weights: Sequence[complex],
+    E: _Capsule,
     threads: int,
     /,
 ) -> None: ...

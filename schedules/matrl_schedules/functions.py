@@ -46,7 +46,7 @@ class Function:
     @property
     def decomposition(self) -> str:
         """The name under which its direct route is priced."""
-        names = {"inverse": "LU", "polar": "SVD", "whole power": "products"}
+        names = {"inverse": "Cholesky", "polar": "SVD", "whole power": "products"}
         return names.get(self.family, "eigh")
 
     @functools.cached_property

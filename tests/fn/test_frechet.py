@@ -133,6 +133,47 @@ def test_the_gradient_through_too_few_samples(counts, n):
     assert all(truth.error(*pair) <= 1e-8 for pair in zip(found, expected, strict=True))
 
 
+def gradients_of(S1, S2):
+    given, mean = [S.clone().requires_grad_() for S in (S1, S2)], torch.zeros(S1.shape[-1])
+    return torch.autograd.grad(frechet_distance(mean, given[0], mean, given[1]).sum(), given)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex128])
+@pytest.mark.parametrize("condition", [10, 1e4])
+@pytest.mark.parametrize("n", [5, 270])
+def test_the_gradient_of_definite_covariances_needs_no_roots(n, condition, dtype, monkeypatch):
+    monkeypatch.setattr(distance, "_root", lambda _: pytest.fail("it fell back"))
+    S1, S2 = truth.sample("sqrt", n, (2,), dtype, condition)
+    with truth.counting() as grown:
+        found = gradients_of(S1, S2)
+    assert not grown["misses"] and not grown["tuned"]
+    for G, own, other in zip(found, (S1, S2), (S2, S1), strict=True):
+        # I - G is the optimal transport, which carries the one to the other.
+        T = torch.eye(n) - G.to(truth.wide(dtype))
+        assert truth.error(T @ own.to(T) @ T, other.to(T)) <= 100 * truth.TOL[dtype]
+        assert torch.equal(G, G.mH) and torch.linalg.eigvalsh(T).min() > 0
+
+
+@pytest.mark.parametrize("dtypes", [(torch.float64,) * 2, (torch.float64, torch.complex128)])
+@pytest.mark.parametrize("turn", [1, -1])
+def test_beside_a_definite_one_a_singular_covariance_has_the_roots_gradient(
+    turn, dtypes, monkeypatch
+):
+    singular = torch.randn(2, 130, 20, dtype=dtypes[0])
+    covs = (singular @ singular.mH, truth.sample("sqrt", 130, (), dtypes[1]))[::turn]
+    with monkeypatch.context() as patch:
+        patch.setattr(distance, "_root", lambda _: pytest.fail("it fell back"))
+        found = gradients_of(*covs)
+    monkeypatch.setattr(distance, "factored", lambda *_: "the test says so")
+    assert all(truth.error(*pair) <= 1e-10 for pair in zip(found, gradients_of(*covs), strict=True))
+
+
+def test_the_first_call_does_not_load_the_compilers_algebra():
+    code = "S = torch.eye(3); matrl_fn.frechet_distance(S[0], S, S[0], S)\n"
+    code += "print('torch.fx.experimental.symbolic_shapes' in sys.modules)"
+    assert truth.output_of(truth.start_python(code)).strip() == "False"
+
+
 def test_the_gradient_is_moderate_at_orthogonal_covariances_and_zero_at_equal_ones():
     Q = truth.unitary(6, 6)
     S1, S2 = (V @ V.mT for V in Q.chunk(2, 1))

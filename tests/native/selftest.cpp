@@ -87,7 +87,7 @@ void invert_by_band(const Kernels<T>& kernels, const T* A, size_t n, T* out) {
   const size_t rows =
       kernels.reduce_to_band({{A, 1, n, n, n * n, n, 1}, norm, factor, band.data(), basis}, 1);
   kernels.sum_inverses({band.data(), rows}, {0, {{0}, {factor}, {0}}, {}}, target, 1);
-  kernels.restore_from_band({target, rows, 0, basis}, 1);
+  kernels.change_basis({target, rows, rows, 0, basis, /*to_band=*/false}, 1);
 }
 
 template <class T>

@@ -82,6 +82,21 @@ def test_a_sum_of_inverses(n, dtype):
 
 
 @every_instruction_set
+@both_dtypes
+@pytest.mark.parametrize("n", SIZES)
+def test_the_derivative_of_a_sum_of_inverses(n, dtype):
+    A, E = sample(n, dtype), sample(n, dtype)
+    shifts, weights = np.linspace(1, 5, 9).tolist(), [1.0, -0.5, 2.0] * 3
+    inverses = (torch.linalg.inv(A.double() + shift * torch.eye(n)) for shift in shifts)
+    expected = sum(w * R @ E.double() @ R for w, R in zip(weights, inverses, strict=True))
+    band, basis, _ = reduced(A)
+    native.change_basis(E, n, basis, to_band=True)
+    native.solve_both_sides(band, shifts, weights, E)
+    native.change_basis(E, n, basis, to_band=False)
+    assert truth.error(E, expected) <= rounding(dtype) and torch.equal(E, E.mT)
+
+
+@every_instruction_set
 @pytest.mark.parametrize("count", [1, 3, 8, 9, 40])
 def test_any_number_of_poles(count):
     A = sample(70, torch.float64)
@@ -159,6 +174,8 @@ def test_tensors_that_do_not_fit_are_refused():
         lambda: native.sum_inverses(band, FRACTIONS, A[:, 1:, 1:]),
         lambda: native.sum_inverses(band, FRACTIONS._replace(weights=[1.0]), A),
         lambda: native.sum_inverses(band, PartialFractions(1.0, [], []), A),
+        lambda: native.solve_both_sides(band, [1.0], [], A),
+        lambda: native.solve_both_sides(band[:, 1:], [1.0], [1.0], A),
         lambda: native.count_eigenvalues(band[..., 1:].contiguous(), [0.0]),
         lambda: native.count_eigenvalues(band.float(), [0.0]),
     ]:

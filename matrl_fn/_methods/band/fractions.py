@@ -70,6 +70,17 @@ def smooth(
     return Fit(terms._replace(shifts=[own + shift for own in terms.shifts]), error)
 
 
+def slope(f: Scalar, shift: float, low: float, high: float, target: float) -> Fit:
+    """f'((x + shift) / high) as the sum of weight / (x + pole)^2, for the f and x of `smooth`.
+
+    A divided difference is a mean of slopes, which have one sign, so its relative error is no more.
+    """
+    doublings = max(math.ceil(math.log2(high / low)), 1)
+    terms, error, _ = _slope(f, doublings, math.floor(math.log2(target)))
+    shifts = [own * high + shift for own in terms.shifts]
+    return Fit(PartialFractions(0.0, shifts, [own * high**2 for own in terms.weights]), error)
+
+
 def clamped(f: Scalar, damping: float, depth: float, high: float, target: float) -> Fit:
     """f(max(x, 0) + damping), for x in [-depth, high].
 
@@ -113,10 +124,7 @@ def _smooth(f: Scalar, doublings: int, log2_target: int, squarings: int) -> Fit:
     low = 2.0**-doublings
 
     def interpolated(count: int) -> Fit:
-        shifts, steps = _poles(f, low, count), (count + 1) * _POINTS_A_WEIGHT
-        # These crowd towards the ends as Zolotarev's nodes do, and every few is one of those.
-        squares = jacobi_sc(np.arange(1, steps) / steps, math.sqrt(low)) ** 2
-        x = np.concatenate([[1.0], (1 + low * squares) / (1 + squares), [low]])
+        shifts, x = _poles(f, low, count), _points(low, count)
         sizes = _sizes(f, _values(f, x), squarings)
         basis, wanted = _real_basis(x, shifts) / sizes[:, None], _values(f, x) / sizes
         nodes = slice(_POINTS_A_WEIGHT // 2, None, _POINTS_A_WEIGHT)
@@ -130,6 +138,23 @@ def _smooth(f: Scalar, doublings: int, log2_target: int, squarings: int) -> Fit:
         return Fit(terms, math.inf if cancels else float(np.abs(residual).max()), float(floor))
 
     return _with_enough_poles(interpolated, low, 2.0**log2_target, step=1)
+
+
+@functools.lru_cache(maxsize=256)
+def _slope(f: Scalar, doublings: int, log2_target: int) -> Fit:
+    """From 2^-doublings to 1."""
+    low = 2.0**-doublings
+
+    def fitted(count: int) -> Fit:
+        shifts, x = _poles(f, low, count), _points(low, count)[:, None]
+        basis = x ** (1 - f.power) / (x + shifts) ** 2
+        solution = _least_squares(basis, np.ones(len(x)))
+        error = np.abs(1 - np.einsum("ij,j->i", basis, solution)).max()
+        weights = (solution * (f.power or 1.0)).tolist()
+        terms = PartialFractions(0.0, shifts.tolist(), weights)
+        return Fit(terms, float(error) if solution.min() > 0 else math.inf)
+
+    return _with_enough_poles(fitted, low, 2.0**log2_target, step=1)
 
 
 @functools.lru_cache(maxsize=256)
@@ -194,6 +219,13 @@ def _poles(f: Scalar, low: float, count: int) -> Array:
     """Their distances below zero, for the interval from `low` to 1."""
     places = (2 * np.arange(1, count + 1) - 0.5 + f.power) / (2 * count + 1)
     return low * jacobi_sc(places, math.sqrt(low)) ** 2
+
+
+def _points(low: float, count: int) -> Array:
+    """They crowd towards the ends as Zolotarev's nodes do, and every few is one of those."""
+    steps = (count + 1) * _POINTS_A_WEIGHT
+    squares = jacobi_sc(np.arange(1, steps) / steps, math.sqrt(low)) ** 2
+    return np.concatenate([[1.0], (1 + low * squares) / (1 + squares), [low]])
 
 
 def _real_basis(x: Array, shifts: Array) -> Array:

@@ -7,13 +7,15 @@ from torch import Tensor
 
 from matrl_fn._answer import Answer, Saved
 from matrl_fn._eigenvalues import graded
+from matrl_fn._eigenvalues.judgement import Needs
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.source import Hints, Source
 from matrl_fn._inputs.stacks import in_safe_range, safe_unit
 from matrl_fn._methods import protocol
 from matrl_fn._methods.band import symmetric
+from matrl_fn._methods.band.derivative import State, along
 from matrl_fn._methods.band.reduction import Scaled
-from matrl_fn._methods.protocol import Attempt, Bound, Kind, Method, Refusal
+from matrl_fn._methods.protocol import Attempt, Bound, Kind, Method, Point, Refusal
 from matrl_schedules.backends import native
 
 _CODE = -2
@@ -23,7 +25,7 @@ _LEAST_DOUBLE_TOL = 1e-13
 _LARGEST = 2.0**200
 
 
-def refusal(kind: Kind) -> Refusal | None:
+def refusal(kind: Kind, *, has_derivative: bool) -> Refusal | None:
     """For any method that runs on the band."""
     request = kind.request
     if kind.reach is None:
@@ -32,8 +34,10 @@ def refusal(kind: Kind) -> Refusal | None:
         return Refusal(
             f"it takes real matrices beyond size {kind.reach.eigh}, with AVX2 or AVX-512"
         )
-    if request.grad or request.leaves_out or kind.needs_vectors:
-        return Refusal("a gradient, pseudo, rtol and tensor options need eigenvectors")
+    if request.leaves_out or kind.needs_vectors:
+        return Refusal("pseudo, rtol and tensor options need eigenvectors")
+    if request.grad and not has_derivative:
+        return Refusal("this function's gradient needs a decomposition")
     if kind.dtype == torch.float64 and request.tol < _LEAST_DOUBLE_TOL:
         return Refusal("its own rounding could exceed this tol")
     return Refusal("torch's eigh was timed as faster here") if kind.band_is_slower else None
@@ -46,13 +50,13 @@ def _bind(kind: Kind) -> Bound | Refusal:
     if abs(function.powers[0]) > symmetric.HIGHEST_POWER:
         return Refusal("so high a power takes too many products")
     run = protocol.on_tested(functools.partial(_run, kind.request))
-    return refusal(kind) or Bound(run, "native band ({})")
+    return refusal(kind, has_derivative=not function.odd) or Bound(run, "native band ({})")
 
 
 def is_too_graded(source: Source, request: Request) -> bool:
-    """Whether a damped inverse would lose the digits of the small features."""
-    inverts = request.function.inverts and source.damping.least > 0
-    return inverts and graded.needs_care(source, request)
+    """Whether it would lose the digits of small features, which the call inverts."""
+    needs = Needs.of(request, is_damped=source.damping.least > 0)
+    return needs.small_digits and graded.needs_care(source, request)
 
 
 def _run(request: Request, source: Source) -> Attempt:
@@ -60,12 +64,14 @@ def _run(request: Request, source: Source) -> Attempt:
         return Attempt()
     A, function = source.matrices, request.function
     results, declined = [native.new_empty(A, A.shape) for _ in function.powers], []
+    saved = (
+        Saved.without_values(native.new_empty(A, A.shape).zero_(), _CODE) if request.keep else None
+    )
     for member, damping in enumerate(source.damping.listed(len(A), 1)):
         own, *outs = (X[member : member + 1] for X in (A, *results))
-        found = scaled(own, damping)
-        if not (found and symmetric.evaluate(found, damping, request, source.dtype, outs)):
+        found, room = scaled(own, damping), None if saved is None else saved.basis[member]
+        if not (found and symmetric.evaluate(found, damping, request, source.dtype, outs, room)):
             declined.append(member)
-    saved = Saved.without_values(torch.zeros_like(A), _CODE) if request.keep else None
     # What it declines has an eigenvalue near zero. Only float64 can tell whether that is one.
     is_doubtful = function.odd or (function.inverts and not source.damping.least)
     return Attempt(Answer(results, saved), declined, Hints(in_double=is_doubtful))
@@ -82,4 +88,19 @@ def scaled(A: Tensor, damping: float) -> Scaled | None:
     return Scaled(A, norm, unit) if is_in_range else None
 
 
-METHOD = Method("band", _CODE, _bind, protocol.no_derivative)
+def derivative(point: Point, G: Tensor) -> Attempt:
+    """It declines the members for which nothing was saved, as may be where no gradient was due."""
+    if not native.serves(G):
+        return Attempt()
+    parts, declined = [], []
+    for member, (saved, E) in enumerate(zip(point.saved.basis, G.split(1), strict=True)):
+        state = State.read(saved)
+        found = state and along(state, E, point.request, point.which, adjoint=point.adjoint)
+        parts.append(E if found is None else found)
+        declined += [member] * (found is None)
+    if len(declined) == len(G):
+        return Attempt()
+    return Attempt(Answer([parts[0] if len(G) == 1 else torch.cat(parts)]), declined)
+
+
+METHOD = Method("band", _CODE, _bind, derivative)

@@ -48,6 +48,26 @@ class Reduced(NamedTuple):
         native.restore_from_band(out, rows, at_zero, self.basis, self.features)
 
 
+class Interval(NamedTuple):
+    """The band's eigenvalues lie between `low` and `high`, and f is applied to each plus `shift`.
+
+    With `clamps`, the negative ones count as zero. They are known to reach down to the first of
+    `reached`, and up to the second. The zeros that the band leaves out get `shift_of_zeros`.
+    `lift` is the part of the shift that raises the lowest to zero. All are in the band's units.
+    """
+
+    low: float
+    high: float
+    reached: tuple[float, float]
+    shift: float = 0.0
+    shift_of_zeros: float = 0.0
+    clamps: bool = False
+    lift: float = 0.0
+
+    def settled(self, eigenvalue: float) -> float:
+        return (max(eigenvalue, 0.0) if self.clamps else eigenvalue) + self.shift
+
+
 def live_features(A: Tensor) -> list[int]:
     """Those whose rows are not all zero. Leaving the others out keeps their zeros exact."""
     rows = A[0].numpy()

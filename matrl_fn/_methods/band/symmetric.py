@@ -5,7 +5,6 @@ in judgement.py might do that, these functions decline, and eigh answers.
 """
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,7 +15,8 @@ from matrl_fn._inputs.damping import with_added
 from matrl_fn._inputs.dtypes import TRAITS
 from matrl_fn._inputs.request import Request
 from matrl_fn._methods.band import bounds, fractions
-from matrl_fn._methods.band.reduction import Reduced, Scaled, live_features
+from matrl_fn._methods.band.derivative import State
+from matrl_fn._methods.band.reduction import Interval, Reduced, Scaled, live_features
 from matrl_schedules.backends import native
 from matrl_schedules.backends.constants import Stream, gaussian_rows
 from matrl_schedules.backends.hermitian import diagonal
@@ -45,31 +45,21 @@ _PROBES = 8
 _DOUBLE_EPSILON = TRAITS[torch.float64].epsilon
 
 
-class Interval(NamedTuple):
-    """The band's eigenvalues lie between `low` and `high`, and f is applied to each plus `shift`.
-
-    With `clamps`, the negative ones count as zero. They are known to reach down to the first of
-    `reached`, and up to the second. The zeros that the band leaves out get `shift_of_zeros`. All
-    are in the band's units.
-    """
-
-    low: float
-    high: float
-    reached: tuple[float, float]
-    shift: float = 0.0
-    shift_of_zeros: float = 0.0
-    clamps: bool = False
-
-    def settled(self, eigenvalue: float) -> float:
-        return (max(eigenvalue, 0.0) if self.clamps else eigenvalue) + self.shift
-
-
 def evaluate(
-    A: Scaled, damping: float, request: Request, dtype: torch.dtype, outs: list[Tensor]
+    A: Scaled,
+    damping: float,
+    request: Request,
+    dtype: torch.dtype,
+    outs: list[Tensor],
+    saved: Tensor | None = None,
 ) -> bool:
-    """Fills `outs`, unless it declines. `dtype` is the caller's."""
+    """Fills `outs`, unless it declines. `dtype` is the caller's.
+
+    `saved` gets the derivative's state, if there is one. With a gradient, there must be.
+    """
     function, live = request.function, live_features(A.matrix)
-    if function.inverts and not damping and len(live) < A.matrix.shape[-1]:
+    is_whole = len(live) == A.matrix.shape[-1]
+    if not is_whole and (request.grad or (function.inverts and not damping)):
         return False
     if not live:
         return _of_zeros(damping, request, dtype, outs)
@@ -81,8 +71,18 @@ def evaluate(
     reduced = Reduced.of(A, live)
     if function.odd:
         return _sign(reduced, request, dtype, outs[0])
-    interval = _interval(reduced, A.matrix, damping / reduced.unit, request, dtype)
-    return interval is not None and all(
+    interval = _interval(reduced, A.matrix, damping / reduced.unit, request)
+    if interval is None:
+        return False
+    is_regular = damping > 0 or _has_no_zero(reduced, interval, A.matrix, request, dtype)
+    if function.inverts and not is_regular:
+        return False
+    if saved is not None:
+        if state := is_whole and is_regular and State.of(reduced, interval, request):
+            state.write(saved)
+        elif request.grad:
+            return False
+    return all(
         write(f, reduced, interval, request.tol, dtype, out)
         for f, out in zip(function.scalars, outs, strict=True)
     )
@@ -106,15 +106,17 @@ def may_be_above(A: Tensor, floor: float) -> bool:
     return native.are_definite(with_added(A[:, :half, :half], -floor))[0]
 
 
-def _interval(
-    reduced: Reduced, A: Tensor, damping: float, request: Request, dtype: torch.dtype
-) -> Interval | None:
+def _has_no_zero(
+    reduced: Reduced, interval: Interval, A: Tensor, request: Request, dtype: torch.dtype
+) -> bool:
+    n = A.shape[-1]
+    reach = reduced.norm / math.sqrt(n) / interval.high * features.spread(diagonal(A), 0.0)
+    level = judgement.nonzero_level(request, dtype, n, reach)
+    return reduced.rows == n and interval.low > level * interval.high
+
+
+def _interval(reduced: Reduced, A: Tensor, damping: float, request: Request) -> Interval | None:
     n, top, bottom = A.shape[-1], bounds.largest(reduced.band), bounds.lowest(reduced.band)
-    if request.function.inverts and not damping:
-        rms = reduced.norm / math.sqrt(n) / top.outer
-        level = judgement.nonzero_level(request, dtype, n, rms * features.spread(diagonal(A), 0.0))
-        if reduced.rows < n or bottom.outer <= level * top.outer:
-            return None
     depth, rounding = max(-bottom.outer, 0.0), TRAITS[A.dtype].epsilon * top.outer
     # The largest size is that of the highest eigenvalue, unless the lowest is far below zero.
     reached = bottom.inner, top.inner if depth < top.inner else bottom.inner
@@ -129,8 +131,9 @@ def _interval(
         if 2 * bounds.FACTORING_ERROR * top.outer > allowed * damping:
             return None
         lowest = bounds.lowest(reduced.band, to_all_digits=True).outer
-        shift = damping - min(lowest, 0.0)
-        return plain._replace(low=lowest, shift=shift, shift_of_zeros=shift)
+        lift = max(-lowest, 0.0)
+        shift = damping + lift
+        return plain._replace(low=lowest, shift=shift, shift_of_zeros=shift, lift=lift)
     # A negative variance is no rounding, and LAPACK might find it exactly.
     if depth > _NEGATIVE_EPSILONS * rounding or diagonal(A).min() < 0:
         return None

@@ -3,11 +3,13 @@
 Whatever is computed from a member that is not positive definite holds NaN.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from matrl_schedules.backends import lapack, native
-from matrl_schedules.backends.hermitian import diagonal
+from matrl_schedules.backends.hermitian import diagonal, hermitian_part
+from matrl_schedules.precision import times
 
 # Only blocks on the diagonal are inverted on the way. Inverting larger ones would lose digits.
 _BLOCK = 128
@@ -33,6 +35,15 @@ class Factor:
     def over_adjoint(self, rows: Tensor) -> Tensor:
         """The rows times L^-H."""
         return self._solved(self.lower.mH, rows, upper=True)
+
+    def inverse(self) -> Tensor:
+        """A^-1, exactly Hermitian. It may use this factor up."""
+        L = self.lower
+        if L.is_cpu:
+            return torch.cholesky_inverse(L).mH.resolve_conj().to(self._device)
+        # An accelerator's own routine waits for the device, and leaves its result asymmetric.
+        G = self.over(torch.eye(L.shape[-1], dtype=L.dtype, device=L.device))
+        return hermitian_part(times(G.mH, G))
 
     def _solved(self, triangle: Tensor, rows: Tensor, *, upper: bool) -> Tensor:
         X = torch.linalg.solve_triangular(
@@ -76,6 +87,10 @@ class TiledFactor(Factor):
             native.multiply(X[..., own], rest, triangle[:, own, own])
         return X
 
+    def inverse(self) -> Tensor:
+        out = native.new_empty(self.lower, self.lower.shape)
+        return from_inverse_factor(self.into_inverse(out), out)
+
     def into_inverse(self, scratch: Tensor) -> Tensor:
         """L^-1, which uses this factor up. `scratch` has its shape."""
         G = self.lower
@@ -84,3 +99,22 @@ class TiledFactor(Factor):
             native.multiply(half, rows[..., :start], G[:, :start, :start], right_is_lower=True)
             native.multiply(rows[..., :start], rows[..., start:stop], half, -1.0)
         return G
+
+
+def from_inverse_factor(G: Tensor, out: Tensor) -> Tensor:
+    """A^-1 = G^T G, for G = L^-1, on the tiled products."""
+    return native.multiply(out, G.mT, G, symmetric=True, left_is_upper=True)
+
+
+def inverse(A: Tensor) -> Tensor | None:
+    """Exactly Hermitian, or None if no member is positive definite. A host synchronisation."""
+    is_tiled = native.tiles_faster(A)
+    if is_tiled and native.factors_faster(A.shape[-1]):
+        G = native.inverse_factor(A)
+        return (
+            None
+            if np.isnan(G.numpy()[:, 0, 0]).all()
+            else from_inverse_factor(G, torch.empty_like(G))
+        )
+    factor = TiledFactor(A) if is_tiled else Factor(A)
+    return None if factor.nan_unless_definite().isnan().all() else factor.inverse()

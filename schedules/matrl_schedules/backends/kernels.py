@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from matrl_schedules.backends import native
-from matrl_schedules.backends.cholesky import Factor, TiledFactor
+from matrl_schedules.backends.cholesky import Factor, TiledFactor, from_inverse_factor
 from matrl_schedules.backends.hermitian import plus_adjoint
 from matrl_schedules.precision import has_reduced_matmul, times
 from matrl_schedules.torch_internals import is_plain, onednn_product, onednn_works
@@ -169,8 +169,7 @@ class Kernels:
         if out is None:
             out = torch.empty_like(A, memory_format=torch.contiguous_format)
         if self.tiles(A) and out.is_contiguous():
-            G = self._native_inverse_factor(A, scratch=out)
-            return native.multiply(out, G.mT, G, symmetric=True, left_is_upper=True)
+            return from_inverse_factor(self._native_inverse_factor(A, scratch=out), out)
         root = self.inverse_factor(A).mH
         if not self.is_blocked(out):
             return self.accumulate(out, root, root.mH, 1.0, 0.0)

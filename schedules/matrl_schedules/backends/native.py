@@ -257,9 +257,16 @@ def reduce_to_band(
 def restore_from_band(
     out: Tensor, rows: int, at_zero: float, basis: Tensor, features: list[int]
 ) -> None:
-    """`out` becomes Q F Q^T. See Restoration in native/kernels.h."""
-    inputs = rows, at_zero, to_dlpack(basis), features
-    module.restore_from_band(to_dlpack(out), *inputs, torch.get_num_threads())
+    """`out` becomes Q F Q^T. See BasisChange in native/kernels.h."""
+    inputs = rows, rows, at_zero, to_dlpack(basis), features, False
+    module.change_basis(to_dlpack(out), *inputs, torch.get_num_threads())
+
+
+def change_basis(F: Tensor, rows: int, basis: Tensor, *, to_band: bool) -> None:
+    """A whole symmetric F becomes Q^T F Q, or else Q F Q^T. The band has so many `rows`."""
+    n = F.shape[-1]
+    inputs = rows, n, 0.0, to_dlpack(basis), list(range(n)), to_band
+    module.change_basis(to_dlpack(F), *inputs, torch.get_num_threads())
 
 
 def count_eigenvalues(band: Tensor, points: Sequence[float]) -> list[int]:
@@ -270,6 +277,13 @@ def count_eigenvalues(band: Tensor, points: Sequence[float]) -> list[int]:
 def sum_inverses(band: Tensor, fractions: PartialFractions, out: Tensor) -> None:
     """Writes the lower triangle of that function of the band."""
     module.sum_inverses(to_dlpack(band), *fractions, to_dlpack(out), torch.get_num_threads())
+
+
+def solve_both_sides(
+    band: Tensor, shifts: Sequence[float], weights: Sequence[float], E: Tensor
+) -> None:
+    """A symmetric E becomes the sum of weight (B + shift I)^-1 E (B + shift I)^-1."""
+    module.solve_both_sides(to_dlpack(band), shifts, weights, to_dlpack(E), torch.get_num_threads())
 
 
 def compile_program(

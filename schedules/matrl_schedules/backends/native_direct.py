@@ -65,7 +65,8 @@ def eigh_wins(count: int, n: int, dtype: torch.dtype) -> bool:
 
 def products_win(n: int, dtype: torch.dtype) -> bool:
     """Complex matrices have only lanes."""
-    return n <= (_MOST_MULTIPLIED_IN_LANES if dtype.is_complex else native.reach().eigh)
+    reach = native.reach()
+    return n <= (_MOST_MULTIPLIED_IN_LANES if dtype.is_complex else max(reach.eigh, reach.products))
 
 
 def svd_wins(count: int, rows: int, columns: int, *, full: bool = False) -> bool:

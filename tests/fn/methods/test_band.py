@@ -260,7 +260,7 @@ def test_derivatives_of_large_matrices(name):
     expected = (exact(A + step * E, power) - exact(A - step * E, power)) / (2 * step)
     with on_band():
         assert error(torch.func.jvp(call, (A,), (E,))[1], expected) <= 1e-6
-    with off_band():
+    with on_band():
         assert error(torch.autograd.grad(call(A.requires_grad_()), A, E)[0], expected) <= 1e-6
 
 
@@ -274,7 +274,7 @@ def test_a_compiled_call_takes_the_band():
 def test_a_plan_names_it():
     A = truth.sample("log", 260, ())
     assert "direct (band)" in str(matrl_fn.plan("log", A))
-    assert "direct (eigh)" in str(matrl_fn.plan("log", A.requires_grad_()))
+    assert "direct (band)" in str(matrl_fn.plan("log", A.requires_grad_()))
 
 
 def test_without_the_kernels_eigh_answers(torch_kernels):
@@ -301,6 +301,17 @@ def test_a_fit_holds_between_the_points_that_it_was_measured_on(power, condition
     found = terms.constant + (terms.weights / (x[:, None] + terms.shifts)).sum(1)
     sizes = np.maximum(x**power, (x**power).max() / 64)
     assert claimed <= 1e-7 and (np.abs(found - x**power) / sizes).max() <= 1.2e-7
+
+
+@pytest.mark.parametrize("f", [Scalar("log"), *(Scalar("power", p) for p in (-0.5, -0.1, 0.3))])
+@pytest.mark.parametrize("condition", [1.5, 1e4, 1e12])
+@pytest.mark.parametrize("target", [2e-6, 2e-12])
+def test_so_does_the_fit_of_a_slope(f, condition, target):
+    terms, claimed, _ = fractions.slope(f, 0.0, 3 / condition, 3.0, target)
+    x = np.geomspace(3 / condition, 3, 20_001)
+    found = (terms.weights / (x[:, None] + terms.shifts) ** 2).sum(1)
+    expected = (f.power or 1) * (x / 3) ** (f.power - 1)
+    assert claimed <= target and np.abs(found / expected - 1).max() <= 1.2 * target
 
 
 @pytest.mark.parametrize("power", [1 / 4, 1 / 3, 0.425])

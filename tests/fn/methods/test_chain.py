@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import matrl_fn
+from matrl_fn._frechet import distance
 from matrl_fn._methods import chain
 from matrl_tuner.costs.price_list import PriceList
 from tests import band, methods, truth
@@ -39,16 +40,17 @@ SMALL, LARGE = definite(12, (3,)), definite(300)
 TABLE = [
     ("sqrt", {}, SMALL, "eigh", "eigh", "eigh"),
     ("sqrt", {}, definite(100, (), torch.complex64), "eigh", "eigh", "eigh"),
-    ("log", {}, LARGE, "band", "eigh", "eigh"),
+    ("log", {}, LARGE, "band", "band", "eigh"),
     ("sign", {}, LARGE, "band", "eigh", "eigh"),
     ("exp", {}, LARGE, "eigh", "eigh", "eigh"),
     ("inv_sqrt", {"pseudo": True}, LARGE, "eigh", "eigh", "eigh"),
     ("sign", {}, singular(300), "eigh", "eigh", "eigh"),
     ("inv_sqrt", {"damping": torch.tensor([0.0, 0.1, 0.2])}, SMALL, "eigh", "eigh", "eigh"),
     ("inv_sqrt", {}, graded, "graded", "graded", "graded"),
-    ("inv", {}, SMALL, "products", "products", "products"),
-    ("inv", {}, LARGE, "products", "products", "products"),
-    ("inv", {"pseudo": True}, SMALL, "products", "products", "products"),
+    ("inv", {}, SMALL, "products", "products", "Cholesky"),
+    ("inv", {}, definite(520), "Cholesky", "Cholesky", "Cholesky"),
+    ("inv", {}, lambda: truth.sample("inv", 300, ()), "products", "products", "products"),
+    ("inv", {"pseudo": True}, SMALL, "products", "products", "Cholesky"),
     ("inv", {"pseudo": True}, singular(12), "eigh", "eigh", "eigh"),
     ("inv", {"rtol": 1e-3}, SMALL, "eigh", "eigh", "eigh"),
     ("power", {"exponent": 3}, SMALL, "products", "products", "products"),
@@ -97,7 +99,7 @@ def test_the_table(fn, options, draw, plain, with_gradient, on_torch, case, monk
         if A.requires_grad:
             X.real.sum().backward()
     assert methods.names(forwards) == [expected]
-    assert expected not in ("band", "products", "Gram") or not decomposed()
+    assert expected not in ("band", "products", "Cholesky", "Gram") or not decomposed()
     # A function that is applied in torch is differentiated there.
     assert methods.names(backwards) == [expected] * bool(A.requires_grad and with_gradient)
 
@@ -131,11 +133,11 @@ def test_each_member_is_differentiated_by_the_method_that_answered_it(
         assert answered == [("schedule", 7), ("eigh", 1)]
 
 
-def test_the_band_saves_nothing_so_forward_mode_decomposes():
+def test_the_band_has_no_derivative_of_sign_so_forward_mode_decomposes():
     band.skip_without_band()
     A = LARGE()
     with matrl_fn.config(mode="direct"), methods.watching() as (forwards, backwards):
-        torch.func.jvp(matrl_fn.sqrt, (A,), (A,))
+        torch.func.jvp(matrl_fn.sign, (A,), (A,))
     assert methods.names(forwards) == ["band", "eigh"]
     assert [(run.method.name, *run.answered) for run in backwards] == [
         ("band", False),
@@ -164,7 +166,7 @@ def test_it_prints_each_refusal_and_neither_raises_nor_warns(recwarn):
 
 @pytest.mark.parametrize(
     ("n", "with_gradient", "method"),
-    [(8, False, "roots"), (130, False, "Cholesky"), (130, True, "roots")],
+    [(8, False, "roots"), (130, False, "Cholesky"), (130, True, "Cholesky")],
 )
 def test_the_frechet_distance(n, with_gradient, method):
     given = (
@@ -174,9 +176,9 @@ def test_the_frechet_distance(n, with_gradient, method):
         definite(n)(),
     )
     found = matrl_fn.explain(matrl_fn.frechet_distance, *given)
-    with methods.watching() as (forwards, _):
+    with mock.patch.object(distance, "_root", wraps=distance._root) as root:
         matrl_fn.frechet_distance(*given)
-    assert found.method == method and bool(forwards) == (method == "roots")
+    assert found.method == method and root.called == (method == "roots")
     assert (
         pickle.loads(pickle.dumps(found)).method
         == matrl_fn.explain("frechet_distance", *given).method

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from matrl_schedules.backends import native
 from matrl_schedules.backends.kernels import Kernels
-from matrl_schedules.functions import Function
 from matrl_schedules.precision import widest
 from matrl_schedules.runners.on_torch import chunk_length
 from matrl_schedules.storage.entry import Key
@@ -38,11 +37,12 @@ _IN_PRODUCTS = {
     "spd_inverse": 0.55,
     "inverse": 1.8,
     "qr": 1.8,
-    "LU": 1.8,
+    "Cholesky": 0.6,
     "eigh": 6.5,
     "SVD": 16,
     "band": 2.3,
     "band for two results": 3.7,
+    "band and its derivative": 5.5,
     "band of the Gram matrix": 7,
 }
 # The rest of its time goes to panels and Python, and was measured to grow with this power of n.
@@ -138,7 +138,7 @@ class PriceList(NamedTuple):
         kind, each_square = self.key.row.decomposition, _PRODUCTS_A_SQUARE
         probe, n = _probe_for(sample), min(sample.shape[-2:])
         if by_band:
-            kind, each_square = _band_kind(self.key.row), _PRODUCTS_A_SQUARE_BY_BAND
+            kind, each_square = _band_kind(self.key), _PRODUCTS_A_SQUARE_BY_BAND
             probe = sample.new_empty(1).expand(1, _BAND_SIZE, _BAND_SIZE)
 
         def measure() -> Measured:
@@ -184,9 +184,12 @@ class PriceList(NamedTuple):
         return self.stored.get((name, *place, *probe.shape[:2]), measure)
 
 
-def _band_kind(function: Function) -> str:
+def _band_kind(key: Key) -> str:
+    function = key.row
     if function.family == "polar":
         return "band of the Gram matrix"
+    if key.grad:
+        return "band and its derivative"
     return "band" if len(function.powers) == 1 else "band for two results"
 
 
