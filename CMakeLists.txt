@@ -44,7 +44,7 @@ add_library(common OBJECT
 target_link_libraries(common PRIVATE settings)
 add_library(kernels STATIC $<TARGET_OBJECTS:common>)
 foreach(set IN LISTS sets)
-  add_library(${set} OBJECT native/kernels/kernels.cpp)
+  add_library(${set} OBJECT native/kernels/kernels.cpp native/kernels/general.cpp)
   target_link_libraries(${set} PRIVATE settings)
   target_compile_definitions(${set} PRIVATE MATRL_SET=${set})
   target_compile_options(${set} PRIVATE ${${set}_flags})
@@ -58,7 +58,7 @@ if(SKBUILD)
   find_package(nanobind CONFIG REQUIRED)
   # Installing strips it, unless told otherwise for a profiler or a sanitizer.
   nanobind_add_module(_native STABLE_ABI NB_SUPPRESS_WARNINGS NOSTRIP
-    native/module.cpp native/direct_calls.cpp)
+    native/module.cpp native/direct_calls.cpp native/general_calls.cpp)
   target_link_libraries(_native PRIVATE kernels)
   # nanobind 3.1.0 uses this header without including it, and libc++ does not bring it in.
   get_target_property(linked _native LINK_LIBRARIES)

@@ -96,7 +96,7 @@ SWAPS = [
             in_one_tensor(matrl_fn.linalg, name),
             largest=512,
         )
-        for name in matrl_fn.linalg.__all__
+        for name in ("eigh", "eigvalsh", "svd", "svdvals")
     ),
     Swap(
         "rotation",

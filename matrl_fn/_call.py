@@ -21,7 +21,7 @@ from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.stacks import as_stack, shaped, to_host
 from matrl_fn._methods.chain import Link, chain
-from matrl_fn._methods.protocol import Attempt, Point
+from matrl_fn._methods.protocol import Attempt, Kind, Point
 from matrl_fn._second_derivative import second_derivative
 from matrl_fn._stats import count
 
@@ -44,6 +44,13 @@ def evaluate(A: Tensor, request: Request, *, is_plain: bool = False) -> Answer:
     with without_autocast(A):
         given = Prepared(A, request)
         return _as_called(_routed(given), given)
+
+
+def general(inputs: Tensor, request: Request, *, warn: bool) -> Tensor:
+    """A function of general matrices, or its derivative along the directions below them."""
+    count("direct")
+    given = Prepared(inputs, request, warn=warn, is_routed=False)
+    return _as_called(_engine.run(chain(Kind.of(given)), given), given).results[0]
 
 
 def _routed(given: Prepared) -> Answer:

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from matrl_fn import _call, _config, _engine, _functions
+from matrl_fn import _call, _config, _engine, _functions, _general
 from matrl_fn._answer import Answer
 from matrl_fn._cache import report
 from matrl_fn._cache.banding import kind_here
@@ -17,13 +17,15 @@ from matrl_fn._cache.decision import Decision, decide, untuned_entry
 from matrl_fn._frechet import distance
 from matrl_fn._inputs import arguments, arrays
 from matrl_fn._inputs.autocast import without_autocast
+from matrl_fn._inputs.dtypes import TRAITS
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._inputs.request import Request, named_request
 from matrl_fn._methods.chain import Link, chain, offers
 from matrl_fn._methods.protocol import Attempt, Kind, Refusal
 from matrl_fn._spectral import calls
 from matrl_fn._torch.dtensor import is_dtensor
-from matrl_schedules.functions import Name
+from matrl_schedules.backends import native
+from matrl_schedules.functions import GeneralName, Name
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,7 +45,7 @@ class Explanation:
 
 
 def explain(
-    fn: Name | Literal["apply", "frechet_distance"] | Callable[..., Any],
+    fn: Name | GeneralName | Literal["apply", "frechet_distance"] | Callable[..., Any],
     A: Any,
     *args: Any,
     **options: Any,
@@ -54,7 +56,7 @@ def explain(
     a matrix for its values, and so can take as long as the call.
 
     Args:
-        fn: one of the matrix functions or `frechet_distance`, or its name.
+        fn: one of the matrix functions, those of `linalg` too, or `frechet_distance`, or its name.
 
     Raises:
         TypeError, ValueError: where the call itself would for its arguments or for asymmetry, and
@@ -67,6 +69,11 @@ def explain(
     """
     if fn in ("frechet_distance", distance.frechet_distance):
         return _of_distance(_arguments(distance.frechet_distance, A, args, options))
+    for name, general in _general.FUNCTIONS.items():
+        if fn in (name, f"linalg.{name}", general):
+            return _of_general(
+                name, **_arguments(general, arrays.as_matrices(name, A), args, options)
+            )
     name = "apply" if fn in ("apply", _functions.apply) else _functions.name_of(fn)
     A = arrays.as_matrices(name, A)
     given = _arguments(getattr(_functions, name), A, args, options)
@@ -164,6 +171,25 @@ def _chain_lines(kind: Kind, answered: dict[object, int], reason: str) -> Iterat
 
 def _rows(label: str, lines: Iterator[str] | list[str]) -> str:
     return "".join(f"\n  {label * (not place):9} {line}" for place, line in enumerate(lines))
+
+
+def _of_general(name: str, A: Tensor, **options: Any) -> Explanation:
+    request = _general.request_for(name, A, **options)._replace(on_error="nan")
+    _require_values(A)
+    heading = f"{name} on {'x'.join(map(str, A.shape))} {TRAITS[A.dtype].name}"
+    if _general.is_whole_power(request):
+        reason = "a whole power is torch's own"
+        text = heading + _rows("route", ["direct (products)"]) + _rows("reason", [reason])
+        return Explanation("direct", reason, text, "products")
+    A = A.to_local() if is_dtensor(A) else A
+    given, reason = Prepared(A.detach(), request, warn=False), Decision("unschedulable").reason
+    links = chain(kind := Kind.of(given))
+    answered = _answered(links, given)
+    most = max(links, key=lambda link: answered.get(link.method, 0))
+    text = heading + _rows("route", [f"direct ({most.method.name})"]) + _rows("reason", [reason])
+    text += _rows("kernels", [most.kernels.format(native.instruction_set())])
+    text += _rows("chain", _chain_lines(kind, answered, reason))
+    return Explanation("direct", reason, text, most.method.name)
 
 
 def _of_distance(given: dict[str, Any]) -> Explanation:

@@ -1,8 +1,8 @@
-"""torch.linalg's eigh and SVD, with its signatures, results, errors and gradients.
+"""Functions of any square matrix, and torch.linalg's eigh and SVD.
 
-They run on the native kernels where those win, which is on batches of small matrices on a CPU, and
-are torch's own elsewhere. The signs of the vectors may differ from torch's. A NumPy array gives
-NumPy arrays.
+Those two have torch's signatures, results, errors and gradients. They run on the native kernels
+where those win, which is on batches of small matrices on a CPU, and are torch's own elsewhere.
+The signs of the vectors may differ from torch's. A NumPy array gives NumPy arrays.
 """
 
 from typing import Any
@@ -11,13 +11,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from matrl_fn._general import matrix_exp, matrix_log, matrix_power, matrix_sign, matrix_sqrt
 from matrl_fn._inputs import arrays
 from matrl_fn._inputs.arguments import Triangle
 from matrl_fn._inputs.arrays import Matrices
 from matrl_fn._torch import decompositions
 from matrl_schedules.torch_internals import is_plain, is_transforming
 
-__all__ = ["eigh", "eigvalsh", "svd", "svdvals"]
+__all__ = [
+    "eigh",
+    "eigvalsh",
+    "matrix_exp",
+    "matrix_log",
+    "matrix_power",
+    "matrix_sign",
+    "matrix_sqrt",
+    "svd",
+    "svdvals",
+]
 
 
 def eigh(A: Tensor | arrays.Array, UPLO: Triangle = "L", *, out: Any = None) -> Any:

@@ -102,5 +102,6 @@ Stack<T> like(const Array& array, const Stack<Other>& other) {
 }
 
 void define_direct_calls(nb::module_& module);
+void define_general_calls(nb::module_& module);
 
 }  // namespace matrl

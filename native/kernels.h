@@ -241,10 +241,15 @@ struct Call {
   const double* dampings = nullptr;
 };
 
+template <class Entry>
+class GeneralKernels;
+
 // The direct route's kernels, which take complex matrices too.
 template <class Entry>
 class DirectKernels {
  public:
+  virtual const GeneralKernels<Entry>& general() const = 0;
+
   virtual Extremes extremes(Stack<const Entry> A, double damping, SkewLimits skew,
                             size_t threads) const = 0;
 

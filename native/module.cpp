@@ -1,4 +1,4 @@
-// The Python module matrl_schedules._native. direct_calls.cpp has the direct route's part of it.
+// The Python module matrl_schedules._native. direct_calls.cpp and general_calls.cpp have the rest.
 #include <algorithm>
 #include <atomic>
 #include <cmath>
@@ -328,6 +328,7 @@ NB_MODULE(_native, module) {
   module.def("prefer_large_pages",
              [](const Array& X) { prefer_large_pages(X.data(), X.nbytes()); });
   define_direct_calls(module);
+  define_general_calls(module);
   module.def("norms_and_traces", norms_and_traces);
   module.def("any_definite", any_definite);
   module.def("are_definite", are_definite);

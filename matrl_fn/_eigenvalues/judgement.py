@@ -151,13 +151,13 @@ def lifted(eigen: Eigen, spared: Tensor | None = None) -> tuple[Eigen, Tensor | 
 def lowest_is_zero(eigen: Eigen, units: Tensor, request: Request, dtype: torch.dtype) -> Tensor:
     """A column that marks the members whose negative eigenvalues are all rounding."""
     sizes = eigen.values.abs()
-    arithmetic = _negative_rounding(torch.float64, sizes.shape[-1])[0]
+    arithmetic = negative_rounding(torch.float64, sizes.shape[-1])[0]
     zero = zeros(eigen._replace(values=sizes), units, request, dtype)
     zero |= sizes <= arithmetic * sizes.amax(-1, keepdim=True)
     return (zero | (eigen.values > 0)).all(-1, keepdim=True)
 
 
-def _negative_rounding(dtype: torch.dtype, n: int) -> tuple[float, float]:
+def negative_rounding(dtype: torch.dtype, n: int) -> tuple[float, float]:
     """How far below zero rounding reaches: that of the arithmetic, and with the input's."""
     work, half = _epsilons(dtype)
     arithmetic = _ROUNDING_EPSILONS * math.sqrt(n) * work
@@ -166,7 +166,7 @@ def _negative_rounding(dtype: torch.dtype, n: int) -> tuple[float, float]:
 
 def are_indefinite(values: Tensor, dtype: torch.dtype) -> Tensor:
     """For each member, whether it has an eigenvalue that is negative beyond rounding."""
-    rounding = _negative_rounding(dtype, values.shape[-1])[1]
+    rounding = negative_rounding(dtype, values.shape[-1])[1]
     return values.amin(-1) < -rounding * values.abs().amax(-1)
 
 
@@ -188,14 +188,14 @@ def plain_rule(request: Request, dtype: torch.dtype, n: int) -> PlainRule:
     if request.clamp or request.lift:
         # A derivative needs to know which eigenvalues were moved.
         return PlainRule(0.0 if request.keep else -math.inf, lifts=request.lift, clamps=True)
-    return PlainRule(-_negative_rounding(dtype, n)[1], clamps=True)
+    return PlainRule(-negative_rounding(dtype, n)[1], clamps=True)
 
 
 def settle(eigen: Eigen, request: Request, source: Source) -> Settled:
     """Apply the rules for negative eigenvalues, then damping and `rtol`."""
     values, is_root, is_damped = eigen.values, request.semidefinite, source.damping.least > 0
     damping = source.damping.beside(values)
-    arithmetic, rounding = _negative_rounding(source.dtype, values.shape[-1])
+    arithmetic, rounding = negative_rounding(source.dtype, values.shape[-1])
     if not (is_root or is_damped):
         settled = Settled(values)
     elif request.clamp:

@@ -216,13 +216,17 @@ def factored(first: _Gaussian, second: _Gaussian) -> _Factored | str:
         if not has_double(cov):
             return "this device has no float64"
     # This takes far less than the pivoted factors, which two singular covariances would waste.
-    if needs_gradient and not any(lapack.is_definite(as_stack(S.detach())).all() for S in covs[::-1]):
+    if needs_gradient and not any(
+        lapack.is_definite(as_stack(S.detach())).all() for S in covs[::-1]
+    ):
         return _NONE_DEFINITE
     (ours, our_places), (theirs, their_places) = _members(first), _members(second)
     places = torch.broadcast_tensors(our_places, their_places)
     indices = zip(*(each.flatten().tolist() for each in places), strict=True)
     pairs = [(ours[i], theirs[j]) for i, j in indices]
-    if needs_gradient and not all(gradient.exists(one.factor, other.factor) for one, other in pairs):
+    if needs_gradient and not all(
+        gradient.exists(one.factor, other.factor) for one, other in pairs
+    ):
         return _NONE_DEFINITE
     return _Factored(pairs, places[0].shape)
 

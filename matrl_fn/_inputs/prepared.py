@@ -152,6 +152,10 @@ class Prepared:
         return self
 
     @property
+    def in_double(self) -> bool:
+        return self._hints.in_double
+
+    @property
     def tested(self) -> Tested:
         if self._tested is None:
             self._tested, self.is_tested = self._test_natively() or self._test(), True
@@ -211,7 +215,7 @@ class Prepared:
 
     def _test_natively(self) -> Tested | None:
         """In one pass. None if the input is awkward, which is left to `_test`."""
-        if self.request.function.family == "polar" or not native_direct.serves(self.stack):
+        if not (self.request.function.takes_hermitian and native_direct.serves(self.stack)):
             return None
         damping, limits = self.damping, self.skew_limits
         least, greatest, skew, spread = native.extremes(self.stack, damping.least, limits)
@@ -227,7 +231,7 @@ class Prepared:
             return ordinary
         if not in_safe_range(norms.tolist(), self.damping.most):  # a host synchronisation
             tested = self._finite_and_in_range()
-        if self.request.function.family == "polar" or is_hermitian(tested.matrices):
+        if not self.request.function.takes_hermitian or is_hermitian(tested.matrices):
             return tested
         return self._symmetrise(tested)
 
@@ -237,7 +241,7 @@ class Prepared:
         assert norms is not None
         is_probed = function.odd and self._is_routed
         parts = [norms, probed_sizes(A, norms) if is_probed else norms]
-        if function.family == "polar":
+        if not function.takes_hermitian:
             sizes, seconds = torch.stack(parts).tolist()
             seen = (sizes, seconds) if is_probed else None
             return tested._replace(seen=seen) if in_safe_range(sizes, self.damping.most) else None

@@ -171,11 +171,11 @@ def advice(A: Tensor, function: Function) -> str:
 
 def _general_routine(function: Function) -> str:
     return {
-        "exp": "torch.linalg.matrix_exp",
+        "exp": "matrl_fn.linalg.matrix_exp",
         "inverse": "torch.linalg.inv",
-        "whole power": "torch.linalg.matrix_power",
+        "whole power": "matrl_fn.linalg.matrix_power",
         "given": "scipy.linalg.funm",
-        "log": "scipy.linalg.logm",
-        "sign": "scipy.linalg.signm",
-        "root": "scipy.linalg.fractional_matrix_power",
+        "log": "matrl_fn.linalg.matrix_log",
+        "sign": "matrl_fn.linalg.matrix_sign",
+        "root": "matrl_fn.linalg.matrix_" + ("sqrt" if function.powers == (0.5,) else "power"),
     }[function.family]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from matrl_fn._answer import DECOMPOSED
 from matrl_fn._methods import cholesky, eigh, graded, gram, products, svd
 from matrl_fn._methods.band import method as band
+from matrl_fn._methods.general import iteration, schur
 from matrl_fn._methods.protocol import Kind, Method, Refusal, Run
 from matrl_fn._methods.schedule import method as schedule
 from matrl_schedules.functions import Function
@@ -25,6 +26,7 @@ METHODS = (
     gram.BY_BAND,
     svd.METHOD,
 )
+GENERAL_METHODS = (iteration.METHOD, schur.METHOD)
 
 
 class Link(NamedTuple):
@@ -41,7 +43,8 @@ def chain(kind: Kind) -> tuple[Link, ...]:
 
 def offers(kind: Kind) -> list[tuple[Method, Link | Refusal]]:
     """What each method says to this kind of call."""
-    bound = ((method, method.bind(kind)) for method in METHODS)
+    table = GENERAL_METHODS if kind.request.function.family == "general" else METHODS
+    bound = ((method, method.bind(kind)) for method in table)
     return [(m, each if isinstance(each, Refusal) else Link(m, *each)) for m, each in bound]
 
 

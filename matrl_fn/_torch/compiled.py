@@ -10,6 +10,7 @@ from torch import Tensor
 
 from matrl_fn._inputs.request import Request
 from matrl_fn._torch import autograd, decompositions
+from matrl_fn._torch.general import apply as apply_general
 
 
 def _constant(value: Any) -> Any:
@@ -26,6 +27,13 @@ def _apply(A: Tensor, *options: Any) -> tuple[Tensor, ...]:
 
 
 apply = torch.compiler.allow_in_graph(_apply)
+
+
+def _general(A: Tensor, *options: Any) -> Tensor:
+    return apply_general(A, *map(_constant, options))
+
+
+general = torch.compiler.allow_in_graph(_general)
 
 
 def _decompose(name: str, A: Tensor, **options: Any) -> tuple[Tensor, ...]:

@@ -57,6 +57,10 @@ void share_by_size(const Stack<const T>& stack, double products, size_t threads,
   }
 }
 
+// From general.cpp.
+template <class Entry>
+const GeneralKernels<Entry>& general_kernels();
+
 template <class Entry, class Interface = DirectKernels<Entry>>
 class CompiledDirect : public Interface {
   using T = RealOf<Entry>;
@@ -72,6 +76,8 @@ class CompiledDirect : public Interface {
     const size_t n = std::min(stack.rows, stack.columns);
     return kWork * products * static_cast<double>(stack.rows * stack.columns * (n + 4));
   }
+
+  const GeneralKernels<Entry>& general() const override { return general_kernels<Entry>(); }
 
   Extremes extremes(Stack<const Entry> A, double damping, SkewLimits skew,
                     size_t threads) const override {

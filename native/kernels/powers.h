@@ -2,7 +2,7 @@
 #pragma once
 
 #include "inverses.h"
-#include "numbers.h"
+#include "lane_factors.h"
 #include "survey.h"
 
 namespace matrl::MATRL_SET {
@@ -35,7 +35,8 @@ class LanePower {
         n_(call.matrices.rows),
         base_(workspace, n_, n_),
         power_(workspace, n_, n_),
-        spare_(workspace, n_, n_) {}
+        spare_(workspace, n_, n_),
+        pivots_(workspace, n_) {}
 
   // Calls judge(member, sizes) for each lane, of which the last may lie beyond the batch.
   template <class Judge>
@@ -109,7 +110,7 @@ class LanePower {
   void invert() {
     const Mask is_definite = invert_definite();
     if (any(~is_definite)) {
-      eliminate();
+      invert_in_lanes(spare_[0], base_[0], pivots_.data(), n_);
       power_.set(
           [&](size_t i, size_t j) { return choose(is_definite, power_[i][j], spare_[i][j]); });
     }
@@ -154,37 +155,6 @@ class LanePower {
     return is_definite;
   }
 
-  // `spare_` becomes the inverse by Gaussian elimination, in which each lane swaps its own rows.
-  void eliminate() {
-    const Vectors<N>&U = base_, &X = spare_;
-    X.set_to_identity();
-    for (size_t k = 0; k < n_; ++k) {
-      for (size_t i = k + 1; i < n_; ++i) {
-        const Mask larger = squared_size(U[i][k]) > squared_size(U[k][k]);
-        if (!any(larger)) continue;
-        swap_where(larger, U[k] + k, U[i] + k, n_ - k);
-        swap_where(larger, X[k], X[i], n_);
-      }
-      U[k][k] = reciprocal(U[k][k]);
-      for (size_t i = k + 1; i < n_; ++i) {
-        const N ratio = U[i][k] * U[k][k];
-        subtract_multiple(U[i] + k + 1, ratio, U[k] + k + 1, n_ - k - 1);
-        subtract_multiple(X[i], ratio, X[k], n_);
-      }
-    }
-    for (size_t k = n_; k--;) {
-      for (size_t j = 0; j < n_; ++j) X[k][j] = X[k][j] * U[k][k];
-      for (size_t i = 0; i < k; ++i) subtract_multiple(X[i], U[i][k], X[k], n_);
-    }
-  }
-
-  static MATRL_INLINE void swap_where(Mask swaps, N* first, N* second, size_t length) {
-    for (size_t j = 0; j < length; ++j) {
-      const N a = first[j], b = second[j];
-      first[j] = choose(swaps, b, a), second[j] = choose(swaps, a, b);
-    }
-  }
-
   // `power_` becomes the product of two Hermitian matrices that commute. It may be one of them.
   void multiply(const Vectors<N>& left, const Vectors<N>& right) {
     for (size_t i = 0; i < n_; ++i) {
@@ -200,6 +170,7 @@ class LanePower {
   const WholePower<Entry>& call_;
   const size_t n_;
   Vectors<N> base_, power_, spare_;
+  const Scratch<N> pivots_;
 };
 
 template <class T>

@@ -211,3 +211,30 @@ def run(
     threads: int,
     /,
 ) -> bool: ...
+
+class LaneProgram:
+    def __init__(
+        self,
+        inputs: int,
+        constants: Sequence[float],
+        lines: Sequence[tuple[str, Sequence[int]]],
+        result: int,
+        doubt: int,
+        /,
+    ) -> None: ...
+
+def run_in_lanes(
+    program: LaneProgram, inputs: _Capsule, out: _Capsule, most_doubt: float, threads: int, /
+) -> list[int]: ...
+def solve(
+    kind: str,
+    upper: bool,
+    unit_diagonal: bool,
+    A: _Capsule,
+    B: _Capsule | None,
+    X: _Capsule | None,
+    LU: _Capsule | None,
+    pivots: _Capsule | None,
+    threads: int,
+    /,
+) -> bool: ...

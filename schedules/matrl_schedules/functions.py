@@ -7,7 +7,9 @@ from typing import Literal, get_args
 
 from matrl_schedules.scalars import Scalar
 
-Family = Literal["root", "inverse", "sign", "polar", "whole power", "log", "exp", "given"]
+Family = Literal[
+    "root", "inverse", "sign", "polar", "whole power", "log", "exp", "given", "general"
+]
 # The functions that have a tolerance, and so have plans.
 ExactName = Literal[
     "sqrt",
@@ -23,6 +25,8 @@ ExactName = Literal[
     "polar",
 ]
 Name = Literal[ExactName, "orthogonalize"]
+# Those of any square matrix. They have no options but `on_error`, and so no plans.
+GeneralName = Literal["matrix_exp", "matrix_log", "matrix_sqrt", "matrix_sign", "matrix_power"]
 SCHEDULED_ORDERS = (2, 3, 4)
 
 
@@ -53,6 +57,10 @@ class Function:
     def odd(self) -> bool:
         """Whether it sends every singular value to 1."""
         return self.family in ("sign", "polar")
+
+    @functools.cached_property
+    def takes_hermitian(self) -> bool:
+        return self.family not in ("polar", "general")
 
     @functools.cached_property
     def inverts(self) -> bool:
@@ -118,6 +126,7 @@ _TABLE = {
         Function("exp", "exp", 0, (0.0,)),
         # The engine finds only its eigensystem, and so treats it as the first power.
         Function("apply", "given", 0, (1.0,)),
+        *(Function(name, "general", 0, (0.0,)) for name in get_args(GeneralName)),
     ]
 }
 _RULES = ("tol", "damping", "clamp", "lift")

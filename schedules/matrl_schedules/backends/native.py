@@ -30,6 +30,7 @@ class Reach(NamedTuple):
     Up to `lanes`, the eigh may take one matrix to a vector lane. A group of lanes costs as much
     half full as full, so that needs a member for each `size_per_member` of the size.
     The complex eigh and the SVD always take lanes, so they reach less far for a matrix `alone`.
+    Functions of `general` matrices take lanes in any batch, so that no member's bits depend on it.
     """
 
     products: int
@@ -41,6 +42,7 @@ class Reach(NamedTuple):
     complex_alone: int = 24
     svd_lanes: int = 24
     svd_alone: int = 10
+    general: int = 48
 
 
 _REACH = {
@@ -56,6 +58,7 @@ _REACH = {
         complex_alone=16,
         svd_lanes=16,
         svd_alone=8,
+        general=32,
     ),
 }
 

@@ -16,7 +16,7 @@ from matrl_schedules.backends import native, native_direct
 from tests import truth
 from tests.native.common import awkward
 
-NAMES = matrl_fn.linalg.__all__
+NAMES = ["eigh", "eigvalsh", "svd", "svdvals"]
 every_name = pytest.mark.parametrize("name", NAMES)
 every_dtype = pytest.mark.parametrize("dtype", native_direct.DTYPES)
 needs_kernels = pytest.mark.skipif(not native.instruction_set(), reason="the kernels are off")

@@ -1,0 +1,246 @@
+"""The last resort: SciPy's methods on the Schur form, one member at a time and in float64.
+
+Only here are the eigenvalues known, so every error comes from here. A derivative is a corner of the
+same function of a block triangular matrix: f([[A, E], [0, A]]) = [[f(A), L(A, E)], [0, f(A)]].
+"""
+
+import contextlib
+import functools
+import math
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from matrl_fn._answer import Answer
+from matrl_fn._eigenvalues.judgement import negative_rounding
+from matrl_fn._inputs.dtypes import TRAITS
+from matrl_fn._inputs.request import Request
+from matrl_fn._inputs.source import Source
+from matrl_fn._methods import protocol
+from matrl_fn._methods.general.iteration import CUT_EPSILONS
+from matrl_fn._methods.protocol import Attempt, Bound, Kind, Method
+from matrl_schedules.precision import doubled
+
+Array = NDArray[Any]
+
+_CODE = -6
+_EPSILON = TRAITS[torch.float64].epsilon
+# The Schur form finds an eigenvalue to within this * sqrt(n) * eps * |A|.
+_SCHUR_EPSILONS = 4
+# A result must meet its equation to this share. Rounding leaves more only beside an eigenvalue
+# that has no principal value and is defective.
+_MOST_RESIDUAL = 1e-6
+_SHIFT = "Add a multiple of the identity"
+_lock = threading.Lock()
+
+
+class _NoValueError(Exception):
+    """Its message follows the member's name."""
+
+
+class _Schur(NamedTuple):
+    """A = Q T Q^H. `size` is what an eigenvalue's rounding is measured against.
+
+    A `is_singular` to the arithmetic's precision even where a defective zero has split apart.
+    """
+
+    T: Array
+    Q: Array
+    size: float
+    is_singular: bool
+
+
+def _bind(kind: Kind) -> Bound:
+    run = protocol.on_tested(functools.partial(_run, kind.request), can_run_on=lambda A: A.is_cpu)
+    return Bound(run, "SciPy, in float64")
+
+
+def _run(request: Request, source: Source) -> Attempt:
+    count, _, n = source.matrices.shape
+    inputs = doubled(source.matrices).numpy().reshape(count, -1, n, n)
+    out = np.full_like(inputs[:, 0], np.nan)
+    with _leaving_nothing():
+        for member, (A, *directions) in enumerate(inputs):
+            try:
+                X = _of_member(request, source.dtype, A, directions)
+                out[member] = X if np.iscomplexobj(A) else X.real
+            except _NoValueError as error:
+                if request.raises:
+                    raise torch.linalg.LinAlgError(
+                        f"{request.name}: {source.name(member)} {error}, or pass on_error='nan'."
+                    ) from None
+    return Attempt(Answer([torch.from_numpy(out)]))
+
+
+@contextlib.contextmanager
+def _leaving_nothing() -> Iterator[None]:
+    """SciPy warns of what is checked here, and draws from NumPy's global generator."""
+    # Not at the top, since it takes a while. It also adds to the warnings' filters.
+    with _lock, warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        state = np.random.get_state()
+        try:
+            yield
+        finally:
+            np.random.set_state(state)
+
+
+def _of_member(request: Request, dtype: torch.dtype, A: Array, directions: list[Array]) -> Array:
+    import scipy.linalg
+
+    if request.name == "matrix_exp":
+        return _corner(scipy.linalg.expm, A, directions)
+    # A power of 4 keeps every norm within range, and is exact.
+    unit = (
+        4.0 ** (math.frexp(np.abs(A).max())[1] // 2 - 1)
+        if not 1e-60 < np.abs(A).max() < 1e60
+        else 1.0
+    )
+    schur, exponent = _schur(A / unit), 0.5 if request.name == "matrix_sqrt" else request.exponent
+    if request.name == "matrix_sign":
+        T, f = schur.T, _sign(schur)
+    else:
+        T, f = _principal(schur, exponent, dtype, is_derivative=bool(directions))
+    Q = schur.Q
+    value = Q @ f(T) @ Q.conj().T
+    _check(request.name, A / unit, value, dtype, is_real=not dtype.is_complex)
+    if directions:
+        value = Q @ _corner(f, T, [Q.conj().T @ (E / unit) @ Q for E in directions]) @ Q.conj().T
+    elif request.name == "matrix_log":
+        value += math.log(unit) * np.eye(len(A))
+    return value * np.float64(unit) ** exponent
+
+
+def _corner(f: Callable[[Array], Array], A: Array, directions: list[Array]) -> Array:
+    """The derivative along all the directions. Each is scaled, so that its size changes nothing."""
+    n, factor, size = len(A), 1.0, min(np.abs(A).max() or 1.0, 1.0)
+    for E in directions:
+        unit = np.abs(E).max() or 1.0
+        A = np.block([[A, np.kron(np.eye(len(A) // n), E / unit * size)], [0 * A, A]])
+        factor *= unit / size
+    return f(A)[:n, -n:] * factor
+
+
+def _schur(A: Array) -> _Schur:
+    import scipy.linalg
+
+    # The real form keeps real eigenvalues exactly real.
+    T, Q = scipy.linalg.schur(A)
+    T, Q = (T, Q) if np.iscomplexobj(A) else scipy.linalg.rsf2csf(T, Q)
+    # Balancing sets apart the eigenvalues that zeros give exactly, as a pose's last row does, and
+    # takes the features' units out of the rest.
+    balanced, first, last, *_ = scipy.linalg.get_lapack_funcs("gebal", [A])(A, scale=1, permute=1)
+    core = scipy.linalg.svdvals(balanced[first : last + 1, first : last + 1])
+    size, level = (
+        max(core[0], np.abs(T.diagonal()).max()),
+        _SCHUR_EPSILONS * _EPSILON * len(A) ** 0.5,
+    )
+    return _Schur(np.triu(T), Q, size, bool(core[-1] <= level * core[0] or not T.diagonal().all()))
+
+
+def _sign(schur: _Schur) -> Callable[[Array], Array]:
+    values = schur.T.diagonal()
+    level = _SCHUR_EPSILONS * _EPSILON * len(values) ** 0.5 * schur.size
+    if schur.is_singular or (np.abs(values.real) <= level).any():
+        raise _NoValueError(f"has an eigenvalue on the imaginary axis, which has no sign. {_SHIFT}")
+    return lambda T: _split(T, lambda w: w.real > 0, lambda B: np.eye(len(B)), -1.0)
+
+
+def _principal(
+    schur: _Schur, exponent: float, dtype: torch.dtype, *, is_derivative: bool
+) -> tuple[Array, Callable[[Array], Array]]:
+    """T with exact zeros, and the power of such a triangle, or for exponent 0 its logarithm."""
+    import scipy.linalg
+
+    T, values = schur.T.copy(), schur.T.diagonal()
+    rounding = negative_rounding(dtype, len(T))[1] * schur.size
+    off_axis = CUT_EPSILONS * (
+        TRAITS[TRAITS[dtype].work].epsilon * abs(values) + _EPSILON * schur.size
+    )
+    is_negative = (values.real <= 0) & (np.abs(values.imag) <= off_axis * dtype.is_complex)
+    is_zero = is_negative & (np.abs(values) <= rounding)
+    if schur.is_singular or is_zero.any():
+        # Rounding moves a zero up as far as down. A root takes the positive ones as they stand,
+        # as `sqrt` does, but its derivative among them is infinite.
+        level = 2 * np.abs(values[is_zero]).max(initial=0.0) * is_derivative
+        is_zero |= np.abs(values) <= max(
+            level, _SCHUR_EPSILONS * _EPSILON * len(T) ** 0.5 * schur.size
+        )
+        np.fill_diagonal(T, np.where(is_zero, 0, values))
+        if exponent <= 0:
+            raise _NoValueError(f"is singular. {_SHIFT}")
+        if not is_zero.any() or _nilpotent_part(T) > rounding:
+            raise _NoValueError(f"is singular, and its zero eigenvalue is defective. {_SHIFT}")
+    if (is_negative := is_negative & ~is_zero).any() and not dtype.is_complex:
+        raise _NoValueError(
+            f"has a negative eigenvalue, {values.real[is_negative].min():.3g}, so its result is not "
+            "real. Convert it to a complex dtype, as with A.to(torch.complex128)"
+        )
+    # Those on the axis take the upper branch, and those just below it are carried round to there.
+    below = is_negative & (values.imag <= 0)
+    turn = (
+        np.exp(-2j * np.abs(np.angle(-values[below])).max(initial=_EPSILON)) if below.any() else 1.0
+    )
+
+    def of_regular(B: Array) -> Array:
+        if not exponent:
+            return scipy.linalg.logm(B * turn) - np.log(turn) * np.eye(len(B))
+        if exponent == 0.5:
+            return scipy.linalg.sqrtm(B * turn) / turn**exponent
+        return scipy.linalg.fractional_matrix_power(B * turn, exponent) / turn**exponent
+
+    return T, (
+        lambda B: _split(B, lambda w: w != 0, of_regular, 0.0)
+    ) if is_zero.any() else of_regular
+
+
+def _nilpotent_part(T: Array) -> float:
+    import scipy.linalg
+
+    T, _, count = scipy.linalg.schur(T, sort=lambda w: w != 0)
+    return float(np.linalg.norm(T[count:, count:]))
+
+
+def _split(
+    T: Array, is_first: Callable[[complex], bool], of_first: Callable[[Array], Array], rest: float
+) -> Array:
+    """The function that is `of_first` on some of a triangle's eigenvalues, and elsewhere `rest`.
+
+    It commutes with T, which gives a Sylvester equation for the block between the two (Parlett).
+    """
+    import scipy.linalg
+
+    T, Q, k = scipy.linalg.schur(T, sort=is_first)
+    F = rest * np.eye(len(T), dtype=T.dtype)
+    if k:
+        F[:k, :k] = of_first(T[:k, :k])
+    if 0 < k < len(T):
+        right = F[:k, :k] @ T[:k, k:] - rest * T[:k, k:]
+        F[:k, k:] = scipy.linalg.solve_sylvester(T[:k, :k], -T[k:, k:], right)
+    return Q @ F @ Q.conj().T
+
+
+def _check(name: str, A: Array, X: Array, dtype: torch.dtype, *, is_real: bool) -> None:
+    """SciPy's functions can be wrong in silence."""
+    import scipy.linalg
+
+    X, norm = X.real if is_real else X, np.linalg.norm
+    residual = norm(X @ A - A @ X) / (norm(X) * norm(A) or 1.0)
+    if name == "matrix_sign":
+        residual += norm(X @ X - np.eye(len(A))) / norm(X) ** 2
+    elif name != "matrix_power":
+        image = X @ X if name == "matrix_sqrt" else scipy.linalg.expm(X)
+        residual += norm(image - A) / (norm(A) or 1.0)
+    # The eigenvalues that were taken for zeros account for this much.
+    if not residual <= _MOST_RESIDUAL + negative_rounding(dtype, len(A))[1]:
+        raise _NoValueError(
+            f"is so near a matrix with no principal value that no digit is left. {_SHIFT}"
+        )
+
+
+METHOD = Method("Schur", _CODE, _bind, protocol.no_derivative)

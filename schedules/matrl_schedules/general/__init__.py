@@ -1,0 +1,1 @@
+"""Functions of any square matrix, each written once for torch and for the native lanes."""
