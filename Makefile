@@ -33,8 +33,8 @@ lint: $(STRICT)
 
 # Rewrites every measured table and figure in the docs. It takes about an hour.
 bench: $(READY)
-	$(BIN)/python -m pip install --quiet geoopt jax mlxtend roma spd_learn transformers
-	for name in headlines gain programs speed_map swaps libraries pretrained frechet overheads muon promise gradients accelerator shampoo mechanisms threads paper; do \
+	$(BIN)/python -m pip install --quiet e3nn geoopt gpytorch jax mlxtend roma spd_learn torch-kf transformers
+	for name in headlines gain programs speed_map swaps libraries pretrained frechet general overheads muon promise gradients general_promise accelerator shampoo mechanisms threads paper; do \
 		$(BIN)/python -m benchmarks.$$name || exit 1; \
 	done
 

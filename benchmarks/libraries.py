@@ -7,8 +7,11 @@ import statistics
 from importlib import metadata
 
 import geoopt
+import gpytorch
 import roma
 import torch
+import torch_kf
+from e3nn import o3
 from spd_learn.models import SPDNet
 
 import matrl_fn
@@ -59,6 +62,58 @@ def procrustes(n):
     return run
 
 
+def rotate_irreps():
+    angles, irreps = [each.requires_grad_() for each in o3.rand_angles(2000)], o3.Irreps("1o + 2e")
+
+    def run():
+        D = irreps.D_from_angles(*angles)
+        return torch.cat([D.detach().flatten(), *torch.autograd.grad(D.sin().sum(), angles)])
+
+    return run
+
+
+def fit_processes():
+    """The losses of 10 steps."""
+    x, batch = torch.rand(400, 20, 2), torch.Size([400])
+    y = (5 * x).cos().sum(-1) + 0.1 * torch.randn(400, 20)
+
+    class Process(gpytorch.models.ExactGP):
+        def __init__(self):
+            super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood(batch_shape=batch))
+            self.kernel = gpytorch.kernels.RBFKernel(batch_shape=batch)
+
+        def forward(self, x):
+            return gpytorch.distributions.MultivariateNormal(0 * x[..., 0], self.kernel(x))
+
+    def run():
+        model, losses = Process(), []
+        likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+        adam = torch.optim.Adam(model.parameters(), 0.1)
+        for _ in range(10):
+            adam.zero_grad()
+            losses.append(-likelihood(model(x), y).mean())
+            losses[-1].backward()
+            adam.step()
+        return torch.stack(losses).detach()
+
+    return run
+
+
+def track(count, steps):
+    """Objects at a constant velocity in space, whose positions are measured."""
+    motion = torch.eye(6) + torch.diag(torch.ones(3), 3)
+    kalman = torch_kf.KalmanFilter(motion, torch.eye(3, 6), 0.01 * torch.eye(6), torch.eye(3))
+    measures = torch.randn(steps, count, 3, 1).cumsum(0)
+    start = torch_kf.GaussianState(torch.zeros(count, 6, 1), covariances(count, 6) + torch.eye(6))
+    return lambda: kalman.rts_smooth(kalman.filter(start, measures, return_all=True)).mean
+
+
+def tiny_gaussians():
+    S, x = covariances(200, 3), torch.randn(3)
+    normal = torch.distributions.MultivariateNormal
+    return lambda: torch.stack([normal(0 * x, each).log_prob(x) for each in S])
+
+
 WORK = [
     ("spd_learn", "20 training steps of SPDNet, on 192 covariances of size 30", train_spdnet),
     ("geoopt", "`logmap` of 512 float64 SPD matrices of size 16", logmap),
@@ -68,6 +123,11 @@ WORK = [
         lambda: procrustes(4),
     ),
     ("roma", "the same at size 3, where it calls no decomposition", lambda: procrustes(3)),
+    ("e3nn", "2,000 Wigner matrices of degrees 1 and 2, and backward", rotate_irreps),
+    ("gpytorch", "10 steps on 400 Gaussian processes of 20 points", fit_processes),
+    ("torch_kf", "filters and smooths 2,000 tracks, for 20 steps", lambda: track(2000, 20)),
+    ("torch_kf", "one track for 200 steps, in tiny single calls", lambda: track(1, 200)),
+    ("torch", "200 single `MultivariateNormal`s of size 3", tiny_gaussians),
 ]
 
 

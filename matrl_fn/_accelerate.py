@@ -1,27 +1,29 @@
-"""Sends torch's own eigh and SVD to the native kernels, in code that knows nothing of them."""
+"""Sends torch's own linear algebra to the native kernels, in code that knows nothing of them."""
 
 import contextlib
-import functools
 import os
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from operator import attrgetter
-from typing import Any
+from typing import Any, get_args
 
 import torch
 
-from matrl_fn._torch.decompositions import REPLACEMENTS
+from matrl_fn._torch.replacements import REPLACEMENTS, Group, Replacement
 from matrl_schedules import caller
 from matrl_schedules.backends import native
-from matrl_schedules.torch_internals import destroy
+from matrl_schedules.torch_internals import destroy, own_kernel
 
 _lock = threading.RLock()
 # The calls of `accelerate` that have not been undone.
-_active: set[object] = set()
-# The replacements last as long as this does.
-_library: torch.library.Library | None = None
-_probing = threading.local()
+_active: set["_Acceleration"] = set()
+# The groups that any of those asks for.
+_wanted: frozenset[str] = frozenset()
+# A group's replacements last as long as its library does.
+_libraries: dict[str, torch.library.Library] = {}
+# The rows, by their ids, whose replacements have been called since they were put in place.
+_reached: set[int] = set()
 # Calling it returns None, and runs no Python code.
 _DO_NOTHING = type(None)
 
@@ -33,19 +35,17 @@ class _Acceleration(contextlib.ContextDecorator):
 
     __enter__ = property(attrgetter("_enter"))
 
-    def __init__(self) -> None:
-        self._enter: Callable[[], object] = self._start
+    def __init__(self, groups: frozenset[str]) -> None:
+        self.groups = groups
+        self._enter: Callable[[], object] = self.start
 
-    def started(self) -> "_Acceleration":
-        self._start()
-        return self
-
-    def _start(self) -> None:
-        global _library
+    def start(self) -> None:
+        global _wanted
         try:
             with _lock:
-                _library = _library or _replaced()
+                _replace(self.groups - _libraries.keys())
                 _active.add(self)
+                _wanted |= self.groups
                 self._enter = _DO_NOTHING
         except BaseException:
             self.__exit__()
@@ -58,78 +58,111 @@ class _Acceleration(contextlib.ContextDecorator):
             self._stop()  # in case Ctrl-C cut the first short
 
     def _stop(self) -> None:
-        global _library
+        global _wanted
         with _lock:
             _active.discard(self)
-            self._enter = self._start
+            _wanted = frozenset().union(*(each.groups for each in _active))
+            self._enter = self.start
             # torch frees a kernel even while another thread runs it. So if there is another thread,
             # the replacements stay, and only pass each call on.
-            if not _active and threading.active_count() == 1:
-                _library = None
+            if threading.active_count() == 1:
+                _remove(_libraries.keys() - _wanted)
 
     def __call__(self, function: Any) -> Any:
         self.__exit__()  # a decorator acts only while its function runs
         return super().__call__(function)
 
     def _recreate_cm(self) -> "_Acceleration":
-        return _Acceleration().started()
+        return _Acceleration(self.groups)
 
 
-def accelerate() -> contextlib.AbstractContextManager[None]:
-    """From now on, and in every thread, torch's own eigh and SVD run as those of `linalg` do.
+def accelerate(
+    only: Group | Iterable[Group] | None = None,
+) -> contextlib.AbstractContextManager[None]:
+    """From now on, and in every thread, torch's own linear algebra runs on the native kernels.
 
-    That includes all that torch builds on them, such as `eigvalsh`, `svdvals` and `pinv`. In a
-    `with` block it is undone at the end, unless another call still holds. The signs of the vectors
-    may differ from torch's. If this release of torch does not allow it, it warns and does nothing.
+    That is on a CPU, for batches of small matrices, and includes all that torch builds on those
+    operators, such as `pinv` and `MultivariateNormal`. In a `with` block it is undone at the end,
+    unless another call still holds. The signs of eigenvectors and singular vectors may differ from
+    torch's. If this release of torch does not allow it, it warns and does nothing.
 
-    >>> with accelerate():
+    Args:
+        only: one or more of "eigh", "svd", "matrix_exp", "cholesky" (with `cholesky_solve` and
+            `cholesky_inverse`) and "solve" (with `inv` and `solve_triangular`). By default, all.
+
+    >>> with accelerate(only=["eigh"]):
     ...     torch.linalg.eigvalsh(torch.eye(2).expand(100, 2, 2)).sum()
     tensor(200.)
     """
-    return _Acceleration().started()
+    acceleration = _Acceleration(_groups(only))
+    acceleration.start()
+    return acceleration
 
 
-def _kernel(operator: Any, *arguments: Any, **named: Any) -> Any:
-    _probing.reached = operator
-    _, _, ours, torchs = REPLACEMENTS[operator]
-    return (_active and ours(*arguments, **named)) or torchs(*arguments, **named)
+def _groups(only: Any) -> frozenset[str]:
+    names = get_args(Group)
+    if only is None:
+        return frozenset(names)
+    chosen = [only] if isinstance(only, str) or not isinstance(only, Iterable) else list(only)
+    if unknown := [each for each in chosen if each not in names]:
+        raise ValueError(
+            f"accelerate has no operator {unknown[0]!r}; only takes some of {', '.join(names)}. "
+            "As a decorator, write @accelerate()."
+        )
+    return frozenset(chosen)
 
 
-def _replaced() -> torch.library.Library | None:
-    """Replaces the operators' CPU kernels, and tries that out. No other operator is touched."""
-    if not native.is_on():
-        return None
-    library, filters = torch.library.Library("aten", "IMPL"), warnings.filters
+def _kernel_for(row: Replacement) -> Callable[..., Any]:
+    group, ours, mark = row.group, row.ours, id(row)
+    torchs = own_kernel(row.operator) or row.otherwise
+    if torchs is None:
+        raise RuntimeError(f"{row.operator} has no other way to its kernel")
+
+    def kernel(*arguments: Any, **named: Any) -> Any:
+        _reached.add(mark)
+        found = ours(*arguments, **named) if group in _wanted else None
+        return torchs(*arguments, **named) if found is None else found
+
+    return kernel
+
+
+def _remove(groups: Iterable[str]) -> None:
+    for group in groups:
+        destroy(_libraries[group])
+        del _libraries[group]
+
+
+def _replace(groups: frozenset[str]) -> None:
+    """Replaces those groups' CPU kernels, and tries that out. No other operator is touched."""
+    if not groups or not native.is_on():
+        return
+    rows, filters = [row for row in REPLACEMENTS if row.group in groups], warnings.filters
     try:
         with warnings.catch_warnings():
             # torch warns of any kernel that is replaced.
             warnings.simplefilter("ignore")
-            for operator in REPLACEMENTS:
-                library.impl(operator, functools.partial(_kernel, operator), "CPU")
-        reached = [_reaches_kernel(row.name) for row in REPLACEMENTS.values()]
-        is_done = reached and all(reached)
-        reason = "" if is_done else "its decompositions do not call the replaced kernels"
+            for row in rows:
+                if row.group not in _libraries:
+                    _libraries[row.group] = torch.library.Library("aten", "IMPL")
+                _libraries[row.group].impl(row.operator, _kernel_for(row), "CPU")
+        _reached.clear()
+        for row in rows:
+            row.call(torch.ones(1, 1, dtype=torch.float32, device="cpu"))
+        if all(id(row) in _reached for row in rows):
+            return
+        reason = "its functions do not call the replaced kernels"
     except (AttributeError, RuntimeError, TypeError) as error:
         reason = str(error)
     except BaseException:
-        # Ctrl-C may have cut the `with` block's own end short, and its traceback holds the library.
+        # Ctrl-C may have cut the `with` block's own end short.
         warnings.filters = filters
-        destroy(library)
+        _remove(groups & _libraries.keys())
         raise
-    if not reason:
-        return library
-    del library
+    _remove(groups & _libraries.keys())
     caller.warn(
         f"matrl_fn.accelerate() changed nothing in torch {torch.__version__}: {reason}. "
         "Call matrl_fn.linalg's functions instead, or upgrade matrl_fn."
     )
-    return None
-
-
-def _reaches_kernel(name: str) -> bool:
-    _probing.reached = None
-    getattr(torch.linalg, name)(torch.ones(1, 1, dtype=torch.float32, device="cpu"))
-    return _probing.reached is not None
 
 
 def _unlock_in_child() -> None:

@@ -173,7 +173,7 @@ def _rows(label: str, lines: Iterator[str] | list[str]) -> str:
     return "".join(f"\n  {label * (not place):9} {line}" for place, line in enumerate(lines))
 
 
-def _of_general(name: str, A: Tensor, **options: Any) -> Explanation:
+def _of_general(name: str, A: Any, **options: Any) -> Explanation:
     request = _general.request_for(name, A, **options)._replace(on_error="nan")
     _require_values(A)
     heading = f"{name} on {'x'.join(map(str, A.shape))} {TRAITS[A.dtype].name}"

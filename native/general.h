@@ -37,6 +37,7 @@ class LaneProgram {
     Operation operation;
     std::vector<size_t> operands;
   };
+  static constexpr size_t kMostTerms = 3;
   using NamedLine = std::pair<std::string, std::vector<size_t>>;
 
   // The first matrices are the inputs, and the first numbers are the constants. It throws
@@ -52,9 +53,7 @@ class LaneProgram {
   size_t result, doubt;
 };
 
-// As LAPACK does them. Whatever has no memory is not written, and a missing B is the identity.
-template <class Entry>
-struct Solve {
+struct SolveOptions {
   enum Kind {
     kCholesky,       // X is the factor of A, with zeros in its other triangle.
     kCholeskySolve,  // A is such a factor, of the matrix whose inverse is applied to B.
@@ -62,6 +61,13 @@ struct Solve {
     kByLu,           // X = A^-1 B, with partial pivoting.
   } kind;
   bool upper, unit_diagonal;
+};
+
+// As LAPACK does them. Each member fills its memory, by rows or by columns. A missing B is the
+// identity, and only LU can do without an X.
+template <class Entry>
+struct Solve {
+  SolveOptions options;
   Strided<const Entry> A, B;
   Strided<Entry> X, LU;
   // Row k was swapped with row pivots[k] - 1.

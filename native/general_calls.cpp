@@ -34,6 +34,12 @@ const std::map<std::string, std::pair<LaneProgram::Operation, std::string>> kOpe
     {"jump unless", {LaneProgram::kJumpUnless, "nl"}},
 };
 
+const std::map<std::string, SolveOptions::Kind> kSolves{
+    {"cholesky", SolveOptions::kCholesky},
+    {"cholesky solve", SolveOptions::kCholeskySolve},
+    {"triangular", SolveOptions::kTriangular},
+    {"lu", SolveOptions::kByLu}};
+
 std::string kinds_of(const std::string& pattern, size_t count) {
   const size_t star = pattern.find('*');
   std::string kinds = pattern.substr(0, star);
@@ -52,24 +58,31 @@ std::vector<size_t> run_in_lanes(const LaneProgram& program, const Array& inputs
   });
 }
 
+template <class Entry>
+Strided<Entry> dense(const Optional& array, size_t count, size_t rows, size_t columns) {
+  if (!array) return {};
+  const auto found = strided<Entry>(*array, count, rows, columns, /*in_row_order=*/false);
+  require((rows - 1) * found.row_step + (columns - 1) * found.column_step + 1 == rows * columns,
+          "a matrix has gaps, or entries that share their memory");
+  return found;
+}
+
 bool solve(const std::string& kind, bool upper, bool unit_diagonal, const StridedArray& A,
            const Optional& B, const Optional& X, const Optional& LU,
            const std::optional<Array>& pivots, size_t threads) {
+  require(kSolves.count(kind), "there is no such solve");
+  require(kind == "lu" || (X && !LU && !pivots && !(B && kind == "cholesky")),
+          "this solve takes other tensors");
   return dispatch_direct(A, [&](const auto& kernels, auto zero) {
     using Entry = decltype(zero);
-    using Call = Solve<Entry>;
-    const std::map<std::string, typename Call::Kind> kinds{{"cholesky", Call::kCholesky},
-                                                           {"cholesky solve", Call::kCholeskySolve},
-                                                           {"triangular", Call::kTriangular},
-                                                           {"lu", Call::kByLu}};
-    require(kinds.count(kind), "there is no such solve");
     const size_t count = stack<const Entry>(A).count, n = stack<const Entry>(A).rows;
-    const size_t columns = B && kind != "cholesky" ? stack<const Entry>(*B).columns : n;
-    Call call{kinds.at(kind), upper, unit_diagonal, {}, {}, {}, {}, nullptr};
-    call.A = strided<const Entry>(A, count, n, n, /*in_row_order=*/false);
-    if (B) call.B = strided<const Entry>(*B, count, n, columns, /*in_row_order=*/false);
-    if (X) call.X = strided<Entry>(*X, count, n, columns, /*in_row_order=*/false);
-    if (LU) call.LU = strided<Entry>(*LU, count, n, n, /*in_row_order=*/false);
+    const size_t columns = B ? stack<const Entry>(*B).columns : n;
+    Solve<Entry> call{{kSolves.at(kind), upper, unit_diagonal},
+                      dense<const Entry>(A, count, n, n),
+                      dense<const Entry>(B, count, n, columns),
+                      dense<Entry>(X, count, n, columns),
+                      dense<Entry>(LU, count, n, n),
+                      nullptr};
     if (pivots) call.pivots = stack<int32_t>(*pivots, 1, count, n).data;
     return kernels.general().solve(call, threads);
   });
@@ -90,6 +103,7 @@ LaneProgram::LaneProgram(size_t input_count, std::vector<double> constant_values
     require(kOperations.count(name), "there is no such operation");
     const auto& [operation, pattern] = kOperations.at(name);
     const std::string kinds = kinds_of(pattern, operands.size());
+    require(operands.size() <= 2 + 2 * kMostTerms, "a sum has too many terms");
     for (size_t i = 0; i < operands.size(); ++i) {
       require(operands[i] < kMostRegisters, "an operand is out of range");
       if (kinds[i] == 'n') numbers = std::max(numbers, operands[i] + 1);

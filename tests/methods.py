@@ -16,10 +16,10 @@ class Ran(NamedTuple):
 
 
 @contextlib.contextmanager
-def using(methods):
+def using(methods, table="METHODS"):
     chain.chain.cache_clear()
     try:
-        with mock.patch.object(chain, "METHODS", tuple(methods)):
+        with mock.patch.object(chain, table, tuple(methods)):
             yield
     finally:
         chain.chain.cache_clear()
@@ -46,7 +46,8 @@ def watching():
 
         return method._replace(bind=bind, derivative=derivative)
 
-    with using(map(watched, chain.METHODS)):
+    general = map(watched, chain.GENERAL_METHODS)
+    with using(map(watched, chain.METHODS)), using(general, "GENERAL_METHODS"):
         yield forwards, backwards
 
 

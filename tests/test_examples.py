@@ -7,6 +7,7 @@ import matrl_fn
 from examples import (
     covariance_pooling,
     frechet,
+    poses,
     riemannian,
     shampoo,
     transformer,
@@ -59,6 +60,11 @@ def test_the_riemannian_classifier_beats_the_euclidean_one():
     A = truth.sample("sqrt", 4, (), torch.float64)
     mean = riemannian.karcher_mean(torch.stack([A, torch.eye(4)]), steps=30)
     assert np.allclose(mean, scipy.linalg.sqrtm(A.numpy()))
+
+
+def test_the_mean_pose_is_the_true_one():
+    errors = poses.main()
+    assert errors["through matrix_log"] < 0.03 < 0.2 < errors["entry by entry"]
 
 
 def test_covariance_pooling_matches_its_eigh_twin(schedules_win):

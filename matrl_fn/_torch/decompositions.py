@@ -8,7 +8,7 @@ above these operators, so torch's own rules for them still apply.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,7 +16,7 @@ from torch import Tensor
 from matrl_fn._torch.autograd import is_transformed
 from matrl_fn._torch.operators import library
 from matrl_schedules.backends import native_direct
-from matrl_schedules.torch_internals import EIGH, SVD, intercepted, is_plain, signature_of
+from matrl_schedules.torch_internals import aten_operator, intercepted, is_plain, signature_of
 
 Results = tuple[Tensor, ...]
 RETURN_TYPES = {name: getattr(torch.return_types, f"linalg_{name}") for name in ("eigh", "svd")}
@@ -78,38 +78,15 @@ def svd(
     return tuple(found) if compute_uv else (A.new_empty(0), found[0], A.new_empty(0))
 
 
-def _eigh_by_torch(A: Tensor, *options: Any, **named: Any) -> Results:
-    out = {"eigenvalues": A.new_empty(0, dtype=A.dtype.to_real()), "eigenvectors": A.new_empty(0)}
-    return EIGH.eigenvalues(A, *options, **named, **out)
-
-
-def _svd_by_torch(A: Tensor, *options: Any, **named: Any) -> Results:
-    out = {"U": A.new_empty(0), "S": A.new_empty(0, dtype=A.dtype.to_real()), "Vh": A.new_empty(0)}
-    return SVD.U(A, *options, **named, **out)
-
-
-class Replacement(NamedTuple):
-    """For one of torch's operators, which `torch.linalg.<name>` calls.
-
-    `torchs` reaches torch's own kernel while ours is in its place.
-    """
-
-    name: str
-    operator: Any
-    ours: Callable[..., Results | None]
-    torchs: Callable[..., Results]
-
-
-# An operator is None if this torch lacks it. Its overload that writes to `out` is never replaced.
-_TABLE = (
-    Replacement("eigh", EIGH, eigh, _eigh_by_torch),
-    Replacement("svd", SVD, svd, _svd_by_torch),
-)
-REPLACEMENTS = {row.operator.default: row for row in _TABLE if row.operator}
+_OURS: dict[Any, Callable[..., Results | None]] = {
+    operator: ours
+    for ours in (eigh, svd)
+    if (operator := aten_operator(f"_linalg_{ours.__name__}"))
+}
 
 
 def _either(operator: Any, *arguments: Any, **named: Any) -> Results:
-    return REPLACEMENTS[operator].ours(*arguments, **named) or operator(*arguments, **named)
+    return _OURS[operator](*arguments, **named) or operator(*arguments, **named)
 
 
 def _twin(operator: Any, name: str) -> Any:
@@ -120,12 +97,12 @@ def _twin(operator: Any, name: str) -> Any:
     return getattr(torch.ops.matrl_fn, name)
 
 
-_TWINS = {operator: _twin(operator, row.name) for operator, row in REPLACEMENTS.items()}
+_TWINS = {operator: _twin(operator, ours.__name__) for operator, ours in _OURS.items()}
 
 
 def _redirect(operator: Any, arguments: tuple[Any, ...], named: dict[str, Any]) -> Any:
     """Runs any operator that torch dispatches, but the two decompositions on our kernels."""
-    if operator not in REPLACEMENTS:
+    if operator not in _OURS:
         return operator(*arguments, **named)
     if is_plain(arguments[0]):
         return _either(operator, *arguments, **named)

@@ -48,7 +48,8 @@ def _parts(inputs: Tensor) -> tuple[Tensor, ...]:
 
 def _along(ctx: Any, *parts: Tensor) -> Tensor:
     """Where the function has no value, its own call has raised or was asked not to."""
-    return apply(torch.cat(parts, -2), *ctx.function, "nan")
+    name, exponent = ctx.function
+    return apply(torch.cat(parts, -2), name, exponent, "nan")
 
 
 class _General(Batched):

@@ -61,9 +61,9 @@ class CompiledGeneral final : public GeneralKernels<Entry> {
     share_items(group_count<double>(call.A.count),
                 cycles(call.A.rows, call.A.rows + call.X.columns), threads,
                 [&](Workspace& workspace, size_t begin, size_t end) {
-                  LaneSolver<Entry> solver(workspace, call);
+                  LaneSolver<N> solver(workspace, call);
                   for (size_t group = begin; group < end && is_sound; ++group) {
-                    if (!solver.solve(group)) is_sound = false;
+                    if (!solver.solve(call, group)) is_sound = false;
                   }
                 });
     return is_sound;

@@ -127,7 +127,8 @@ MATRL_INLINE void subtract_lines(Line<N> target, size_t length, Line<const N> we
 // X, of n rows and some columns, becomes T^-1 X. The triangle's diagonal is not read: `inverses`
 // holds that of T^-1, or is missing if that is all ones.
 template <class N>
-void substitute(const N* T, const N* inverses, bool upper, N* X, size_t n, size_t columns) {
+MATRL_INLINE void substitute(const N* T, const N* inverses, bool upper, N* X, size_t n,
+                             size_t columns) {
   for (size_t done = 0; done < n; ++done) {
     const size_t i = upper ? n - 1 - done : done, first = upper ? i + 1 : 0;
     subtract_lines<N>({X + i * columns}, columns, {T + i * n + first},
@@ -136,17 +137,25 @@ void substitute(const N* T, const N* inverses, bool upper, N* X, size_t n, size_
   }
 }
 
-// Crout's form of P A = L U, in place. The rows of X, which has some columns, are swapped too.
-// `inverses` gets those of U's diagonal, and on_pivot(k, rows) is told each lane's choice.
-template <class N, class OnPivot>
-void factor_lu(N* A, N* inverses, N* X, size_t n, size_t columns, OnPivot on_pivot) {
-  const N one = from_real<N>(Doubles{} + 1);
-  auto swap_where = [](Mask swaps, N* first, N* second, size_t length) {
-    for (size_t j = 0; j < length; ++j) {
-      const N a = first[j], b = second[j];
-      first[j] = choose(swaps, b, a), second[j] = choose(swaps, a, b);
+// Swaps row k of X, which has some columns, with each lane's chosen row below it.
+template <class N>
+MATRL_INLINE void swap_rows(N* X, size_t k, Mask chosen, size_t n, size_t columns) {
+  for (size_t i = k + 1; i < n; ++i) {
+    const Mask swaps = chosen == static_cast<int64_t>(i);
+    // A short row is swapped sooner than a branch can be mispredicted.
+    if (columns > 4 && !any(swaps)) continue;
+    for (size_t j = 0; j < columns; ++j) {
+      const N a = X[k * columns + j], b = X[i * columns + j];
+      X[k * columns + j] = choose(swaps, b, a), X[i * columns + j] = choose(swaps, a, b);
     }
-  };
+  }
+}
+
+// Crout's form of P A = L U, in place. `inverses` gets those of U's diagonal, and on_pivot(k, rows)
+// is told each lane's choice.
+template <class N, class OnPivot>
+MATRL_INLINE void factor_lu(N* A, N* inverses, size_t n, OnPivot on_pivot) {
+  const N one = from_real<N>(Doubles{} + 1);
   for (size_t k = 0; k < n; ++k) {
     N* const corner = A + k * n + k;
     if (k) subtract_lines<N>({corner, n}, n - k, {A + k, n}, {A + k * n}, k, one);
@@ -158,12 +167,7 @@ void factor_lu(N* A, N* inverses, N* X, size_t n, size_t columns, OnPivot on_piv
       largest = is_larger ? size : largest;
       chosen = is_larger ? Mask{} + static_cast<int64_t>(i) : chosen;
     }
-    for (size_t i = k + 1; i < n; ++i) {
-      const Mask swaps = chosen == static_cast<int64_t>(i);
-      if (!any(swaps)) continue;
-      swap_where(swaps, A + k * n, A + i * n, n);
-      swap_where(swaps, X + k * columns, X + i * columns, columns);
-    }
+    swap_rows(A, k, chosen, n, n);
     on_pivot(k, chosen);
     const N inverse = inverses[k] = reciprocal(*corner);
     if (k) subtract_lines<N>({corner + 1}, n - k - 1, {A + k * n}, {A + k + 1, n}, k, one);
@@ -182,9 +186,49 @@ MATRL_INLINE void set_to_identity(N* X, size_t n) {
 template <class N>
 void invert_in_lanes(N* X, N* A, N* spare, size_t n) {
   set_to_identity(X, n);
-  factor_lu(A, spare, X, n, n, [](size_t, Mask) {});
+  factor_lu(A, spare, n, [&](size_t k, Mask rows) { swap_rows(X, k, rows, n, n); });
   substitute<N>(A, nullptr, /*upper=*/false, X, n, n);
   substitute(A, spare, /*upper=*/true, X, n, n);
+}
+
+// The same for a matrix that fits the registers, by Gauss and Jordan's elimination and with no
+// branch. Swapping rows of A swaps columns of its inverse, so those are swapped back at the end.
+template <size_t n>
+MATRL_INLINE void invert_in_registers(Doubles* X, const Doubles* A) {
+  Doubles M[n][n];
+  Mask swapped[n][n];
+  auto each = [](auto work) __attribute__((always_inline)) {
+    MATRL_UNROLL
+    for (size_t i = 0; i < n; ++i) work(i);
+  };
+  auto swap_where = [](Mask swaps, Doubles& a, Doubles& b) {
+    const Doubles first = swaps ? b : a;
+    b = swaps ? a : b, a = first;
+  };
+  each([&](size_t i) { each([&](size_t j) { M[i][j] = A[i * n + j]; }); });
+  MATRL_UNROLL
+  for (size_t k = 0; k < n; ++k) {
+    MATRL_UNROLL
+    for (size_t i = k + 1; i < n; ++i) {
+      swapped[k][i] = magnitude(M[i][k]) > magnitude(M[k][k]);
+      each([&](size_t j) { swap_where(swapped[k][i], M[k][j], M[i][j]); });
+    }
+    const Doubles inverse = 1 / M[k][k];
+    each([&](size_t j) { M[k][j] = j == k ? inverse : M[k][j] * inverse; });
+    each([&](size_t i) {
+      const Doubles ratio = M[i][k];
+      if (i == k) return;
+      each([&](size_t j) { M[i][j] = (j == k ? Doubles{} : M[i][j]) - ratio * M[k][j]; });
+    });
+  }
+  MATRL_UNROLL
+  for (size_t k = n - 1; k < n; --k) {
+    MATRL_UNROLL
+    for (size_t j = n - 1; j > k; --j) {
+      each([&](size_t i) { swap_where(swapped[k][j], M[i][k], M[i][j]); });
+    }
+  }
+  each([&](size_t i) { each([&](size_t j) { X[i * n + j] = M[i][j]; }); });
 }
 
 }  // namespace matrl::MATRL_SET

@@ -8,120 +8,184 @@
 
 namespace matrl::MATRL_SET {
 
-template <class Entry>
+// A group's matrices, with their entries in the order of the caller's memory.
+template <class N>
+class Staged {
+ public:
+  template <class Entry>
+  Staged(Workspace& workspace, const Strided<Entry>& stack)
+      : size_(stack.rows * stack.columns),
+        row_step_(stack.row_step),
+        column_step_(stack.column_step),
+        entries_(workspace, size_ + 1) {}
+
+  explicit operator bool() const { return size_; }
+  N& operator()(size_t i, size_t j) const { return entries_[i * row_step_ + j * column_step_]; }
+
+  template <class Entry>
+  void read(const Strided<const Entry>& stack, size_t group) const {
+    if (size_) read_lanes(Members(stack, group), 0, size_, entries_.data());
+  }
+
+  template <class Entry>
+  void write(const Strided<Entry>& stack, size_t group) const {
+    if (size_) write_lanes(entries_.data(), size_, Members(stack, group));
+  }
+
+ private:
+  const size_t size_, row_step_, column_step_;
+  const Scratch<N> entries_;
+};
+
+template <class N>
 class LaneSolver {
-  using N = Numbers<Entry>;
-  using Call = Solve<Entry>;
-  // A pivot that has cancelled to this share could be zero or negative in the entries' precision.
-  static constexpr double kCancelled = 4 * std::numeric_limits<RealOf<Entry>>::epsilon();
   // Between this and its inverse, a complex pivot's square stays within range.
   static constexpr double kLargestPivot = 1e150;
 
  public:
-  LaneSolver(Workspace& workspace, const Call& call)
-      : call_(call),
+  template <class Entry>
+  LaneSolver(Workspace& workspace, const Solve<Entry>& call)
+      : A_(workspace, call.A),
+        B_(workspace, call.B),
+        X_(workspace, call.X),
+        LU_(workspace, call.LU),
+        options_(call.options),
         n_(call.A.rows),
-        columns_(call.X.data ? call.X.columns : 0),
-        A_(workspace, n_, n_),
-        X_(workspace, n_, std::max<size_t>(columns_, 1)),
-        inverses_(workspace, n_) {}
+        columns_(call.X.columns),
+        cancelled_(4 * std::numeric_limits<RealOf<Entry>>::epsilon()),
+        memory_(workspace, n_ * (n_ + 1 + columns_)),
+        pivots_(workspace, n_) {}
 
-  bool solve(size_t group) {
-    is_sound_ = ~Mask{};
-    const Members A(call_.A, group);
-    if (call_.kind == Call::kCholesky) {
-      factor_cholesky(A, group);
-      return !any(~is_sound_);
+  template <class Entry>
+  bool solve(const Solve<Entry>& call, size_t group) {
+    A_.read(call.A, group);
+    B_.read(call.B, group);
+    if (any(~solve_staged())) return false;
+    X_.write(call.X, group);
+    LU_.write(call.LU, group);
+    for (size_t lane = 0; call.pivots && lane < kLanes<double>; ++lane) {
+      int32_t* const own =
+          call.pivots + std::min(group * kLanes<double> + lane, call.A.count - 1) * n_;
+      for (size_t k = 0; k < n_; ++k) own[k] = static_cast<int32_t>(pivots_[k][lane] + 1);
     }
-    if (call_.B.data && columns_) {
-      const Members B(call_.B, group);
-      X_.set([&](size_t i, size_t j) { return B.at(i, j); });
-    } else if (columns_) {
-      set_to_identity(X_[0], n_);
-    }
-    call_.kind == Call::kByLu ? by_lu(A, group) : by_triangles(A);
-    // Zero times the sum is NaN unless every entry is finite.
-    Doubles total = {};
-    for (size_t at = 0; at < n_ * columns_; ++at) total += pivot_size(X_[0][at]);
-    if (any(~is_sound_ | (total * 0 != 0))) return false;
-    if (!columns_) return true;
-    const bool is_hermitian = call_.kind == Call::kCholeskySolve && !call_.B.data;
-    for (size_t i = 0; is_hermitian && i < n_; ++i) {
-      for (size_t j = 0; j < i; ++j) X_[j][i] = conjugate(X_[i][j]);
-      X_[i][i] = from_real<N>(real_part(X_[i][i]));
-    }
-    write(call_.X, X_, group);
     return true;
   }
 
  private:
-  static void write(const Strided<Entry>& target, const Vectors<N>& M, size_t group) {
-    Members(target, group).fill([&](size_t i, size_t j) { return M[i][j]; });
+  // Returns the lanes on which LAPACK would succeed too.
+  Mask solve_staged() const {
+    // On the smallest real matrices, loops whose length is not known would take most of the time.
+    if constexpr (std::is_same_v<N, Doubles>) {
+      if (n_ == 3) return of_size<3>();
+      if (n_ == 4) return of_size<4>();
+    }
+    return in(n_, columns_, memory_.data());
   }
 
-  void judge(Doubles pivot, Doubles beside) {
-    is_sound_ &= (pivot > kCancelled * beside + 1 / kLargestPivot) & (pivot < kLargestPivot);
+  template <size_t Size>
+  __attribute__((flatten)) Mask of_size() const {
+    N memory[Size * (Size + 2)];
+    return in(Size, 1, memory);
   }
 
-  // Row i of the lower factor is found in A_'s column i, and its conjugate in row i.
-  void factor_cholesky(const Members<const Entry>& A, size_t group) {
-    const N one = from_real<N>(Doubles{} + 1);
-    for (size_t i = 0; i < n_; ++i) {
-      N* const row = A_[i];
-      for (size_t j = i; j < n_; ++j) row[j] = call_.upper ? A.at(i, j) : conjugate(A.at(j, i));
+  // A pivot that has cancelled this far could be zero or negative in the entries' precision.
+  MATRL_INLINE Mask is_sound(Doubles pivot, Doubles beside) const {
+    return (pivot > cancelled_ * beside + 1 / kLargestPivot) & (pivot < kLargestPivot);
+  }
+
+  // T is room for the triangles, the inverses of the pivots, and `width` columns of X at a time.
+  MATRL_INLINE Mask in(size_t n, size_t width, N* T) const {
+    if (options_.kind == SolveOptions::kCholesky) return factor_cholesky(n, T);
+    N *const inverses = T + n * n, *const X = inverses + n;
+    const bool is_lu = options_.kind == SolveOptions::kByLu;
+    const bool is_single = options_.kind == SolveOptions::kTriangular;
+    const Mask sound = is_lu ? factor(n, T) : read_triangle(n, T);
+    Doubles total = {};
+    for (size_t first = 0; first < columns_; first += width) {
+      for (size_t i = 0; i < n; ++i) {
+        for (size_t j = 0; j < width; ++j) {
+          X[i * width + j] = B_ ? B_(i, first + j) : from_real<N>(Doubles{} + (i == first + j));
+        }
+      }
+      for (size_t k = 0; is_lu && k < n; ++k) swap_rows(X, k, pivots_[k], n, width);
+      if (!is_single || !options_.upper) {
+        substitute(T, is_lu ? nullptr : inverses, /*upper=*/false, X, n, width);
+      }
+      if (!is_single || options_.upper) substitute(T, inverses, /*upper=*/true, X, n, width);
+      for (size_t i = 0; i < n; ++i) {
+        Doubles sizes = {};
+        for (size_t j = 0; j < width; ++j) sizes += pivot_size(X_(i, first + j) = X[i * width + j]);
+        total += sizes;
+      }
+    }
+    for (size_t i = 0; options_.kind == SolveOptions::kCholeskySolve && !B_ && i < n; ++i) {
+      for (size_t j = 0; j < i; ++j) X_(j, i) = conjugate(X_(i, j));
+      X_(i, i) = from_real<N>(real_part(X_(i, i)));
+    }
+    return sound & (total < kInfinity);
+  }
+
+  // The upper factor is found row by row, and the lower one is its adjoint.
+  MATRL_INLINE Mask factor_cholesky(size_t n, N* T) const {
+    const bool upper = options_.upper;
+    Mask sound = ~Mask{};
+    for (size_t i = 0; i < n; ++i) {
+      N* const row = T + i * n;
+      for (size_t j = i; j < n; ++j) row[j] = upper ? A_(i, j) : conjugate(A_(j, i));
       const Doubles variance = real_part(row[i]);
-      subtract_lines<N>({row + i}, n_ - i, {row}, {A_[0] + i, n_}, i, one);
-      judge(real_part(row[i]), variance);
+      subtract_lines<N>({row + i}, n - i, {row}, {T + i, n}, i, from_real<N>(Doubles{} + 1));
+      sound &= is_sound(real_part(row[i]), variance);
       const Doubles root = square_root(real_part(row[i])), inverse = 1 / root;
-      row[i] = from_real<N>(root);
-      for (size_t j = i + 1; j < n_; ++j) A_[j][i] = conjugate(row[j] = row[j] * inverse);
+      X_(i, i) = from_real<N>(root);
+      for (size_t j = i + 1; j < n; ++j) {
+        T[j * n + i] = conjugate(row[j] = row[j] * inverse);
+        X_(i, j) = upper ? row[j] : N{}, X_(j, i) = upper ? N{} : T[j * n + i];
+      }
     }
-    if (!columns_) return;
-    Members(call_.X, group).fill([&](size_t i, size_t j) {
-      return (call_.upper ? i <= j : j <= i) ? A_[i][j] : N{};
-    });
+    return sound;
   }
 
-  // Both triangles of A_ are filled, each with the other's adjoint.
-  void by_triangles(const Members<const Entry>& A) {
-    const bool upper = call_.upper;
-    for (size_t i = 0; i < n_; ++i) {
-      for (size_t j = upper ? i + 1 : 0; j < (upper ? n_ : i); ++j) {
-        A_[j][i] = conjugate(A_[i][j] = A.at(i, j));
+  // The other triangle gets its adjoint.
+  MATRL_INLINE Mask read_triangle(size_t n, N* T) const {
+    Mask sound = ~Mask{};
+    for (size_t i = 0; i < n; ++i) {
+      for (size_t j = 0; j < i; ++j) {
+        T[i * n + j] = options_.upper ? conjugate(A_(j, i)) : A_(i, j);
+        T[j * n + i] = conjugate(T[i * n + j]);
       }
-      const N pivot = call_.unit_diagonal ? from_real<N>(Doubles{} + 1) : A.at(i, i);
-      judge(pivot_size(pivot), Doubles{});
-      inverses_[i] = reciprocal(pivot);
+      const N pivot = options_.unit_diagonal ? from_real<N>(Doubles{} + 1) : A_(i, i);
+      sound &= is_sound(pivot_size(pivot), Doubles{});
+      T[n * n + i] = reciprocal(pivot);
       // LAPACK takes it for granted that a Cholesky factor's diagonal is real.
-      if (call_.kind == Call::kCholeskySolve) is_sound_ &= imaginary_part(pivot) == 0;
+      if (options_.kind == SolveOptions::kCholeskySolve) sound &= imaginary_part(pivot) == 0;
     }
-    const bool is_twice = call_.kind == Call::kCholeskySolve;
-    if (is_twice) substitute(A_[0], inverses_.data(), /*upper=*/false, X_[0], n_, columns_);
-    substitute(A_[0], inverses_.data(), upper || is_twice, X_[0], n_, columns_);
+    return sound;
   }
 
-  void by_lu(const Members<const Entry>& A, size_t group) {
-    A_.set([&](size_t i, size_t j) { return A.at(i, j); });
-    factor_lu(A_[0], inverses_.data(), X_[0], n_, columns_, [&](size_t k, Mask rows) {
-      // What was subtracted from the pivot.
-      Doubles beside = {};
-      for (size_t j = 0; j < k; ++j) beside += pivot_size(A_[k][j]) * pivot_size(A_[j][k]);
-      judge(pivot_size(A_[k][k]), beside);
-      for (size_t lane = 0; call_.pivots && lane < kLanes<double>; ++lane) {
-        const size_t member = std::min(group * kLanes<double> + lane, call_.A.count - 1);
-        call_.pivots[member * n_ + k] = static_cast<int32_t>(rows[lane] + 1);
-      }
+  MATRL_INLINE Mask factor(size_t n, N* T) const {
+    Mask sound = ~Mask{};
+    for (size_t i = 0; i < n; ++i) {
+      for (size_t j = 0; j < n; ++j) T[i * n + j] = A_(i, j);
+    }
+    factor_lu(T, T + n * n, n, [&](size_t k, Mask rows) {
+      Doubles subtracted = {};
+      for (size_t j = 0; j < k; ++j)
+        subtracted += pivot_size(T[k * n + j]) * pivot_size(T[j * n + k]);
+      sound &= is_sound(pivot_size(T[k * n + k]), subtracted);
+      pivots_[k] = rows;
     });
-    if (call_.LU.data) write(call_.LU, A_, group);
-    substitute<N>(A_[0], nullptr, /*upper=*/false, X_[0], n_, columns_);
-    substitute(A_[0], inverses_.data(), /*upper=*/true, X_[0], n_, columns_);
+    for (size_t i = 0; LU_ && i < n; ++i) {
+      for (size_t j = 0; j < n; ++j) LU_(i, j) = T[i * n + j];
+    }
+    return sound;
   }
 
-  const Call& call_;
+  const Staged<N> A_, B_, X_, LU_;
+  const SolveOptions options_;
   const size_t n_, columns_;
-  const Vectors<N> A_, X_;
-  const Scratch<N> inverses_;
-  Mask is_sound_ = {};
+  const double cancelled_;
+  const Scratch<N> memory_;
+  const Scratch<Mask> pivots_;
 };
 
 }  // namespace matrl::MATRL_SET

@@ -30,9 +30,38 @@ _is_jit_tracing: Callable[[], bool] = getattr(_EXTENSION, "_is_tracing", None) o
 )
 
 
-EIGH: Any = getattr(torch.ops.aten, "_linalg_eigh", None)
-SVD: Any = getattr(torch.ops.aten, "_linalg_svd", None)
-"""The operators behind torch.linalg's eigh and SVD. Without them, torch's own kernels run."""
+def aten_operator(name: str) -> Any:
+    """The default overload of one of torch's own operators, or None if this release lacks it."""
+    return getattr(getattr(torch.ops.aten, name, None), "default", None)
+
+
+@functools.cache
+def own_kernel(operator: Any) -> Callable[..., Any] | None:
+    """Runs torch's CPU kernel even while another is in its place. First ask before replacing it."""
+    keys = torch._C.DispatchKey
+    if hasattr(torch.library, "get_kernel"):  # from torch 2.9
+        kernel = torch.library.get_kernel(operator, "CPU")
+        return functools.partial(kernel.call_boxed, torch._C.DispatchKeySet(keys.CPU))
+    has_kernel = torch._C._dispatch_has_kernel_for_dispatch_key
+    # These kernels serve any device, by calling other operators.
+    for key in (keys.CompositeExplicitAutogradNonFunctional, keys.CompositeExplicitAutograd):
+        if has_kernel(operator.name(), key):
+            return functools.partial(operator._op_dk, key)
+    writing = operator.overloadpacket.out
+    if not has_kernel(writing.name(), keys.CPU):
+        return None
+    return lambda A, *others, **named: writing(A, *others, **named, out=A.new_empty(0))
+
+
+@functools.cache
+def solve_factors_transpose() -> bool:
+    """Whether `linalg.solve` keeps the LU factors of a real, contiguous matrix's transpose."""
+    A = torch.tensor([[2.0, 0.0], [1.0, 2.0]], dtype=torch.float32, device="cpu")
+    result, LU, pivots, info = (
+        A.new_empty(0, dtype=each) for each in [A.dtype] * 2 + [torch.int32] * 2
+    )
+    torch.ops.aten._linalg_solve_ex.result(A, A, result=result, LU=LU, pivots=pivots, info=info)
+    return bool(LU[0, 1])
 
 
 def signature_of(operator: Any) -> str:

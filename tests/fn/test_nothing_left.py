@@ -62,6 +62,7 @@ CALLS = {
     "apply": (with_gradient(lambda A: matrl_fn.apply(A, torch.tanh)), 6, (4,)),
     "eigvalsh": (with_gradient(matrl_fn.linalg.eigvalsh), 4, (200,)),
     "accelerate": (accelerated, 4, (200,)),
+    "general": (with_gradient(matrl_fn.linalg.matrix_log), 4, (20,)),
     "Muon": (muon_step, 16, ()),
 }
 

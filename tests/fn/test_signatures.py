@@ -31,6 +31,7 @@ def test_the_modes_and_the_names_are_listed():
     assert choices(matrl_fn.explain, "fn") == functions.OPTIONS.keys() | {
         "apply",
         "frechet_distance",
+        *(name for name in matrl_fn.linalg.__all__ if name.startswith("matrix_")),
     }
 
 

@@ -49,9 +49,9 @@ def _bind(kind: Kind) -> Bound:
     if work.epsilon == _DOUBLE_EPSILON:
         quick = exact
     elif has_lanes:
-        quick = exact._replace(truncation=_SHORT_TRUNCATION)
+        quick = exact._replace(truncation=_SHORT_TRUNCATION, is_quick=True)
     else:
-        quick = exact._replace(rounding=work.epsilon, truncation=work.epsilon / 2)
+        quick = exact._replace(rounding=work.epsilon, truncation=work.epsilon / 2, is_quick=True)
 
     def run(given: Prepared) -> Attempt:
         A, task = given.tensor, exact if given.in_double else quick

@@ -154,7 +154,7 @@ def _sign(schur: _Schur) -> Callable[[Array], Array]:
 def _principal(
     schur: _Schur, exponent: float, dtype: torch.dtype, *, is_derivative: bool
 ) -> tuple[Array, Callable[[Array], Array]]:
-    """T with exact zeros, and the power of such a triangle, or for exponent 0 its logarithm."""
+    """T with exact zeros, and the power of such a triangle, or for 0 its logarithm."""
     import scipy.linalg
 
     T, values = schur.T.copy(), schur.T.diagonal()
@@ -178,8 +178,8 @@ def _principal(
             raise _NoValueError(f"is singular, and its zero eigenvalue is defective. {_SHIFT}")
     if (is_negative := is_negative & ~is_zero).any() and not dtype.is_complex:
         raise _NoValueError(
-            f"has a negative eigenvalue, {values.real[is_negative].min():.3g}, so its result is not "
-            "real. Convert it to a complex dtype, as with A.to(torch.complex128)"
+            "has a negative eigenvalue, so its result is not real. Convert it to a complex dtype, "
+            "as with A.to(torch.complex128)"
         )
     # Those on the axis take the upper branch, and those just below it are carried round to there.
     below = is_negative & (values.imag <= 0)

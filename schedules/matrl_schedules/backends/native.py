@@ -31,6 +31,7 @@ class Reach(NamedTuple):
     half full as full, so that needs a member for each `size_per_member` of the size.
     The complex eigh and the SVD always take lanes, so they reach less far for a matrix `alone`.
     Functions of `general` matrices take lanes in any batch, so that no member's bits depend on it.
+    `solves` is for the factors and solves that `accelerate` replaces.
     """
 
     products: int
@@ -43,6 +44,7 @@ class Reach(NamedTuple):
     svd_lanes: int = 24
     svd_alone: int = 10
     general: int = 48
+    solves: int = 32
 
 
 _REACH = {
@@ -59,6 +61,7 @@ _REACH = {
         svd_lanes=16,
         svd_alone=8,
         general=32,
+        solves=12,
     ),
 }
 

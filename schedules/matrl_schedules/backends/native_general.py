@@ -30,13 +30,12 @@ def solve(
     *,
     upper: bool = False,
     unit_diagonal: bool = False,
-    LU: Tensor | None = None,
-    pivots: Tensor | None = None,
+    factors: tuple[Tensor, Tensor] | tuple[None, None] = (None, None),
 ) -> bool:
     """Fills X, and returns whether LAPACK need not run. See Solve in native/general.h.
 
-    All are stacks, each with its rows or its columns side by side.
+    All are stacks, whose members each lie by rows or by columns. `factors` get LU and its pivots.
     """
-    others: Any = (None if T is None else to_dlpack(T) for T in (B, X, LU, pivots))
-    given = kind, upper, unit_diagonal, to_dlpack(A), *others, torch.get_num_threads()
+    others: Any = (None if T is None else to_dlpack(T) for T in (B, X, *factors))
+    given: Any = kind, upper, unit_diagonal, to_dlpack(A), *others, torch.get_num_threads()
     return native.module.solve(*given)

@@ -19,7 +19,7 @@ class Algebra(Protocol):
         """Not finite where there is none."""
 
     def sum(self, *terms: tuple[Number, Matrix], shift: Number = 0.0) -> Matrix:
-        """The weighted matrices, plus shift I."""
+        """Up to three weighted matrices, plus shift I."""
 
     def turned(self, X: Matrix, angle: float) -> Matrix:
         """A complex X, times exp(i angle)."""

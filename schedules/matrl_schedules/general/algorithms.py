@@ -20,14 +20,15 @@ _MOST_SQUARINGS, _MOST_ROOTS = 40, 16
 _BLOCK = 4
 # Each series has enough terms to serve a matrix of this size. A greater one would cost more
 # products than the squaring or the root that it saves.
-_REACH_OF_EXP, _REACH_OF_LOG = 1.25, 0.18
+_REACH_OF_EXP, _REACH_OF_LOG = 1.25, 0.35
 
 
 class Task(NamedTuple):
     """`name` is a key of FUNCTIONS, and `order` that of the derivative, which is 0 for f itself.
 
     `rounding` is the arithmetic's epsilon. Series and iterations stop at an error of `truncation`.
-    An eigenvalue up to `angle` below the negative axis takes the branch of those on it.
+    An eigenvalue up to `angle` below the negative axis takes the branch of those on it. A task
+    that `is_quick` may use a less stable method, since what fails will be done again.
     """
 
     name: str
@@ -38,6 +39,7 @@ class Task(NamedTuple):
     truncation: float
     most_error: float
     angle: float
+    is_quick: bool = False
 
 
 class Found(NamedTuple):
@@ -60,13 +62,9 @@ def evaluate(algebra: Algebra, task: Task, A: Matrix, *directions: Matrix) -> tu
     X, doubt, error = FUNCTIONS[task.name](dual, point, task)
     for _ in directions:
         X = X.change
-    X = _unless(algebra, X, algebra.less(error, task.most_error))
+    holds = algebra.less(error, task.most_error)
+    X = algebra.sum((holds / holds, X))
     return X, doubt * task.rounding + 0.0 * algebra.norm(X)
-
-
-def _unless(algebra: Algebra, X: Matrix, holds: Number) -> Matrix:
-    """X, or NaN unless that holds."""
-    return algebra.sum((holds / holds, X))
 
 
 def _squared(x: Number) -> Number:
@@ -145,7 +143,7 @@ def _exp(algebra: Algebra, A: Matrix, task: Task) -> Found:
 
 
 class _Newton(NamedTuple):
-    """Y Z tends to I, and was `residual` away before the last step.
+    """Y Z tends to I, and is `residual` away from it one step before the result.
 
     `bulk` is what |Y| would be if nothing had cancelled in that step, and `condition` the greatest
     bulk |Y^-1| so far. `growth` is 2 to the number of steps.
@@ -161,7 +159,8 @@ class _Newton(NamedTuple):
 
 def _converged(
     algebra: Algebra, step: Callable[[_Newton], _Newton], state: _Newton, task: Task
-) -> Found:
+) -> tuple[_Newton, Number, Number]:
+    """The last state, its doubt, and an error of 1 where it has not converged."""
     # A step takes the residual r to r^2 / 4.
     enough = 2 * task.truncation**0.5
 
@@ -173,16 +172,14 @@ def _converged(
     # Each derivative converges a step after the one before.
     for _ in range(task.order):
         state = step(state)
-    return Found(_unless(algebra, state.Y, holds), doubt * state.growth, 1.0 - holds)
+    return state, doubt * state.growth, 1.0 - holds
 
 
-def _sqrt(algebra: Algebra, A: Matrix, task: Task) -> Found:
+def _coupled_root(algebra: Algebra, A: Matrix, task: Task) -> Found:
     """Denman and Beavers's Y <- (m Y + Z^-1 / m) / 2 and Z <- (m Z + Y^-1 / m) / 2, from A and I.
 
-    The scale m evens out the norms. The product form has one inverse less, but is unstable near the
-    negative axis.
+    The scale m evens out the norms.
     """
-    A = algebra.turned(A, -task.angle) if task.angle else A
 
     def step(state: _Newton, Zi: Matrix | None = None) -> _Newton:
         Y, Z = state[:2]
@@ -200,7 +197,41 @@ def _sqrt(algebra: Algebra, A: Matrix, task: Task) -> Found:
         )
 
     eye, norm = algebra.sum(shift=1.0), algebra.norm(A)
-    X, doubt, error = _converged(algebra, step, step(_Newton(A, eye, 0, norm, 0.0, 1.0), eye), task)
+    end, *rest = _converged(algebra, step, step(_Newton(A, eye, 0, norm, 0.0, 1.0), eye), task)
+    return Found(end.Y, *rest)
+
+
+def _root_by_product(algebra: Algebra, A: Matrix, task: Task) -> Found:
+    """The same iteration on Y and M = Y Z, which takes Z's place in the state.
+
+    That halves the inverses. But at an angle d from the negative axis it errs by eps / d^2, where
+    the coupled form errs by eps / d.
+    """
+
+    def step(state: _Newton) -> _Newton:
+        M, Mi = state.Z, algebra.inverse(state.Z)
+        m, mi = algebra.norm(M), algebra.norm(Mi)
+        scale = algebra.root(square := algebra.root(mi / m))
+        M = algebra.sum((0.25 * square, M), (0.25 / square, Mi), shift=0.5)
+        return _Newton(
+            algebra.product(state.Y, algebra.sum((0.5 / scale, Mi), shift=0.5 * scale)),
+            M,
+            algebra.norm(algebra.sum((1.0, M), shift=-1.0)),
+            square * m,
+            algebra.larger(state.bulk * mi, state.condition),
+            2.0 * state.growth,
+        )
+
+    end, doubt, error = _converged(
+        algebra, step, _Newton(A, A, 1.0, algebra.norm(A), 0.0, 1.0), task
+    )
+    # So near the end, Newton and Schulz's step is as good, and needs no inverse.
+    return Found(algebra.product(end.Y, algebra.sum((-0.5, end.Z), shift=1.5)), doubt, error)
+
+
+def _sqrt(algebra: Algebra, A: Matrix, task: Task) -> Found:
+    A = algebra.turned(A, -task.angle) if task.angle else A
+    X, doubt, error = (_root_by_product if task.is_quick else _coupled_root)(algebra, A, task)
     # X + D has the residual X D + D X, so the error is at least this.
     error = error + residual(algebra, X, X, A) / (2.0 * _squared(algebra.norm(X)))
     return Found(algebra.turned(X, task.angle / 2) if task.angle else X, doubt, error)
@@ -221,7 +252,8 @@ def _sign(algebra: Algebra, A: Matrix, task: Task) -> Found:
             growth=2.0 * state.growth,
         )
 
-    return _converged(algebra, step, _Newton(A, 0.0, 1.0, algebra.norm(A), 0.0, 1.0), task)
+    end, *rest = _converged(algebra, step, _Newton(A, 0.0, 1.0, algebra.norm(A), 0.0, 1.0), task)
+    return Found(end.Y, *rest)
 
 
 def _term_of_log(k: int, x: float) -> float:

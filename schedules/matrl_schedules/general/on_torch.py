@@ -51,7 +51,9 @@ class _OnTorch:
             out = (
                 out.addcmul_(X, weight) if isinstance(weight, Tensor) else out.add_(X, alpha=weight)
             )
-        if shift:
+        if isinstance(shift, Tensor):
+            diagonal(out).add_(shift[:, 0])
+        elif shift:
             diagonal(out).add_(shift)
         return out
 

@@ -63,7 +63,7 @@ def test_for_a_general_matrix(name, A):
     values, V = np.linalg.eig(A.numpy().astype(complex))
     special = {"log": np.log, "exp": np.exp, 0: lambda x: np.sign(x.real)}
     expected = V * special.get(power, lambda x: x**power)(values) @ np.linalg.inv(V)
-    given = A if routine.__module__.startswith("torch") else A.numpy()
+    given = A.numpy() if routine.__module__.startswith("scipy") else A
     assert np.allclose(routine(given, *extra), expected, atol=1e-5)
     assert "UPLO" not in message
 

@@ -31,7 +31,8 @@ FORMS = {
 }
 CALLS = [
     *map(truth.plain, [*truth.CALLS, "sqrt_and_inv_sqrt", "polar", "orthogonalize"]),
-    *(getattr(matrl_fn.linalg, name) for name in matrl_fn.linalg.__all__),
+    *(getattr(matrl_fn.linalg, name) for name in matrl_fn.linalg.__all__ if name != "matrix_power"),
+    lambda A: matrl_fn.linalg.matrix_power(A, 0.3),
     lambda A: matrl_fn.apply(A, torch.tanh),
     lambda A: matrl_fn.frechet_distance(A[..., 0], A, A[..., 1], 2 * A),
     lambda A: matrl_fn.plan("sqrt", A)(A),

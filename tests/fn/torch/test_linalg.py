@@ -42,7 +42,7 @@ def test_the_signatures(name):
 def test_torchs_own_samples_and_gradient_checks():
     command = [sys.executable, "-m", "pytest", "-q", "tests/fn/torch/opinfo.py"]
     done = subprocess.run(command, cwd=truth.ROOT, capture_output=True, text=True)
-    assert done.returncode == 0 and "48 passed" in done.stdout, done.stdout
+    assert done.returncode == 0 and "152 passed" in done.stdout, done.stdout
 
 
 @needs_kernels
