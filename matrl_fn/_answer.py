@@ -133,12 +133,13 @@ class Answer(NamedTuple):
 
     def overwritten(self, members: Sequence[int] | NDArray[Any], other: "Answer") -> "Answer":
         """With some members replaced by a stack. This answer's own tensors may be changed."""
+        places = torch.as_tensor(members, device="cpu")
         for whole, part in zip(self._stacks(), other.results, strict=True):
-            whole[torch.as_tensor(members, device=whole.device)] = part.to(whole)
+            whole[places.to(whole.device)] = part.to(whole)
         if self.saved is None:
             return self
         assert other.saved is not None
-        places = torch.as_tensor(members, device=self.saved.basis.device)
+        places = places.to(self.saved.basis.device)
         return Answer(self.results, self.saved.overwritten(places, other.saved))
 
     def spoiled(self, members: Tensor) -> "Answer":

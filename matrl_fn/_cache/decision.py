@@ -42,7 +42,7 @@ class Decision(NamedTuple):
         return replace(entry, key=untuned.key, status=self.status, direct=not self.schedules)
 
 
-NEEDLESS = Decision("needless")
+TOO_SMALL = Decision("needless")
 _DIRECT_MODE, _UNSCHEDULABLE = Decision("direct mode"), Decision("unschedulable")
 
 
@@ -54,7 +54,7 @@ def decide_at_once(A: Tensor, request: Request) -> Decision | None:
         return _following(request.planned_entry)
     if not request.schedulable:
         return _UNSCHEDULABLE
-    return NEEDLESS if is_needless(A, request) else None
+    return TOO_SMALL if is_small(A, request) else None
 
 
 def decide(prepared: Prepared, request: Request) -> Decision:
@@ -92,14 +92,9 @@ def _following(entry: Entry) -> Decision:
     return Decision(entry.status, entry.schedules, entry)
 
 
-def is_needless(A: Tensor, request: Request) -> bool:
-    """Whether no schedule could win. Muon's always beat an SVD.
-
-    On a CPU, a Cholesky inverse takes less than one product, and LU less than two.
-    """
-    if not A.is_cpu or request.quality:
-        return False
-    return _config.clock().guess(A) < _SMALL_SECONDS or request.function.family == "inverse"
+def is_small(A: Tensor, request: Request) -> bool:
+    """Whether no schedule could win. Muon's always beat an SVD."""
+    return A.is_cpu and not request.quality and _config.clock().guess(A) < _SMALL_SECONDS
 
 
 def untuned_entry(prepared: Prepared, request: Request) -> Entry:

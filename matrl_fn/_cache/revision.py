@@ -14,7 +14,7 @@ from torch import Tensor
 from matrl_fn import _config
 from matrl_fn._cache import jobs, misses, report
 from matrl_fn._cache.cache import STAND_INS, Cache
-from matrl_fn._cache.decision import NEEDLESS, Decision, decide, decide_at_once, untuned_entry
+from matrl_fn._cache.decision import TOO_SMALL, Decision, decide, decide_at_once, untuned_entry
 from matrl_fn._cache.nearest import work
 from matrl_fn._inputs.memory import surviving_exhaustion
 from matrl_fn._inputs.prepared import Prepared
@@ -65,7 +65,7 @@ def before_call(prepared: Prepared, request: Request) -> Decision:
     """The decision, after a search if the call is a miss and can afford one."""
     decision = decide(prepared, request)
     entry, owner = decision.entry, decision.owner
-    if (recorder := _config.recorder() or misses.FOR_RUN) and (owner or decision is NEEDLESS):
+    if (recorder := _config.recorder() or misses.FOR_RUN) and (owner or decision is TOO_SMALL):
         recorder(prepared, request)
     if entry and owner:
         if decision.is_new:

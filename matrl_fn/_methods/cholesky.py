@@ -5,7 +5,6 @@ factor that fails.
 """
 
 import functools
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -46,14 +45,16 @@ def _run(request: Request, source: Source) -> Attempt:
         return Attempt()
 
     def are_regular() -> NDArray[np.bool_]:
-        return _conditions(A, inverse) * judgement.doubt_level(request, source.dtype) < 1
+        all_vary = judgement.live_units(diagonal(A).real, request, source.dtype).all(-1)
+        level = judgement.doubt_level(request, source.dtype)
+        return to_host(all_vary & (_conditions(A, inverse) * level < 1))
 
     # What `pseudo` or `rtol` leaves out is judged against the largest eigenvalue instead.
     second_look = None if request.leaves_out else are_regular
     return products.from_inverse(A, inverse, request, source.dtype, _CODE, second_look)
 
 
-def _conditions(A: Tensor, inverse: Tensor) -> NDArray[Any]:
+def _conditions(A: Tensor, inverse: Tensor) -> Tensor:
     """An estimate of rms(w) / min(w), for the eigenvalues w of A scaled to a unit diagonal.
 
     |A^-1|_F can overstate 1 / min(w) by n^(1/2), but |A^-k|_F^(1/k) only by n^(1/2k). Random
@@ -64,7 +65,7 @@ def _conditions(A: Tensor, inverse: Tensor) -> NDArray[Any]:
     rms = frobenius(times(probes / units, A) / units) / (_PROBES * A.shape[-1]) ** 0.5
     for _ in range(_STEPS):
         rows = times(rows * units, inverse) * units
-    return to_host(rms * (frobenius(rows) / _PROBES**0.5) ** (1 / _STEPS))
+    return rms * (frobenius(rows) / _PROBES**0.5) ** (1 / _STEPS)
 
 
 METHOD = Method("Cholesky", _CODE, _bind, products.derivative)

@@ -79,8 +79,8 @@ def curves(prepared: Prepared, request: Request, entry: Entry) -> dict[str, list
                 _run(part, prepared, request)
                 work["schedule, by step", count] = functools.partial(_run, part, prepared, request)
     if has_eigh(prepared.stack):
-        name = _torchs_name(prepared, request)
-        work[f"torch's {name}", 0] = lambda: _by_torch(name, prepared, request)
+        theirs = _torchs_name(prepared, request)
+        work[f"torch's {theirs}", 0] = lambda: _by_torch(theirs, prepared, request)
     seconds = _config.clock().least(work, prepared.stack.device, _TIMING_SECONDS)
     exact, found = _exact(prepared, request), defaultdict(list)
     for (name, count), run in work.items():

@@ -11,7 +11,7 @@ import torch
 
 from matrl_fn import _config
 from matrl_fn._cache import cache, jobs, nearest
-from matrl_fn._cache.decision import is_needless, untuned_entry
+from matrl_fn._cache.decision import is_small, untuned_entry
 from matrl_fn._cache.key import key_of, without_native_kernels
 from matrl_fn._inputs.prepared import Prepared
 from matrl_fn._methods.schedule import to_tolerance
@@ -85,7 +85,7 @@ def _tuned(
     request, before = task.request, untuned
     if not request.function.schedulable:
         return untuned.direct_because("unschedulable")
-    if is_needless(prepared.stack, request):
+    if is_small(prepared.stack, request):
         return replace(untuned.direct_because("needless"), radius=ANY_SPECTRUM)
     if task.miss_file is not None:
         # A stored entry with this very fingerprint has failed, and must go on serving its own.

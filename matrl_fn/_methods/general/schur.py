@@ -2,6 +2,7 @@
 
 Only here are the eigenvalues known, so every error comes from here. A derivative is a corner of the
 same function of a block triangular matrix: f([[A, E], [0, A]]) = [[f(A), L(A, E)], [0, f(A)]].
+SciPy is imported where it is used, since that takes a while and most programs never come here.
 """
 
 import contextlib
@@ -32,9 +33,9 @@ _CODE = -6
 _EPSILON = TRAITS[torch.float64].epsilon
 # The Schur form finds an eigenvalue to within this * sqrt(n) * eps * |A|.
 _SCHUR_EPSILONS = 4
-# A result must meet its equation to this share. Rounding leaves more only beside an eigenvalue
-# that has no principal value and is defective.
-_MOST_RESIDUAL = 1e-6
+# A result must meet its equation to this share, or else differ from a second one by at most that.
+_MOST_RESIDUAL, _MOST_DIFFERENCE = 1e-6, 1e-2
+_LARGEST = 1e60
 _SHIFT = "Add a multiple of the identity"
 _lock = threading.Lock()
 
@@ -67,8 +68,7 @@ def _run(request: Request, source: Source) -> Attempt:
     with _leaving_nothing():
         for member, (A, *directions) in enumerate(inputs):
             try:
-                X = _of_member(request, source.dtype, A, directions)
-                out[member] = X if np.iscomplexobj(A) else X.real
+                out[member] = _of_member(request, source.dtype, A, directions)
             except _NoValueError as error:
                 if request.raises:
                     raise torch.linalg.LinAlgError(
@@ -80,7 +80,6 @@ def _run(request: Request, source: Source) -> Attempt:
 @contextlib.contextmanager
 def _leaving_nothing() -> Iterator[None]:
     """SciPy warns of what is checked here, and draws from NumPy's global generator."""
-    # Not at the top, since it takes a while. It also adds to the warnings' filters.
     with _lock, warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         state = np.random.get_state()
@@ -96,24 +95,34 @@ def _of_member(request: Request, dtype: torch.dtype, A: Array, directions: list[
     if request.name == "matrix_exp":
         return _corner(scipy.linalg.expm, A, directions)
     # A power of 4 keeps every norm within range, and is exact.
-    unit = (
-        4.0 ** (math.frexp(np.abs(A).max())[1] // 2 - 1)
-        if not 1e-60 < np.abs(A).max() < 1e60
-        else 1.0
-    )
-    schur, exponent = _schur(A / unit), 0.5 if request.name == "matrix_sqrt" else request.exponent
-    if request.name == "matrix_sign":
-        T, f = schur.T, _sign(schur)
-    else:
-        T, f = _principal(schur, exponent, dtype, is_derivative=bool(directions))
-    Q = schur.Q
-    value = Q @ f(T) @ Q.conj().T
-    _check(request.name, A / unit, value, dtype, is_real=not dtype.is_complex)
+    largest = np.abs(A).max()
+    unit = 1.0 if 1 / _LARGEST < largest < _LARGEST else 4.0 ** (math.frexp(largest)[1] // 2 - 1)
+    A, exponent = A / unit, 0.5 if request.name == "matrix_sqrt" else request.exponent
+
+    def of(B: Array, along: list[Array]) -> Array:
+        schur = _schur(B)
+        if request.name == "matrix_sign":
+            T, f = schur.T, _sign(schur)
+        else:
+            T, f = _principal(schur, exponent, dtype, is_derivative=bool(along))
+        Q, Qh = schur.Q, schur.Q.conj().T
+        X = Q @ _corner(f, T, [Qh @ (E / unit) @ Q for E in along]) @ Qh
+        return X if dtype.is_complex else X.real
+
+    X = of(A, [])
+    # SciPy can be wrong in silence. But far from normal, a right result's residual is large too,
+    # so there a second result decides, whose Schur form is another.
+    if not _residual(request.name, A, X) <= _MOST_RESIDUAL + negative_rounding(dtype, len(A))[1]:
+        moved = A * (1 + _EPSILON * (-1) ** np.arange(len(A)))
+        if not np.linalg.norm(of(moved.T, []).T - X) <= _MOST_DIFFERENCE * np.linalg.norm(X):
+            raise _NoValueError(
+                f"is so near a matrix with no principal value that no digit is left. {_SHIFT}"
+            )
     if directions:
-        value = Q @ _corner(f, T, [Q.conj().T @ (E / unit) @ Q for E in directions]) @ Q.conj().T
+        X = of(A, directions)
     elif request.name == "matrix_log":
-        value += math.log(unit) * np.eye(len(A))
-    return value * np.float64(unit) ** exponent
+        X += math.log(unit) * np.eye(len(A))
+    return X * np.float64(unit) ** exponent
 
 
 def _corner(f: Callable[[Array], Array], A: Array, directions: list[Array]) -> Array:
@@ -225,22 +234,17 @@ def _split(
     return Q @ F @ Q.conj().T
 
 
-def _check(name: str, A: Array, X: Array, dtype: torch.dtype, *, is_real: bool) -> None:
-    """SciPy's functions can be wrong in silence."""
+def _residual(name: str, A: Array, X: Array) -> float:
+    """Infinite for a real power, which has no equation."""
     import scipy.linalg
 
-    X, norm = X.real if is_real else X, np.linalg.norm
-    residual = norm(X @ A - A @ X) / (norm(X) * norm(A) or 1.0)
+    norm = np.linalg.norm
+    if name == "matrix_power":
+        return math.inf
     if name == "matrix_sign":
-        residual += norm(X @ X - np.eye(len(A))) / norm(X) ** 2
-    elif name != "matrix_power":
-        image = X @ X if name == "matrix_sqrt" else scipy.linalg.expm(X)
-        residual += norm(image - A) / (norm(A) or 1.0)
-    # The eigenvalues that were taken for zeros account for this much.
-    if not residual <= _MOST_RESIDUAL + negative_rounding(dtype, len(A))[1]:
-        raise _NoValueError(
-            f"is so near a matrix with no principal value that no digit is left. {_SHIFT}"
-        )
+        return float(norm(X @ X - np.eye(len(A))) + norm(X @ A - A @ X) / norm(A))
+    image = X @ X if name == "matrix_sqrt" else scipy.linalg.expm(X)
+    return float(norm(image - A) / (norm(A) or 1.0))
 
 
 METHOD = Method("Schur", _CODE, _bind, protocol.no_derivative)

@@ -67,6 +67,19 @@ def test_so_does_the_last_resort(name, kind, dtype):
     assert all(map(np.array_equal, state, np.random.get_state()[1:3]))
 
 
+@pytest.mark.parametrize("name", ["log", "sqrt", "twelfth"])
+def test_a_large_residual_is_no_error_while_digits_are_left(name):
+    Q = truth.unitary(3, 3)
+    A = Q @ (torch.diag(double([0.5, 1.4, 1.8])) + 2000 * torch.ones(3, 3).triu(1)) @ Q.mT
+    assert general.excess(name, A, call(name, A)) <= 1
+
+
+@pytest.mark.parametrize("name", ["log", "sqrt", "twelfth"])
+def test_a_defective_negative_eigenvalue_that_rounding_has_split(name):
+    Q = truth.unitary(20, 2, 2)
+    assert call(name, Q @ double([[-1, 1], [0, -1]]) @ Q.mT, on_error="nan").isnan().all()
+
+
 @real_dtypes
 def test_exp_where_torch_errs(dtype):
     c, s, e, b = math.cos(0.5), math.sin(0.5), math.e, 1e8

@@ -72,9 +72,3 @@ def test_a_factor_that_rounding_allows_does_not_hide_a_zero(lowest):
     values[-1] = lowest
     with pytest.raises(torch.linalg.LinAlgError, match="singular"):
         matrl_fn.inv(truth.with_spectrum(values))
-
-
-def test_a_cpu_never_searches_for_an_inverse(schedules_win):
-    with truth.counting() as grown:
-        matrl_fn.inv(truth.sample("sqrt", 40, condition=1.1))
-    assert grown["direct"] == 1 and not grown["tuned"] and not grown["misses"]
