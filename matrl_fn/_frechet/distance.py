@@ -1,6 +1,7 @@
 """The public function, and the route that serves every size and every transform."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -216,17 +217,14 @@ def factored(first: _Gaussian, second: _Gaussian) -> _Factored | str:
         if not has_double(cov):
             return "this device has no float64"
     # This takes far less than the pivoted factors, which two singular covariances would waste.
-    if needs_gradient and not any(
-        lapack.is_definite(as_stack(S.detach())).all() for S in covs[::-1]
-    ):
+    stacks = (as_stack(cov.detach()) for cov in reversed(covs))
+    if needs_gradient and not any(lapack.is_definite(stack).all() for stack in stacks):
         return _NONE_DEFINITE
     (ours, our_places), (theirs, their_places) = _members(first), _members(second)
     places = torch.broadcast_tensors(our_places, their_places)
     indices = zip(*(each.flatten().tolist() for each in places), strict=True)
     pairs = [(ours[i], theirs[j]) for i, j in indices]
-    if needs_gradient and not all(
-        gradient.exists(one.factor, other.factor) for one, other in pairs
-    ):
+    if needs_gradient and not all(gradient.exists(x.factor, y.factor) for x, y in pairs):
         return _NONE_DEFINITE
     return _Factored(pairs, places[0].shape)
 
@@ -237,12 +235,15 @@ def _needs_gradient(first: _Gaussian, second: _Gaussian) -> bool:
 
 def _members(gaussian: _Gaussian) -> tuple[list[_Member], Tensor]:
     """Also their places in that list, in the batch's shape."""
-    n = gaussian.cov.shape[-1]
-    batch = _broadcast(gaussian.mean.shape[:-1], gaussian.cov.shape[:-2])
-    means, covs = gaussian.mean.expand(*batch, n), gaussian.cov.expand(*batch, n, n)
-    pairs = zip(means.reshape(-1, n), covs.reshape(-1, n, n), strict=True)
+    *batch, _, n = gaussian.cov.shape
+    # A mean only says how much rounding to allow. Where several share a covariance, their rms does.
+    squares = _widened(gaussian.mean.detach()).abs().square()
+    squares = squares.expand(_broadcast(squares.shape, gaussian.cov.shape[:-1]))
+    copies = squares.numel() // math.prod(gaussian.cov.shape[:-1])
+    means = (squares.sum_to_size(*batch, n) / copies).sqrt()
+    pairs = zip(means.reshape(-1, n), gaussian.cov.reshape(-1, n, n), strict=True)
     members = [_factorised(gaussian._replace(mean=mean, cov=cov)) for mean, cov in pairs]
-    return members, torch.arange(batch.numel(), device="cpu").reshape(batch)
+    return members, torch.arange(len(members), device="cpu").reshape(batch)
 
 
 def _factorised(gaussian: _Gaussian) -> _Member:

@@ -109,6 +109,26 @@ def test_frechet_distance(n):
     assert torch.allclose(found.cpu(), matrl_fn.frechet_distance(*inputs), rtol=1e-4)
 
 
+@pytest.mark.parametrize("name", ["exp", "log", "sign"])
+def test_general_matrices(name):
+    A = torch.diag(torch.tensor([2.0, -1 if name == "sign" else 1, 1])) + 0.1 * torch.randn(2, 3, 3)
+    # Single precision cannot answer this one.
+    A[1] = torch.tensor([[1, 1e4, 0], [0, 1, 0], [0, 0, 1e-6 if name == "log" else -1e12]])
+    fn, G = getattr(matrl_fn.linalg, f"matrix_{name}"), torch.randn(2, 3, 3)
+    B, wide = there(A.requires_grad_()), A.detach().double().requires_grad_()
+    found, expected = fn(B), fn(wide)
+    assert error(found, expected.detach()) <= 1e-5
+    (gradient,) = torch.autograd.grad(found, B, there(G))
+    assert error(gradient[:1], torch.autograd.grad(expected, wide, G.double())[0][:1]) <= 1e-4
+
+
+def test_a_definite_inverse_is_exactly_symmetric():
+    A = torch.cat([truth.sample("sqrt", 40), truth.sample("inv", 40)])
+    with matrl_fn.config(mode="direct"):
+        X = matrl_fn.inv(there(A))
+    assert error(X, exact(A, -1)) <= 1e-5 and torch.equal(X.cpu()[:3], X.cpu()[:3].mT)
+
+
 def test_a_member_that_fails_falls_back_and_a_singular_one_gets_a_second_look():
     A = truth.sample("sqrt", 20, (4,))
     plan = planned("inv_sqrt", "scheduled", there(A), pseudo=True)

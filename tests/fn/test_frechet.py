@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from torch.autograd import gradcheck, gradgradcheck
 
 from matrl_fn import frechet_distance
-from matrl_fn._frechet import distance
+from matrl_fn._frechet import distance, factors
 from tests import truth
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -166,6 +166,15 @@ def test_beside_a_definite_one_a_singular_covariance_has_the_roots_gradient(
         found = gradients_of(*covs)
     monkeypatch.setattr(distance, "factored", lambda *_: "the test says so")
     assert all(truth.error(*pair) <= 1e-10 for pair in zip(found, gradients_of(*covs), strict=True))
+
+
+def test_many_means_share_one_factor(monkeypatch):
+    own, factored = factors.factorise, []
+    monkeypatch.setattr(factors, "factorise", lambda S: factored.append(S) or own(S))
+    means, S = torch.randn(7, 3), torch.eye(3, requires_grad=True)
+    found = frechet_distance(means, S, 0 * means[0], 4 * torch.eye(3))
+    assert len(factored) == 2 and torch.allclose(found, means.square().sum(1) + 3)
+    assert torch.allclose(torch.autograd.grad(found.sum(), S)[0], -7 * torch.eye(3))
 
 
 def test_the_first_call_does_not_load_the_compilers_algebra():

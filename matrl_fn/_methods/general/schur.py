@@ -37,6 +37,7 @@ _SCHUR_EPSILONS = 4
 _MOST_RESIDUAL, _MOST_DIFFERENCE = 1e-6, 1e-2
 _LARGEST = 1e60
 _SHIFT = "Add a multiple of the identity"
+_NO_DIGIT = f"is so near a matrix with no principal value that no digit is left. {_SHIFT}"
 _lock = threading.Lock()
 
 
@@ -45,7 +46,7 @@ class _NoValueError(Exception):
 
 
 class _Schur(NamedTuple):
-    """A = Q T Q^H. `size` is what an eigenvalue's rounding is measured against.
+    """A = Q T Q^H. `size` is that of A in even units, and `error` an eigenvalue's own.
 
     A `is_singular` to the arithmetic's precision even where a defective zero has split apart.
     """
@@ -53,6 +54,7 @@ class _Schur(NamedTuple):
     T: Array
     Q: Array
     size: float
+    error: float
     is_singular: bool
 
 
@@ -69,10 +71,12 @@ def _run(request: Request, source: Source) -> Attempt:
         for member, (A, *directions) in enumerate(inputs):
             try:
                 out[member] = _of_member(request, source.dtype, A, directions)
-            except _NoValueError as error:
+            except (_NoValueError, ValueError) as error:
+                # SciPy raises the second where a step overflows.
+                words = _NO_DIGIT if isinstance(error, ValueError) else error
                 if request.raises:
                     raise torch.linalg.LinAlgError(
-                        f"{request.name}: {source.name(member)} {error}, or pass on_error='nan'."
+                        f"{request.name}: {source.name(member)} {words}, or pass on_error='nan'."
                     ) from None
     return Attempt(Answer([torch.from_numpy(out)]))
 
@@ -115,9 +119,7 @@ def _of_member(request: Request, dtype: torch.dtype, A: Array, directions: list[
     if not _residual(request.name, A, X) <= _MOST_RESIDUAL + negative_rounding(dtype, len(A))[1]:
         moved = A * (1 + _EPSILON * (-1) ** np.arange(len(A)))
         if not np.linalg.norm(of(moved.T, []).T - X) <= _MOST_DIFFERENCE * np.linalg.norm(X):
-            raise _NoValueError(
-                f"is so near a matrix with no principal value that no digit is left. {_SHIFT}"
-            )
+            raise _NoValueError(_NO_DIGIT)
     if directions:
         X = of(A, directions)
     elif request.name == "matrix_log":
@@ -145,17 +147,13 @@ def _schur(A: Array) -> _Schur:
     # takes the features' units out of the rest.
     balanced, first, last, *_ = scipy.linalg.get_lapack_funcs("gebal", [A])(A, scale=1, permute=1)
     core = scipy.linalg.svdvals(balanced[first : last + 1, first : last + 1])
-    size, level = (
-        max(core[0], np.abs(T.diagonal()).max()),
-        _SCHUR_EPSILONS * _EPSILON * len(A) ** 0.5,
-    )
-    return _Schur(np.triu(T), Q, size, bool(core[-1] <= level * core[0] or not T.diagonal().all()))
+    size, share = max(core[0], abs(T.diagonal()).max()), _SCHUR_EPSILONS * _EPSILON * len(A) ** 0.5
+    is_singular = core[-1] <= share * core[0] or not T.diagonal().all()
+    return _Schur(np.triu(T), Q, size, share * size, bool(is_singular))
 
 
 def _sign(schur: _Schur) -> Callable[[Array], Array]:
-    values = schur.T.diagonal()
-    level = _SCHUR_EPSILONS * _EPSILON * len(values) ** 0.5 * schur.size
-    if schur.is_singular or (np.abs(values.real) <= level).any():
+    if schur.is_singular or (abs(schur.T.diagonal().real) <= schur.error).any():
         raise _NoValueError(f"has an eigenvalue on the imaginary axis, which has no sign. {_SHIFT}")
     return lambda T: _split(T, lambda w: w.real > 0, lambda B: np.eye(len(B)), -1.0)
 
@@ -168,18 +166,15 @@ def _principal(
 
     T, values = schur.T.copy(), schur.T.diagonal()
     rounding = negative_rounding(dtype, len(T))[1] * schur.size
-    off_axis = CUT_EPSILONS * (
-        TRAITS[TRAITS[dtype].work].epsilon * abs(values) + _EPSILON * schur.size
-    )
+    epsilon = TRAITS[TRAITS[dtype].work].epsilon
+    off_axis = CUT_EPSILONS * (epsilon * abs(values) + _EPSILON * schur.size)
     is_negative = (values.real <= 0) & (np.abs(values.imag) <= off_axis * dtype.is_complex)
     is_zero = is_negative & (np.abs(values) <= rounding)
     if schur.is_singular or is_zero.any():
         # Rounding moves a zero up as far as down. A root takes the positive ones as they stand,
         # as `sqrt` does, but its derivative among them is infinite.
         level = 2 * np.abs(values[is_zero]).max(initial=0.0) * is_derivative
-        is_zero |= np.abs(values) <= max(
-            level, _SCHUR_EPSILONS * _EPSILON * len(T) ** 0.5 * schur.size
-        )
+        is_zero |= np.abs(values) <= max(level, schur.error)
         np.fill_diagonal(T, np.where(is_zero, 0, values))
         if exponent <= 0:
             raise _NoValueError(f"is singular. {_SHIFT}")
@@ -191,10 +186,8 @@ def _principal(
             "as with A.to(torch.complex128)"
         )
     # Those on the axis take the upper branch, and those just below it are carried round to there.
-    below = is_negative & (values.imag <= 0)
-    turn = (
-        np.exp(-2j * np.abs(np.angle(-values[below])).max(initial=_EPSILON)) if below.any() else 1.0
-    )
+    angles = abs(np.angle(-values[is_negative & (values.imag <= 0)]))
+    turn = np.exp(-2j * angles.max(initial=_EPSILON)) if len(angles) else 1.0
 
     def of_regular(B: Array) -> Array:
         if not exponent:
@@ -203,9 +196,9 @@ def _principal(
             return scipy.linalg.sqrtm(B * turn) / turn**exponent
         return scipy.linalg.fractional_matrix_power(B * turn, exponent) / turn**exponent
 
-    return T, (
-        lambda B: _split(B, lambda w: w != 0, of_regular, 0.0)
-    ) if is_zero.any() else of_regular
+    if not is_zero.any():
+        return T, of_regular
+    return T, lambda B: _split(B, lambda w: w != 0, of_regular, 0.0)
 
 
 def _nilpotent_part(T: Array) -> float:
