@@ -11,6 +11,11 @@ MATRL_INLINE void accumulate(Complexes& total, const Complexes& a, const Complex
   total.imaginary = total.imaginary + a.real * b.imaginary + a.imaginary * b.real;
 }
 
+// On the smallest real matrices, loops whose length is not known would take most of the time, so
+// those sizes are compiled apart. The few x86 processors without AVX2 are not worth that.
+template <class N>
+constexpr bool kHasFixedSizes = std::is_same_v<N, Doubles> && kVectorBytes * kRegisters > 256;
+
 // The size by which LAPACK chooses a pivot.
 MATRL_INLINE Doubles pivot_size(Doubles a) { return magnitude(a); }
 MATRL_INLINE Doubles pivot_size(Complexes a) { return magnitude(a.real) + magnitude(a.imaginary); }

@@ -82,9 +82,8 @@ class LaneMachine {
  private:
   using OnMatrices = void (LaneMachine::*)(const LaneProgram::Line&, size_t) const;
 
-  // On the smallest real matrices, loops whose length is not known would take most of the time.
-  static OnMatrices form_for(size_t n) {
-    if constexpr (std::is_same_v<N, Doubles>) {
+  static OnMatrices form_for([[maybe_unused]] size_t n) {
+    if constexpr (kHasFixedSizes<N>) {
       if (n == 3) return &LaneMachine::of_size<3>;
       if (n == 4) return &LaneMachine::of_size<4>;
     }

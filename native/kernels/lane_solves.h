@@ -74,8 +74,7 @@ class LaneSolver {
  private:
   // Returns the lanes on which LAPACK would succeed too.
   Mask solve_staged() const {
-    // On the smallest real matrices, loops whose length is not known would take most of the time.
-    if constexpr (std::is_same_v<N, Doubles>) {
+    if constexpr (kHasFixedSizes<N>) {
       if (n_ == 3) return of_size<3>();
       if (n_ == 4) return of_size<4>();
     }

@@ -17,7 +17,7 @@ from matrl_fn._inputs.stacks import in_safe_range, safe_unit
 from matrl_fn._methods.band import fractions
 from matrl_fn._methods.band.reduction import Interval, Reduced
 from matrl_schedules.backends import native
-from matrl_schedules.backends.hermitian import diagonal, from_lower, plus_adjoint
+from matrl_schedules.backends.hermitian import diagonal, plus_adjoint
 from matrl_schedules.backends.native import PartialFractions
 from matrl_schedules.scalars import Scalar
 
@@ -126,8 +126,9 @@ def along(state: State, E: Tensor, request: Request, index: int, *, adjoint: boo
 
 
 def _of_band(band: Tensor, terms: PartialFractions, like: Tensor) -> Tensor:
-    native.sum_inverses(band, terms, out := torch.empty_like(like))
-    return from_lower(out)
+    native.sum_inverses(band, terms, lower := torch.zeros_like(like))
+    diagonal(lower).mul_(0.5)
+    return plus_adjoint(lower)
 
 
 def _lowest_projector(band: Tensor, lift: float, like: Tensor) -> Tensor:
