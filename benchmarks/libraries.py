@@ -144,7 +144,7 @@ def main():
                 f"{library} {metadata.version(library)}",
                 words,
                 f"{statistics.median(times['torch']) * 1e3:.0f}",
-                f"**{common.ratio(times['torch'], times['ours']):.1f}x**",
+                f"**{common.ratio(times['torch'], times['ours']):.2f}x**",
                 f"{float((found - expected).norm() / expected.norm()):.0e}",
             )
 

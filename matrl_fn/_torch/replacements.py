@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from matrl_fn import _call
+from matrl_fn._inputs.dtypes import TRAITS
 from matrl_fn._inputs.request import Request
 from matrl_fn._torch import decompositions, solves
 from matrl_schedules.backends import native, native_direct
@@ -42,9 +43,12 @@ def _matrix_exp(A: Tensor) -> Tensor | None:
 
 
 def _any_matrix_exp(A: Tensor) -> Tensor:
-    # That raises torch's own errors.
-    shape = torch.linalg.matrix_exp(A.to("meta")).shape
-    return _call.general(A, _EXP, warn=False).detach() if A.numel() else A.new_empty(shape)
+    if A.ndim < 2 or A.shape[-1] != A.shape[-2] or A.dtype not in TRAITS:
+        raise RuntimeError(
+            "linalg.matrix_exp takes square matrices of a floating or complex dtype, but got "
+            f"{A.dtype} of shape {tuple(A.shape)}"
+        )
+    return _call.general(A, _EXP, warn=False).detach() if A.numel() else A.clone()
 
 
 def _triangular(A: Tensor) -> Tensor:
