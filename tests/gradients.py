@@ -37,9 +37,7 @@ KINDS_ON_BAND = ["repeated", "clustered", "ill-conditioned", "low rank, damped",
 # A derivative inherits the result's error, and adds its own.
 TOLS = 10
 # An input counts as within a few roundings of the caller's at this many epsilons of its norm.
-ROUNDINGS = 4
-# The worst of those is sought among this many, and among more for as long as a doubt remains.
-DRAWS, MOST_DRAWS = 24, 240
+ROUNDINGS, DRAWS = 4, 24
 
 
 class Case(NamedTuple):
@@ -131,12 +129,9 @@ def excess(case, *, forward=False):
     other = exact(case, A, torch.randn_like(G), forward=forward)
     allowed *= (torch.linalg.matrix_norm(other) / torch.linalg.matrix_norm(expected)).clamp(min=1)
     # Where the condition puts that out of reach, it may be the derivative at a nearby matrix.
-    for count in range(1, MOST_DRAWS + 1):
-        nearby = exact(case, _nudged(case, A), G, forward=forward)
-        allowed = truth.errors(nearby, expected).clamp(min=allowed)
-        if count >= DRAWS and (errors <= allowed).all():
-            break
-    return float((errors / allowed).max())
+    nearby = (exact(case, _nudged(case, A), G, forward=forward) for _ in range(DRAWS))
+    moved = torch.stack([truth.errors(X, expected) for X in nearby]).amax(0)
+    return float((errors / moved.clamp(min=allowed)).max())
 
 
 def _nudged(case, A):
