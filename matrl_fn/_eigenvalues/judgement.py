@@ -148,6 +148,14 @@ def lifted(eigen: Eigen, spared: Tensor | None = None) -> tuple[Eigen, Tensor | 
     return Eigen(eigen.values - depth, eigen.rows, least_ratio=0.0), shares
 
 
+def tie_level(dtype: torch.dtype) -> float:
+    """Eigenvalues within this share of the largest may be mixed up, unless found in float64.
+
+    That matters to the derivative with `lift`, which follows the lowest one's vector alone.
+    """
+    return 0.0 if dtype.to_real() == torch.float64 else _DOUBT_EPSILONS * _epsilons(dtype)[0]
+
+
 def lowest_is_zero(eigen: Eigen, units: Tensor, request: Request, dtype: torch.dtype) -> Tensor:
     """A column that marks the members whose negative eigenvalues are all rounding."""
     sizes = eigen.values.abs()

@@ -100,7 +100,7 @@ def _run(request: Request, source: Source) -> Attempt:
     if needs.nothing or max(eigen.least_ratio, eigen.least_size * keeps_negatives) > level:
         return Attempt(_as_they_are(eigen, damping, request))
     if not (needs.zeros_for_result or needs.zeros_for_derivative):
-        return Attempt(_by_rules(eigen, source, request))
+        return _by_rules(eigen, source, request)
     # Only the members with an eigenvalue near or below zero pay for the search.
     sizes = eigen.values.abs() if keeps_negatives else eigen.values
     doubtful = marked(sizes.amin(-1) <= level * sizes.amax(-1).clamp_(min=0))
@@ -116,11 +116,16 @@ def _as_they_are(eigen: Eigen, damping: Damping, request: Request) -> Answer:
     return assembled(Settled(values), eigen.rows, request)
 
 
-def _by_rules(eigen: Eigen, source: Source, request: Request) -> Answer:
+def _by_rules(eigen: Eigen, source: Source, request: Request) -> Attempt:
     """For a call that need not tell which eigenvalues are zero."""
-    eigen, lowest = judgement.lifted(eigen) if request.lift else (eigen, None)
-    settled = judgement.settle(eigen, request, source)._replace(lowest=lowest)
-    return assembled(_unmagnified(settled, eigen, source, request), eigen.rows, request)
+    raised, lowest = judgement.lifted(eigen) if request.lift else (eigen, None)
+    settled = judgement.settle(raised, request, source)._replace(lowest=lowest)
+    answer = assembled(_unmagnified(settled, raised, source, request), eigen.rows, request)
+    if lowest is None or not request.keep or not (level := judgement.tie_level(eigen.values.dtype)):
+        return Attempt(answer)
+    near_lowest = raised.values <= level * eigen.values.abs().amax(-1, keepdim=True)
+    is_tied = (near_lowest.sum(-1) > 1) & lowest.any(-1)
+    return Attempt(answer, marked(is_tied), Hints(in_double=True, quiet=True), again=True)
 
 
 def _unmagnified(settled: Settled, eigen: Eigen, source: Source, request: Request) -> Settled:

@@ -7,7 +7,7 @@ import torch
 from torch.autograd import gradcheck, gradgradcheck
 
 import matrl_fn
-from tests import truth
+from tests import gradients, truth
 from tests.band import on_band, skip_without_band
 from tests.truth import CALLS, error
 
@@ -134,6 +134,21 @@ def test_the_gradient_at_a_tiny_damping(wrapped):
     call = torch.compile(loss, fullgraph=True, backend="aot_eager") if wrapped else loss
     (gradient,) = torch.autograd.grad(call(A.requires_grad_()), A)
     assert torch.allclose(gradient, torch.diag(torch.tensor([-1 / 16, 1 / 16])))
+
+
+@pytest.mark.parametrize("forward", [False, True])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
+@pytest.mark.parametrize(("n", "native"), [(12, "0"), (12, "1"), (260, "1")])
+def test_the_derivative_follows_the_lowest_of_a_near_tie(n, native, dtype, forward, monkeypatch):
+    """Single precision cannot tell the first member's two lowest eigenvalues apart."""
+    monkeypatch.setenv("MATRL_FN_NATIVE", native)
+    values = truth.spread(n, batch=(2,))
+    values[:, -2:] = torch.tensor([[-0.1, -0.1 + 4e-7], [-0.1, 0.1]])
+    A = truth.with_spectrum(values, dtype)
+    case, G = gradients.Case("log", A, {"lift": True, "damping": 0.5}), torch.randn_like(A)
+    with matrl_fn.config(mode="direct"):
+        found = gradients.found(case, G, forward=forward)
+    assert error(found, gradients.exact(case, A.to(truth.wide(dtype)), G, forward=forward)) <= 1e-4
 
 
 def test_shampoo_steps_stay_short_on_bfloat16_gradients():

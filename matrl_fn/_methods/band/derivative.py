@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from matrl_fn._eigenvalues.judgement import tie_level
 from matrl_fn._inputs.dtypes import TRAITS
 from matrl_fn._inputs.request import Request
 from matrl_fn._inputs.stacks import in_safe_range, safe_unit
@@ -52,8 +53,9 @@ class State(NamedTuple):
         n, shift, lift = len(reduced.features), interval.shift, interval.lift
         low = min(interval.low, 0.0) if reduced.rows < n else interval.low
         if lift:
-            damping = shift - lift
-            if native.count_eigenvalues(reduced.band, [_MOST_GAP * damping - lift])[0] < 2:
+            gaps = tie_level(reduced.basis.dtype) * interval.high, _MOST_GAP * (shift - lift)
+            tied, near = native.count_eigenvalues(reduced.band, [gap - lift for gap in gaps])
+            if tied > 1 or near < 2:
                 return None
         elif low < 0 and (request.clamp or shift < -_CLEARANCE * low):
             return None
