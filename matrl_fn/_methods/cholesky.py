@@ -31,10 +31,9 @@ def _bind(kind: Kind) -> Bound | Refusal:
     if not kind.request.function.inverts:
         return protocol.OTHER_FUNCTION
     is_tiled = kind.reach is not None and not kind.dtype.is_complex and native.tiles_size(kind.size)
+    kernels = "native Cholesky factor ({})" if is_tiled else "torch"
     run = protocol.on_tested(functools.partial(_run, kind.request))
-    return products.refusal(kind) or Bound(
-        run, "native Cholesky factor ({})" if is_tiled else "torch"
-    )
+    return products.refusal(kind) or Bound(run, kernels)
 
 
 def _run(request: Request, source: Source) -> Attempt:

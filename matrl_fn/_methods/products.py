@@ -18,7 +18,7 @@ from matrl_fn._inputs.stacks import as_stack, to_host
 from matrl_fn._methods import protocol
 from matrl_fn._methods.protocol import Attempt, Bound, Kind, Method, Point, Refusal
 from matrl_schedules.backends import lapack, native_direct, routines
-from matrl_schedules.backends.hermitian import diagonal, frobenius
+from matrl_schedules.backends.hermitian import frobenius
 from matrl_schedules.backends.kernels import Kernels
 
 _CODE = -1
@@ -65,9 +65,8 @@ def _bind_fused(kind: Kind) -> Bound | Refusal:
 
 def _bind(kind: Kind) -> Bound | Refusal:
     kernels = "torch's LU" if kind.request.function.inverts else "torch"
-    return refusal(kind) or Bound(
-        protocol.on_tested(functools.partial(_run, kind.request)), kernels
-    )
+    run = protocol.on_tested(functools.partial(_run, kind.request))
+    return refusal(kind) or Bound(run, kernels)
 
 
 def _answer(X: Tensor, request: Request, code: int = _CODE) -> Answer:
@@ -98,8 +97,7 @@ def _run(request: Request, source: Source) -> Attempt:
     A, exponent = damped(source), int(request.function.powers[0])
     if exponent > 0:
         return Attempt(_answer(A.clone() if exponent == 1 else _by_squaring(A, exponent), request))
-    inverse, failed = lapack.inverse(A)
-    diagonal(inverse).masked_fill_(failed[:, None] != 0, torch.nan)
+    inverse = lapack.inverse_or_nan(A)
     # LU solves A X = I. So of the ways to square X, it is X X^H whose product with A is accurate.
     base = inverse.mH.resolve_conj() if exponent == -1 else inverse
     return from_inverse(A, base, request, source.dtype)._replace(hints=Hints(in_double=True))
@@ -152,9 +150,8 @@ def derivative(point: Point, G: Tensor) -> Attempt:
         out = routines.inverse_derivative(point.result, G)
     else:
         base = with_added(A, request.damping) if request.damping else A
-        out = routines.power_derivative(exponent)(
-            lapack.inverse(base)[0] if exponent < 0 else base, G
-        )
+        base = lapack.inverse(base) if exponent < 0 else base
+        out = routines.power_derivative(exponent)(base, G)
     return Attempt(Answer([out]))
 
 

@@ -33,13 +33,10 @@ class Replacement(NamedTuple):
 
 def _matrix_exp(A: Tensor) -> Tensor | None:
     """In any batch, since on one small matrix ours is as fast and torch's less accurate."""
-    if not (A.ndim >= 2 and A.numel() and A.shape[-1] == A.shape[-2] and native_direct.serves(A)):
+    is_square = A.ndim >= 2 and A.numel() and A.shape[-1] == A.shape[-2]
+    if not (is_square and native_direct.serves(A) and A.shape[-1] <= native.reach().general):
         return None
-    return (
-        _call.general(A, _EXP, warn=False).detach()
-        if A.shape[-1] <= native.reach().general
-        else None
-    )
+    return _call.general(A, _EXP, warn=False).detach()
 
 
 def _any_matrix_exp(A: Tensor) -> Tensor:

@@ -152,7 +152,7 @@ def _by_torch(name: str, prepared: Prepared, request: Request) -> list[Tensor]:
         if name == "Cholesky":
             return [torch.cholesky_inverse(torch.linalg.cholesky(A.cpu() if A.is_mps else A))]
         exponent = int(function.powers[0])
-        return [lapack.inverse(A)[0] if name == "LU" else torch.linalg.matrix_power(A, exponent)]
+        return [lapack.inverse(A) if name == "LU" else torch.linalg.matrix_power(A, exponent)]
     values, V = torch.linalg.eigh(A)
     if request.lift:
         values = values - values[:, :1].clamp(max=0)

@@ -111,10 +111,7 @@ def inverse(A: Tensor) -> Tensor | None:
     is_tiled = native.tiles_faster(A)
     if is_tiled and native.factors_faster(A.shape[-1]):
         G = native.inverse_factor(A)
-        return (
-            None
-            if np.isnan(G.numpy()[:, 0, 0]).all()
-            else from_inverse_factor(G, torch.empty_like(G))
-        )
+        all_failed = np.isnan(G.numpy()[:, 0, 0]).all()
+        return None if all_failed else from_inverse_factor(G, torch.empty_like(G))
     factor = TiledFactor(A) if is_tiled else Factor(A)
     return None if factor.nan_unless_definite().isnan().all() else factor.inverse()

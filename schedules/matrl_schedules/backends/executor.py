@@ -58,7 +58,7 @@ class Executor:
         kind, kernels = instruction.kind, self._kernels
         operands = [registers[register] for register in instruction.operands]
         if kind == "inverse":
-            return lapack.inverse(operands[0].mT)[0].mT
+            return lapack.inverse(operands[0].mT).mT
         if kind == "spd_inverse":
             self._spare.clear()  # to make room for the factor
             return kernels.spd_inverse(operands[0], operands[0] if instruction.last_reads else None)

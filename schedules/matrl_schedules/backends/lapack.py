@@ -57,10 +57,22 @@ def eigvalsh(A: Tensor) -> Tensor:
     return torch.cat([torch.linalg.eigvalsh(part).cpu() for part in parts])
 
 
-def inverse(A: Tensor) -> tuple[Tensor, Tensor]:
+def inverse(A: Tensor) -> Tensor:
+    """In column order. A singular member's may hold anything."""
+    return _inverse_ex(A)[0]
+
+
+def inverse_or_nan(A: Tensor) -> Tensor:
+    """In column order, with NaN on the diagonal of a singular member."""
+    X, failed = _inverse_ex(A)
+    X.diagonal(0, -2, -1).masked_fill_(failed[:, None] != 0, torch.nan)
+    return X
+
+
+def _inverse_ex(A: Tensor) -> tuple[Tensor, Tensor]:
     """As `torch.linalg.inv_ex`: the inverses in column order, and which failed."""
     if A.is_mps:  # which cannot solve with an LU factor in every release of torch
-        X, failed = inverse(A.cpu())
+        X, failed = _inverse_ex(A.cpu())
         return X.to(A.device), failed.to(A.device)
     if _has_batched_lu(A):
         return torch.linalg.inv_ex(A)

@@ -40,9 +40,7 @@ class _OnTorch:
 
     def inverse(self, X: Tensor) -> Tensor:
         # The transposes are in LAPACK's layout, which saves two transposing copies.
-        inverse, failed = lapack.inverse(X.mT)
-        diagonal(inverse).masked_fill_(failed[:, None] != 0, torch.nan)
-        return inverse.mT
+        return lapack.inverse_or_nan(X.mT).mT
 
     def sum(self, *terms: tuple[Number, Tensor], shift: Number = 0.0) -> Tensor:
         out = native.new_empty(self._like, self._like.shape)
