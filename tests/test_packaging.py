@@ -94,6 +94,7 @@ def test_a_repaired_wheel_passes_the_tests_that_cibuildwheel_runs(tmp_path):
     python("-m", "auditwheel", "repair", built("wheel", tmp_path / "dist"), cwd=tmp_path, PATH=path)
     (wheel,) = tmp_path.glob("wheelhouse/*-manylinux*.whl")
     assert not any(".libs/" in name for name in zipfile.ZipFile(wheel).namelist())
+    assert "kernels   native executor" in installed_and_run(wheel, tmp_path, CXX="no-compiler")
     folder = environment_with_dependencies(tmp_path)
     shell(f"CXX=no-compiler env/bin/python -m pip install -I --no-deps {wheel}", folder)
     where = shell("env/bin/python -c 'import matrl_fn; print(matrl_fn.__file__)'", folder)

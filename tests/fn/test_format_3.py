@@ -29,8 +29,12 @@ def old():
 
 @pytest.mark.parametrize("number", range(1, format.FORMAT + 1))
 def test_every_format_has_its_files(number):
-    export = FIXTURES.with_name(f"format{number}") / "export.json"
-    assert json.loads(export.read_text())["format"] == number
+    folder = FIXTURES.with_name(f"format{number}")
+    for path in (folder / "export.json", folder / "plan.json", next(folder.glob("cache/*.json"))):
+        assert json.loads(path.read_text())["format"] == number
+    assert all(
+        (folder / name).exists() for name in ("pickles.pt", "state_dicts.pt", "exported.pt2")
+    )
 
 
 def test_the_export_opens_whole_and_its_steps_mean_the_same():
