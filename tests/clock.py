@@ -1,5 +1,6 @@
 """Clocks for the tuner. Under the simulated one, a search finds the same schedule on every run."""
 
+import functools
 from dataclasses import dataclass
 
 from matrl_fn import _config
@@ -58,6 +59,11 @@ class Simulated(Clock):
         if name == "coarse":
             return PRODUCT_SECONDS * (0.5 if has_fast_bfloat16(device) else 100)
         return PRODUCT_SECONDS * KERNELS.get(name, 1.0)
+
+    def least(self, contenders, *others, **options):
+        """The times are known beforehand, so a contender need not run again in every round."""
+        once = {name: functools.cache(work) for name, work in contenders.items()}
+        return super().least(once, *others, **options)
 
     def let_schedules_win(self):
         """On a machine this slow to decompose, no call is small, and every miss repays a search."""

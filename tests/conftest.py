@@ -3,6 +3,7 @@ import contextlib
 import pytest
 
 from tests.clock import Simulated, using
+from tests.native.common import threads
 
 # The tests that run on a GPU do without it.
 with contextlib.suppress(ModuleNotFoundError):
@@ -30,6 +31,13 @@ def clock():
 def torch_kernels(monkeypatch):
     """For tests of what runs on accelerators, and on a CPU without the native kernels."""
     monkeypatch.setenv("MATRL_FN_NATIVE", "0")
+
+
+@pytest.fixture
+def two_threads():
+    """`make test` gives each process one thread, which would hide a fault between threads."""
+    with threads(2):
+        yield
 
 
 @pytest.fixture

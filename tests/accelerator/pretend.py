@@ -98,9 +98,10 @@ def capturing():
 def on_tensor_cores(left, right):
     """The product of TF32 factors, with the sum truncated to float32 as it grows."""
     wide, total = torch.promote_types(left.dtype, torch.float64), 0
-    columns, rows = in_tf32(left).split(TERMS_AT_ONCE, -1), in_tf32(right).split(TERMS_AT_ONCE, -2)
+    columns = in_tf32(left).to(wide).split(TERMS_AT_ONCE, -1)
+    rows = in_tf32(right).to(wide).split(TERMS_AT_ONCE, -2)
     for some_columns, some_rows in zip(columns, rows, strict=True):
-        total = (total + some_columns.to(wide) @ some_rows.to(wide)).contiguous()
+        total = (some_columns @ some_rows).add_(total).contiguous()
         total.view(torch.int64).bitwise_and_(-1 << 29)  # float32 lacks float64's last 29 bits
     return total.to(left.dtype)
 
@@ -114,7 +115,7 @@ def in_tf32(X):
 
 def tree_map(change, X):
     """As torch's own, which would take most of the time of an operation."""
-    if isinstance(X, list | tuple):
+    if isinstance(X, (list, tuple)):
         return (list if isinstance(X, list) else tuple)([tree_map(change, each) for each in X])
     if isinstance(X, dict):
         return {name: tree_map(change, each) for name, each in X.items()}
@@ -155,7 +156,8 @@ class Remote(torch.Tensor):
     @classmethod
     def __torch_dispatch__(cls, operator, types, args=(), kwargs=None):
         kwargs, keys = kwargs or {}, torch._C.DispatchKey
-        if any(X.is_meta for X in tree_leaves(args)):
+        tensors = tree_leaves((args, kwargs))
+        if any(X.is_meta for X in tensors):
             # Forward mode finds the shape of a product with lazy zeros in this way.
             return operator(
                 *tree_map(lambda X: torch.empty_like(getattr(X, "held", X), device="meta"), args)
@@ -166,9 +168,9 @@ class Remote(torch.Tensor):
             return operator.decompose(*args, **kwargs)
         name = operator.overloadpacket.__name__
         to_host = "device" in kwargs and kwargs["device"] == torch.device("cpu")
-        _refuse_or_count(name, args, kwargs, to_host)
+        _refuse_or_count(name, args, tensors, to_host)
 
-        owners = {id(X.held): X for X in tree_leaves((args, kwargs)) if isinstance(X, Remote)}
+        owners = {id(X.held): X for X in tensors if isinstance(X, Remote)}
         args, kwargs = tree_map(lambda X: getattr(X, "held", X), (args, kwargs))
         if name in PRODUCTS:
             args, first = list(args), PRODUCTS[name]
@@ -219,11 +221,10 @@ def _is_lacking(name, A):
     return name == "_linalg_eigh" and A.shape[:-2].numel() > MOST_IN_CUDAS_EIGH
 
 
-def _refuse_or_count(name, args, kwargs, to_host):
+def _refuse_or_count(name, args, tensors, to_host):
     if _is_lacking(name, args[0]):
         raise NotImplementedError(f"{state.kind} has no {name} for this input")
     indices = [X for X in args[1] if X is not None] if name in INDEXES else []
-    tensors = tree_leaves((args, kwargs))
     on_host = [X for X in tensors if X.ndim and not isinstance(X, Remote)]
     if name != "copy_" and any(all(X is not index for index in indices) for X in on_host):
         raise RuntimeError(f"{name} was given tensors on two devices")

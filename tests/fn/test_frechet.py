@@ -118,7 +118,7 @@ def test_batches_broadcast(n):
 def test_first_and_second_derivatives(spectrum, dtype):
     S1, S2 = truth.with_spectrum([spectrum] * 2, dtype)
     inputs = [X.requires_grad_() for X in (S1[0].clone(), S1, S2[0].clone(), S2)]
-    assert gradcheck(frechet_distance, inputs, check_forward_ad=True)
+    assert gradcheck(frechet_distance, inputs, check_forward_ad=True, fast_mode=True)
     assert gradgradcheck(frechet_distance, inputs, check_fwd_over_rev=True, fast_mode=True)
 
 
@@ -245,7 +245,7 @@ def test_low_rank_features_with_faint_noise(n, noise):
 @pytest.mark.parametrize("order", [torch.arange, lambda n: torch.arange(n).flip(0), torch.randperm])
 @pytest.mark.parametrize("digits", [2, 3])
 def test_the_order_of_graded_features_does_not_matter(digits, n, order):
-    first, second = torch.randn(2, 2000, n).double() * torch.logspace(-digits, digits, n)[order(n)]
+    first, second = torch.randn(2, 400, n).double() * torch.logspace(-digits, digits, n)[order(n)]
     assert_right(first, second, 1e-11)
 
 

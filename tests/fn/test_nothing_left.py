@@ -68,7 +68,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_as_a_new_threads_first_parallel_work(name, schedules_win):
+def test_as_a_new_threads_first_parallel_work(name, schedules_win, two_threads):
     call, n, batch = CALLS[name]
     A = truth.sample("sqrt", n, batch)
     matrl_fn.optim.Muon([A])  # torch changes the warnings' filters as it loads its compiler

@@ -4,7 +4,7 @@ from matrl_schedules.backends import native
 
 
 @pytest.fixture(autouse=True)
-def kernels_are_on(monkeypatch):
+def kernels_are_on(monkeypatch, two_threads):
     if not native.INSTRUCTION_SETS:
         pytest.skip("the native kernels are not built")
     monkeypatch.delenv("MATRL_FN_NATIVE", raising=False)

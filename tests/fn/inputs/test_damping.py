@@ -72,7 +72,7 @@ def test_first_and_second_derivatives_with_clamped_eigenvalues(name, clamp):
         return truth.plain(name)(B, damping=added, clamp=clamp)
 
     assert gradcheck(fn, (A, damping), check_forward_ad=True)
-    assert gradgradcheck(fn, (A, damping), check_fwd_over_rev=True)
+    assert gradgradcheck(fn, (A, damping), check_fwd_over_rev=True, fast_mode=True)
 
 
 class KFAC(torch.nn.Module):

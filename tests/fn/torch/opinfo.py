@@ -16,6 +16,12 @@ from tests import truth
 from tests.fn.torch.test_linalg import every_dtype, every_name, listed
 
 
+def for_gradients(info, dtype):
+    """Of a long list, only every fifth sample. Its options repeat in cycles of 2, 3 or 4."""
+    samples = list(info.sample_inputs("cpu", dtype, requires_grad=True))
+    return samples[:: 5 if len(samples) > 40 else 1]
+
+
 @pytest.fixture
 def at_any_size(monkeypatch):
     for name in ("_LEAST_ENTRIES", "_LEAST_ENTRIES_WITH_GRADIENT", "_LEAST_IN_LANES"):
@@ -48,7 +54,7 @@ def test_torchs_own_samples(name, dtype, ours, ran, at_any_size):
 @every_name
 def test_torchs_own_gradient_checks(name, dtype, ours, ran, at_any_size):
     (info,) = (each for each in op_db if each.name == f"linalg.{name}")
-    for sample in info.sample_inputs("cpu", dtype, requires_grad=True):
+    for sample in for_gradients(info, dtype):
 
         def fn(A, sample=sample):
             found = info.gradcheck_wrapper(
@@ -117,7 +123,7 @@ def test_the_other_replaced_operators_on_torchs_samples(name, dtype, by_torch, i
 
 
 def check_gradients(info, fn, dtype):
-    for sample in info.sample_inputs("cpu", dtype, requires_grad=True):
+    for sample in for_gradients(info, dtype):
         tensors = [X for X in (sample.input, *sample.args) if torch.is_tensor(X)]
 
         def wrapped(*given, sample=sample):
