@@ -9,16 +9,18 @@ STRICT := $(VENV)/.ready-strict-$(TORCH)
 CPP := $(wildcard native/*.* native/kernels/*.* tests/native/*.cpp)
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(CPP)
 INSTALL := $(BIN)/python -m pip install --quiet "torch==$(TORCH)" --editable ".[dev]"
-# Two processes share the cores, so their idle threads must sleep and not spin.
-IN_PARALLEL := OMP_WAIT_POLICY=PASSIVE $(BIN)/python -m pytest --numprocesses=2 --dist=worksteal
+# Two processes share the cores. So each has one thread, and any that a test adds must not spin.
+IN_PARALLEL := OMP_NUM_THREADS=1 OMP_WAIT_POLICY=PASSIVE $(BIN)/python -m pytest --numprocesses=2 --dist=worksteal
 # What must also hold with the native kernels off, as on an accelerator.
-CORE := tests/schedules $(addprefix tests/fn/,inputs derivatives methods/test_formed_covariances.py test_functions.py test_plan.py test_promise.py)
+CORE := $(addprefix tests/schedules/,backends/test_deflation.py backends/test_kernels.py checks/test_bounds.py steps)
+CORE += $(addprefix tests/fn/,inputs derivatives methods/test_formed_covariances.py test_functions.py test_plan.py test_promise.py)
 
-.PHONY: demo test lint bench test-sanitized test-wide test-aarch64 test-installs test-versions test-suite pack-gpu test-gpu
+.PHONY: demo test lint bench bench-peers test-sanitized test-wide test-aarch64 test-installs test-versions test-suite pack-gpu test-gpu
 
 demo: $(READY)
-	$(BIN)/python -m examples.covariance_pooling
-	$(BIN)/python -m examples.whiten_photographs
+	for name in miss_and_hit whiten_photographs covariance_pooling; do \
+		echo; $(BIN)/python -m examples.$$name || exit 1; \
+	done
 
 test: lint
 	$(IN_PARALLEL)
@@ -37,6 +39,12 @@ bench: $(READY)
 	for name in headlines gain programs speed_map swaps libraries pretrained frechet general overheads muon promise gradients general_promise accelerator shampoo mechanisms threads paper; do \
 		$(BIN)/python -m benchmarks.$$name || exit 1; \
 	done
+	$(MAKE) bench-peers
+
+# torch has had a root and a polar decomposition of its own since 2.14.
+bench-peers:
+	$(MAKE) TORCH=2.14.1 VENV=build/torch-2.14.1 build/torch-2.14.1/.ready-2.14.1
+	build/torch-2.14.1/bin/python -m benchmarks.torch_peers
 
 # Needs GCC on Linux. Python itself is not instrumented, so the runtimes are loaded ahead of it.
 test-sanitized: $(READY)
@@ -86,15 +94,14 @@ test-gpu:
 test-installs: $(READY)
 	$(BIN)/python -m pytest tests/test_packaging.py -m compiles -rP
 
+# The tests' own build comes first, so that one compilation serves every target.
 $(READY): $(BUILD_INPUTS)
-	$(PYTHON) -m venv $(VENV)
-	$(INSTALL)
-	rm -f $(VENV)/.ready-*
+	$(MAKE) --no-print-directory $(STRICT) || $(INSTALL)
 	touch $@
 
-# The same, but the kernels must compile, and with no warning.
+# The kernels must compile, and with no warning.
 $(STRICT): $(BUILD_INPUTS)
 	$(PYTHON) -m venv $(VENV)
-	MATRL_FN_REQUIRE_NATIVE=1 $(INSTALL) -C cmake.define.MATRL_STRICT=ON
 	rm -f $(VENV)/.ready-*
+	MATRL_FN_REQUIRE_NATIVE=1 $(INSTALL) -C cmake.define.MATRL_STRICT=ON
 	touch $@ $(READY)

@@ -182,17 +182,12 @@ def cold_and_warm(name):
 
 def main(word=""):
     columns = "program", "torch s", "cold", "warm", "searches, cold", "error", "torch's error"
-    headlines = []
     with common.table(not word and "programs", *columns) as row:
         for name in (name for name in PROGRAMS if word in name):
             (cold, warm), title = cold_and_warm(name), PROGRAMS[name].__doc__
             gains = [f"**{theirs / ours:.1f}x**" for (theirs, ours), _, _ in (cold, warm)]
             errors = (f"{error:.0e}" if error else "-" for error in reversed(cold[1]))
             row(title, f"{cold[0][0]:.1f}", *gains, cold[2], *errors)
-            headlines.append((title.partition(":")[0], *gains))
-    with common.table(not word and "headline programs", "program", "cold", "warm") as row:
-        for cells in headlines:
-            row(*cells)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,8 @@ WORD selects workloads by name; "largest" runs the n = 5043 case alone.
 import statistics
 import sys
 
+import torch
+
 import matrl_fn
 from benchmarks import common
 from benchmarks.workloads import LARGEST, WORKLOADS, label
@@ -21,14 +23,15 @@ def answered_by(workload, A):
     if grown["scheduled"]:
         return "schedule" + ", fell back" * bool(grown["fallbacks"])
     given = A.detach().requires_grad_(workload.backward)
-    is_native = "kernels   native eigh" in repr(
-        matrl_fn.explain(workload.fn, given, **workload.options)
-    )
+    explanation = repr(matrl_fn.explain(workload.fn, given, **workload.options))
+    is_native = any(f"kernels   native {name}" in explanation for name in ("eigh", "SVD"))
     return "band" if any(served) else "batched kernels" if is_native else "torch"
 
 
 def measure(workload):
     first, A = workload.input(0), workload.input(1)
+    # torch's first backward pass imports much of torch, which is no cost of ours.
+    torch.ones(1, requires_grad=True).backward(torch.ones(1))
     cold = common.seconds(lambda: workload.call(workload.ours, first))
     times = common.race(
         {

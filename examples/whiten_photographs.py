@@ -15,7 +15,7 @@ DAMPING = 0.1
 
 def by_eigh(covariance):
     values, vectors = torch.linalg.eigh(covariance)
-    return (vectors * (values.clamp(min=0) + DAMPING).rsqrt()) @ vectors.mT
+    return (vectors * (values.clamp(min=0) + DAMPING).rsqrt().unsqueeze(-2)) @ vectors.mT
 
 
 def ours(covariance):
@@ -44,11 +44,12 @@ def main(side=32, picture="whitened.png"):
     with tempfile.TemporaryDirectory() as empty, matrl_fn.config(cache_dir=empty):
         _, cold = timed(ours, covariances[0])
         whitening, warm = timed(ours, covariances[1])
-        print(matrl_fn.plan("inv_sqrt", covariances[1], damping=DAMPING))
+        method = matrl_fn.explain("inv_sqrt", covariances[1], damping=DAMPING).method
     theirs, direct = timed(by_eigh, covariances[1])
     exact = by_eigh(covariances[1].double())
     errors = [float((X - exact).norm() / exact.norm()) for X in (whitening, theirs)]
-    print(f"\nfirst call {cold:7.2f} s  (search included)")
+    print(f"ZCA of one covariance of size {len(exact)}, answered by: {method}")
+    print(f"first call {cold:7.2f} s  (search included)")
     print(f"warm call  {warm:7.2f} s  error {errors[0]:.1e}  {direct / warm:.1f}x eigh")
     print(f"eigh       {direct:7.2f} s  error {errors[1]:.1e}")
 

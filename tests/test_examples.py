@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -7,6 +9,7 @@ import matrl_fn
 from examples import (
     covariance_pooling,
     frechet,
+    miss_and_hit,
     poses,
     riemannian,
     shampoo,
@@ -15,6 +18,15 @@ from examples import (
     whiten_photographs,
 )
 from tests import band, truth
+
+
+def test_the_demo_misses_searches_stores_and_hits(capsys, schedules_win):
+    miss_and_hit.main()
+    miss, stored, hit = capsys.readouterr().out.split("\n\n")
+    assert "counted: misses, tuned, scheduled\n" in miss
+    assert "inv_sqrt-" in stored and "route     schedule" in stored
+    assert "counted: hits, scheduled\n" in hit
+    assert float(re.search(r"error (\S+)", hit)[1]) <= 1e-5
 
 
 def test_whitening_photographs(tmp_path, schedules_win):
