@@ -25,7 +25,7 @@ from matrl_fn._functions import (
 from matrl_fn._plan import PinnedPlan, Plan, plan
 from matrl_fn._stats import stats
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Explanation",
