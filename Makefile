@@ -32,6 +32,7 @@ lint: $(STRICT)
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/clang-format --dry-run --Werror $(CPP)
+	$(CXX) -std=c++17 -fsyntax-only -Inative tests/native/selftest.cpp
 
 # Rewrites every measured table and figure in the docs. It takes about an hour.
 bench: $(READY)

@@ -114,7 +114,7 @@ int failures(const Kernels<T>& kernels, const char* name) {
       kernels.assemble(system, output, 1);
       expect("the inverse root", error(out, sample.power<double>(-0.5)));
     }
-    kernels.raise({input, 0, -3, output}, 1);
+    kernels.raise({input, 0, -3, output}, {INFINITY, INFINITY}, 1);
     expect("the whole power", error(out, sample.power<double>(-3)));
     if (n <= 16) {
       std::vector<T> unitary(A.size());
