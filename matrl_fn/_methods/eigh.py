@@ -89,8 +89,8 @@ def _run(request: Request, source: Source) -> Attempt:
         # Other rules hold without damping, so the undamped members take a turn of their own.
         undamped = damping.each == 0
         damped = Damping.from_values(damping.each.masked_fill(undamped, damping.most))
-        answer = _run(request, source._replace(damping=damped)).answer
-        return Attempt(answer, marked(undamped[:, 0]), again=True)
+        answer, declined, hints, _ = _run(request, source._replace(damping=damped))
+        return Attempt(answer, sorted({*declined, *marked(undamped[:, 0])}), hints, again=True)
 
     needs = Needs.of(request, is_damped=damping.least > 0)
     eigen = source.eigen or graded.eigensystem(source, request, inverted=needs.small_digits)

@@ -151,6 +151,16 @@ def test_the_derivative_follows_the_lowest_of_a_near_tie(n, native, dtype, forwa
     assert error(found, gradients.exact(case, A.to(truth.wide(dtype)), G, forward=forward)) <= 1e-4
 
 
+def test_so_it_does_beside_an_undamped_member(torch_kernels):
+    values = truth.spread(12, batch=(2,))
+    values[0, -2:] = torch.tensor([-0.1, -0.1 + 4e-7])
+    A, options = truth.with_spectrum(values), {"lift": True, "damping": torch.tensor([0.5, 0.0])}
+    case, G = gradients.Case("log", A, options), torch.randn_like(A)
+    with matrl_fn.config(mode="direct"):
+        found = gradients.found(case, G, forward=False)
+    assert error(found, gradients.exact(case, A.double(), G, forward=False)) <= 1e-4
+
+
 def test_shampoo_steps_stay_short_on_bfloat16_gradients():
     """With Distributed Shampoo's default damping, and its factors' products in bfloat16."""
     G = (torch.randn(96, 4) @ torch.randn(4, 64)).bfloat16()
