@@ -1,5 +1,7 @@
 """Factors, solves and `matrix_exp` inside `accelerate()`, held to torch's own."""
 
+import threading
+
 import pytest
 import torch
 
@@ -139,7 +141,9 @@ def test_wrong_arguments_get_torchs_error(name):
         assert outcome(matrl_fn.accelerate()(CALLS[name]), *given) == outcome(CALLS[name], *given)
 
 
-def test_matrix_exp_is_taken_over():
+def test_matrix_exp_is_taken_over(monkeypatch):
+    # Before torch 2.9, ours would stay in place while an idle thread of another test is alive.
+    monkeypatch.setattr(threading, "active_count", lambda: 1)
     A = torch.tensor([[1.0, 1e8], [0, -1]])
     with matrl_fn.accelerate():
         assert torch.equal(A.matrix_exp(), matrl_fn.linalg.matrix_exp(A))
