@@ -1,14 +1,13 @@
 """A schedule's life: a miss, the search, the stored file, and then a hit on other matrices."""
 
 import tempfile
-import time
 from pathlib import Path
 
 import torch
 
 import matrl_fn
 from examples.photographs import patches
-from examples.whiten_photographs import DAMPING, by_eigh, ours
+from examples.whiten_photographs import DAMPING, by_eigh, ours, timed
 
 
 def covariances(seed, count=16, side=8):
@@ -19,8 +18,8 @@ def covariances(seed, count=16, side=8):
 
 def call(A):
     """Prints what one call counted, and its time and error."""
-    before, start = matrl_fn.stats(), time.perf_counter()
-    Z, seconds = ours(A), time.perf_counter() - start
+    before = matrl_fn.stats()
+    Z, seconds = timed(ours, A)
     counts = {name: count - before[name] for name, count in matrl_fn.stats().items()}
     print("counted:", ", ".join(name for name, count in counts.items() if count))
     print(f"matrl_fn  {seconds * 1e3:5.0f} ms, error {error(Z, A):.0e}")
@@ -44,8 +43,7 @@ def main():
 
         print("\n3. Other matrices of that kind hit. Each result is checked.")
         call(later)
-    start = time.perf_counter()
-    Z, seconds = by_eigh(later), time.perf_counter() - start
+    Z, seconds = timed(by_eigh, later)
     print(f"eigh      {seconds * 1e3:5.0f} ms, error {error(Z, later):.0e}")
 
 

@@ -8,13 +8,16 @@ import pytest
 import torch
 
 import matrl_fn
-from matrl_fn._cache import key, misses
+from matrl_fn._cache import misses
 from matrl_fn.tune._cli import main
-from matrl_schedules import hardware
 from matrl_schedules.storage import format
 from matrl_schedules.storage.store import Store
 from tests import truth
-from tests.migrated import assert_nothing_is_lost, every_schedule
+from tests.migrated import (
+    assert_nothing_is_lost,
+    be_the_fixtures_machine,
+    every_schedule,
+)
 from tests.truth import error, exact, on_route
 
 FIXTURES = truth.ROOT / "tests" / "fixtures" / "format2"
@@ -66,9 +69,7 @@ def test_the_stored_steps_still_mean_the_same():
 
 
 def test_the_cache_serves(monkeypatch, torch_kernels, tmp_path, schedules_win):
-    monkeypatch.setattr(hardware, "device_model", lambda device: "cpu fixture")
-    monkeypatch.setattr(key, "TORCH_VERSION", "2.13.0")
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    be_the_fixtures_machine(monkeypatch)
     folder = shutil.copytree(FIXTURES / "cache", tmp_path / "copy")
     small, large = truth.sample("sqrt", condition=3), truth.sample("log", 400, (), condition=3)
     with matrl_fn.config(mode="lookup", cache_dir=folder):

@@ -8,12 +8,16 @@ import pytest
 import torch
 
 import matrl_fn
-from matrl_fn._cache import key, misses
-from matrl_schedules import hardware
+from matrl_fn._cache import misses
 from matrl_schedules.storage import format
-from matrl_schedules.storage.prices import Measured, StoredPrices
 from tests import truth
-from tests.migrated import every_schedule
+from tests.migrated import (
+    assert_prices_open,
+    assert_they_step_alike,
+    be_the_fixtures_machine,
+    every_schedule,
+    parameters_of,
+)
 from tests.truth import error, exact, on_route
 
 FIXTURES = truth.ROOT / "tests" / "fixtures" / "format3"
@@ -46,9 +50,7 @@ def test_the_export_opens_whole_and_its_steps_mean_the_same():
 
 
 def test_the_cache_serves(monkeypatch, torch_kernels, tmp_path, schedules_win, old):
-    monkeypatch.setattr(hardware, "device_model", lambda device: "cpu fixture")
-    monkeypatch.setattr(key, "TORCH_VERSION", "2.13.0")
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    be_the_fixtures_machine(monkeypatch)
     folder, before = shutil.copytree(FIXTURES / "cache", tmp_path / "copy"), matrl_fn.stats()
     with matrl_fn.config(mode="lookup", cache_dir=folder), on_route("scheduled"):
         assert error(matrl_fn.inv_sqrt(old["A"]), exact(old["A"], -0.5)) <= 1e-5
@@ -61,9 +63,7 @@ def test_the_misses_and_the_prices_open():
     found = [misses.read(path) for path in (FIXTURES / "cache").glob("miss-*.json")]
     options = {miss.key.function: (miss.options.lift, miss.options.rtol) for miss in found}
     assert options == {"inv_root": (True, None), "inv": (False, 1e-3)}
-    files = StoredPrices(FIXTURES / "cache").files()
-    data = [format.loads(path.read_bytes(), "prices", format.MAX_ENTRY_BYTES) for path in files]
-    assert data and all(format.decode(Measured, each, "prices").prices for each in data)
+    assert_prices_open(FIXTURES / "cache")
 
 
 @pytest.mark.parametrize(("file", "name"), [("plan.json", "lift"), ("plan_log.json", "log")])
@@ -99,19 +99,13 @@ def test_whitening(old):
 
 
 def test_muon_resumes_with_its_blocks_and_its_adamw_group(old):
-    theirs = [group["params"][0] for group in old["muon"].param_groups]
-    ours = [torch.nn.Parameter(p.detach().clone()) for p in theirs]
+    ours = [torch.nn.Parameter(p.detach().clone()) for p in parameters_of(old["muon"])]
     groups = [{"params": ours[:1]}, {"params": ours[1:2]}, {"params": ours[2:], "use_muon": False}]
     muon = matrl_fn.optim.Muon(groups)
     muon.load_state_dict(torch.load(FIXTURES / "state_dicts.pt", weights_only=True)["muon"])
     split, heads, adamw = muon.param_groups
     assert (split["split_sizes"], heads["num_heads"], adamw["betas"]) == ((4, 2), 2, (0.8, 0.9))
-    for p, twin in zip(theirs, ours, strict=True):
-        p.grad = twin.grad = torch.randn_like(p)
-    with matrl_fn.config(mode="lookup"):
-        muon.step()
-        old["muon"].step()
-    assert all(map(torch.equal, theirs, ours)) and muon.state[ours[2]]["step"] == 2
+    assert_they_step_alike(muon, old["muon"])
 
 
 @pytest.mark.skipif(torch.__version__ < "2.13", reason="torch cannot read its later archives")

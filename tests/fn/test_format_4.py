@@ -7,11 +7,15 @@ import pytest
 import torch
 
 import matrl_fn
-from matrl_fn._cache import key, misses
-from matrl_schedules import hardware
+from matrl_fn._cache import misses
 from matrl_schedules.storage import format
-from matrl_schedules.storage.prices import Measured, StoredPrices
 from tests import promise, truth
+from tests.migrated import (
+    assert_prices_open,
+    assert_they_step_alike,
+    be_the_fixtures_machine,
+    parameters_of,
+)
 from tests.truth import error, exact
 
 FIXTURES = truth.ROOT / "tests" / "fixtures" / "format4"
@@ -42,15 +46,11 @@ def test_the_cache_opens_whole():
         assert format.encode(format.load_entry(data)) == json.loads(data)["entry"]
     (miss,) = map(misses.read, folder.glob("miss-*.json"))
     assert (miss.key.function, miss.key.p, miss.options.lift) == ("inv_root", 3, True)
-    files = StoredPrices(folder).files()
-    data = [format.loads(path.read_bytes(), "prices", format.MAX_ENTRY_BYTES) for path in files]
-    assert data and all(format.decode(Measured, each, "prices").prices for each in data)
+    assert_prices_open(folder)
 
 
 def test_the_cache_serves(monkeypatch, torch_kernels, tmp_path, schedules_win, old):
-    monkeypatch.setattr(hardware, "device_model", lambda device: "cpu fixture")
-    monkeypatch.setattr(key, "TORCH_VERSION", "2.13.0")
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    be_the_fixtures_machine(monkeypatch)
     folder, before = shutil.copytree(FIXTURES / "cache", tmp_path / "copy"), matrl_fn.stats()
     with matrl_fn.config(mode="lookup", cache_dir=folder), truth.on_route("scheduled"):
         assert error(matrl_fn.inv_sqrt(old["B"]), exact(old["B"], -0.5)) <= 1e-5
@@ -95,17 +95,11 @@ def test_whitening(old):
 
 
 def test_muon_resumes_with_its_cut_by_columns(old):
-    theirs = [group["params"][0] for group in old["muon"].param_groups]
-    ours = [torch.nn.Parameter(p.detach().clone()) for p in theirs]
+    ours = [torch.nn.Parameter(p.detach().clone()) for p in parameters_of(old["muon"])]
     muon = matrl_fn.optim.Muon([{"params": ours[:1]}, {"params": ours[1:], "use_muon": False}])
     muon.load_state_dict(torch.load(FIXTURES / "state_dicts.pt", weights_only=True)["muon"])
     assert (muon.param_groups[0]["num_heads"], muon.param_groups[0]["split_dim"]) == (2, 1)
-    for p, twin in zip(theirs, ours, strict=True):
-        p.grad = twin.grad = torch.randn_like(p)
-    with matrl_fn.config(mode="lookup"):
-        muon.step()
-        old["muon"].step()
-    assert all(map(torch.equal, theirs, ours)) and muon.state[ours[1]]["step"] == 2
+    assert_they_step_alike(muon, old["muon"])
 
 
 @pytest.mark.skipif(torch.__version__ < "2.13", reason="torch cannot read its later archives")
