@@ -212,6 +212,18 @@ def test_a_negative_eigenvalue_that_damping_hides_is_not_taken_as_it_stands(opti
     assert promise.excess("inv_sqrt", A, X.cpu(), 2e-5, option == "lift") <= 1
 
 
+@pytest.mark.parametrize("name", ["sqrt", "root4"])
+@pytest.mark.parametrize(("zeros", "route"), [(40, "scheduled"), (0, "direct")])
+def test_the_first_call_excuses_a_low_eigenvalue_only_among_many_zeros(name, zeros, route):
+    values = truth.spread(200, 2.0) * (torch.arange(200) >= zeros)
+    # A raise of one rounding of the norm lifts it, but it lies below eigh's own rounding.
+    values[0] = -0.4 * torch.finfo(torch.float32).eps * values.norm()
+    A = truth.with_spectrum(values)
+    with on_route(route):
+        X = called(name, A)
+    assert promise.excess(name, A, X) <= 1
+
+
 @pytest.mark.parametrize("options", [{"pseudo": True}, {"rtol": 1e-4}])
 def test_a_null_space_that_is_to_be_left_out_is(options):
     A = of_rank(80, 40)

@@ -4,7 +4,8 @@ All of its Cholesky factors come from one call, since a device takes far longer 
 factorisation than to add a matrix to it.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -20,6 +21,9 @@ _PLAIN, _LOWERED, _RAISED = range(3)
 # An inverse cannot give a raise back, and a damping near the raise would be lost in it. So it first
 # tries this share of the raise, but no fewer than so many epsilons.
 _LESSER_SHARE, _LEAST_EPSILONS = 0.25, 1.5
+# A squared pivot up to this many roundings stands for an eigenvalue near zero. Of so many of those,
+# some lie above zero, where eigh errs as much as a raise does.
+_SMALL_PIVOT, _MANY = 100, 8
 
 
 class Floor(NamedTuple):
@@ -64,13 +68,15 @@ class Opened(NamedTuple):
     """`start` is the damped matrix over `size`, or that matrix's upper Cholesky factor.
 
     `size` is (batch, 1). `raised` is what was added to each diagonal, before that division.
-    `infos` is (batch, tests), and a member fails unless its row is all zeros.
+    If there are `findings`, a member fails where `refuses(*findings)` is True anywhere in its row.
+    They are kept apart so that a caller can judge them on the host, which launches nothing.
     """
 
     start: Tensor
     size: Tensor
     raised: Tensor | None = None
-    infos: Tensor | None = None
+    findings: Sequence[Tensor] = ()
+    refuses: Callable[..., Tensor] = Tensor.bool
 
 
 def rms(A: Tensor) -> Tensor:
@@ -116,11 +122,11 @@ def open_with(opening: Opening, function: Function, problem: Problem) -> Opened:
                 own.add_(amount, alpha=share)
 
     if opening == "none":
-        infos = _factors(stack[damped:])[1] if floors else None
-        return Opened(stack[_PLAIN] / size[..., None], size, infos=infos)
+        findings = [_factors(stack[damped:])[1]] if floors else []
+        return Opened(stack[_PLAIN] / size[..., None], size, findings=findings)
     if opening == "cholesky":
         factors, infos = _factors(stack)
-        return Opened(factors[_PLAIN] * size[..., None].rsqrt(), size, infos=infos)
+        return Opened(factors[_PLAIN] * size[..., None].rsqrt(), size, findings=[infos])
 
     # A factor that one rounding of the diagonal would undo has a pivot that is mere luck.
     diagonals[_LOWERED].mul_(1 - problem.epsilon)
@@ -137,7 +143,17 @@ def open_with(opening: Opening, function: Function, problem: Problem) -> Opened:
     is_raised = failed[:, _LOWERED, None]
     R = torch.where(is_raised[..., None], R, factors[_PLAIN]).mul_(size[..., None].rsqrt())
     # The highest raise has a factor whenever a lower one has, so it speaks for all.
-    return Opened(R, size, amount * is_raised, infos[:, damped - 1 :])
+    raised, infos = amount * is_raised, infos[:, damped - 1 :]
+    if floors and floors[-1].for_few:
+        refuses = functools.partial(_fails_unless_many, rounding=rounding)
+        return Opened(R, size, raised, [infos, diagonal(R).real], refuses)
+    return Opened(R, size, raised, [infos])
+
+
+def _fails_unless_many(infos: Tensor, pivots: Tensor, *, rounding: float) -> Tensor:
+    """For each test of the opening. `pivots` is the diagonal of the raised and scaled factor."""
+    is_few = (pivots.square() <= _SMALL_PIVOT * rounding).sum(1, keepdim=True) < _MANY
+    return torch.cat([infos[:, :-1] != 0, (infos[:, -1:] != 0) & is_few], 1)
 
 
 def _factors(stack: Tensor) -> tuple[Tensor, Tensor]:

@@ -17,9 +17,6 @@ from matrl_schedules.precision import widest
 from matrl_schedules.runners.opening import Opened, Problem, open_with, raises_evenly, rms
 from matrl_schedules.stable import Quintic, StableSchedule, sharpenings
 
-# A squared pivot up to this many roundings stands for an eigenvalue near zero. Of so many of those,
-# some lie above zero, where eigh errs as much as a raise does.
-_SMALL_PIVOT, _MANY = 100, 8
 # An even raise must be below this share of every feature's variance.
 _RAISE_SHARE = 1e-2
 
@@ -83,12 +80,8 @@ def _run_root(
     Z = hermitian_part(Z) if min(powers) < 0 else Z
     B = _as_opened(problem, opened)
     evidence = allowance.of_roots(function, B, X, Z, limits, problem.epsilon)
-    if opened.raised is not None and problem.floors and problem.floors[-1].for_few:
-        assert opened.infos is not None
-        fails = functools.partial(_fails_unless_many, rounding=problem.rounding)
-        evidence = evidence.vetoed(fails, opened.infos, diagonal(opened.start).real)
-    elif opened.infos is not None:
-        evidence = evidence.vetoed(Tensor.bool, opened.infos)
+    if opened.findings:
+        evidence = evidence.vetoed(opened.refuses, *opened.findings)
     if not schedule.keeps_sign:
         evidence = _unless_definite(evidence, hermitian_part(Z))
 
@@ -103,12 +96,6 @@ def _run_root(
     unit = size.pow(1 / function.p)
     scaled = [Z / unit if X is None or power < 0 else X * unit for power in powers]
     return Run(scaled, evidence, opened.size, raised)
-
-
-def _fails_unless_many(infos: Tensor, pivots: Tensor, *, rounding: float) -> Tensor:
-    """For each test of the opening. `pivots` is the diagonal of the raised and scaled factor."""
-    is_few = (pivots.square() <= _SMALL_PIVOT * rounding).sum(1, keepdim=True) < _MANY
-    return torch.cat([infos[:, :-1] != 0, (infos[:, -1:] != 0) & is_few], 1)
 
 
 def _given_back(raised: Tensor, problem: Problem, p: int) -> Tensor:

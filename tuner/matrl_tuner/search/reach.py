@@ -56,14 +56,13 @@ def ends(function: Function, problem: Problem, max_condition: float) -> Ends:
     if function.odd:
         return _of_singular_values(function, problem, max_condition)
     opened = open_with("raised", function, problem)
-    R, infos = opened.start, opened.infos
-    assert infos is not None
+    R = opened.start
     above = below = gaussian_rows(_VECTORS, R, Stream.SPECTRUM).mT
     for _ in range(_ROUNDS_ABOVE):
         above = times(R.mH, times(R, _of_unit_norm(above)))
     for _ in range(_ROUNDS_BELOW):
         below = lapack.over_gram(R, _of_unit_norm(below))
-    failed = infos.any(1).to(R.real.dtype)
+    failed = opened.refuses(*opened.findings).any(1).to(R.real.dtype)
     found = torch.stack([1 / frobenius(below), frobenius(above), failed]).cpu().double().numpy()
     return Ends(found[0], found[1], (found[0] >= lowest_served(problem.epsilon)) & (found[2] == 0))
 
