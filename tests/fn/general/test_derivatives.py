@@ -78,6 +78,15 @@ def test_torchs_gradient_checks(name, dtype):
     assert gradgradcheck(fn, A, check_fwd_over_rev=True, fast_mode=True)
 
 
+@every_name
+def test_third_derivatives(name):
+    def gradient(A):
+        return torch.autograd.grad(call(name, A).sin().sum(), A, create_graph=True)[0]
+
+    A = general.draw("defective", name, 3, torch.float64)
+    assert gradgradcheck(gradient, (A / A.norm()).requires_grad_(), fast_mode=True)
+
+
 @pytest.mark.parametrize("weight", [65536.0, 1e8, 1e-25, 0.0])
 def test_a_gradient_is_linear_in_the_upstream(weight, both_ways):
     A, G = torch.randn(2, 5, 4, 4)
