@@ -50,6 +50,8 @@ def _bind(kind: Kind) -> Bound | Refusal:
     if abs(function.powers[0]) > symmetric.HIGHEST_POWER:
         return Refusal("so high a power takes too many products")
     run = protocol.on_tested(functools.partial(_run, kind.request))
+    # The derivative of sign has imaginary poles. Their solves take 3.6 times the arithmetic, and
+    # need float64 since they do not pivot, so they alone would be as slow as both of eigh's passes.
     return refusal(kind, has_derivative=not function.odd) or Bound(run, "native band ({})")
 
 
