@@ -22,7 +22,7 @@ _active: set["_Acceleration"] = set()
 _wanted: frozenset[str] = frozenset()
 # A group's replacements last as long as its library does.
 _libraries: dict[str, torch.library.Library] = {}
-# The rows, by their ids, whose replacements have been called since they were put in place.
+# The rows, by their ids, whose replacements torch has ever called. Those need no further trial.
 _reached: set[int] = set()
 # Calling it returns None, and runs no Python code.
 _DO_NOTHING = type(None)
@@ -145,9 +145,9 @@ def _replace(groups: frozenset[str]) -> None:
                 if row.group not in _libraries:
                     _libraries[row.group] = torch.library.Library("aten", "IMPL")
                 _libraries[row.group].impl(row.operator, _kernel_for(row), "CPU")
-        _reached.clear()
         for row in rows:
-            row.call(torch.ones(1, 1, dtype=torch.float32, device="cpu"))
+            if id(row) not in _reached:
+                row.call(torch.ones(1, 1, dtype=torch.float32, device="cpu"))
         if all(id(row) in _reached for row in rows):
             return
         reason = "its functions do not call the replaced kernels"

@@ -205,6 +205,15 @@ def test_threads_may_enter_and_leave_while_others_decompose(ran):
 
 
 @needs_kernels
+def test_only_the_first_block_tries_the_operators_out(monkeypatch):
+    with matrl_fn.accelerate():
+        pass
+    monkeypatch.setattr(torch.linalg, "svd", lambda A: pytest.fail("it tried again"))
+    with matrl_fn.accelerate():
+        pass
+
+
+@needs_kernels
 @pytest.mark.parametrize(
     "defeat",
     [
