@@ -34,7 +34,7 @@ lint: $(STRICT)
 	$(BIN)/clang-format --dry-run --Werror $(CPP)
 	$(CXX) -std=c++17 -fsyntax-only -Inative tests/native/selftest.cpp
 
-# Rewrites every measured table and figure in the docs. It takes about two hours.
+# Rewrites every measured table and figure in the docs. It takes about an hour and a half.
 bench: $(READY)
 	$(BIN)/python -m pip install --quiet e3nn geoopt gpytorch jax mlxtend roma spd_learn torch-kf transformers
 	for name in headlines gain programs speed_map swaps libraries pretrained frechet general overheads muon promise gradients general_promise accelerator shampoo mechanisms threads paper; do \
