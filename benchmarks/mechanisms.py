@@ -4,7 +4,6 @@ Each row runs the same calls from an empty cache, with that part and without it,
 """
 
 import contextlib
-import statistics
 from unittest import mock
 
 import torch
@@ -16,7 +15,7 @@ from matrl_tuner.costs.price_list import PriceList
 from matrl_tuner.search import rounding
 from tests import truth
 
-N, CALLS, ROUNDS = 160, 300, 3
+N, CALLS, ROUNDS = 160, 300, 12
 
 
 def batch(lowest=1.0, count=8):
@@ -85,11 +84,12 @@ def seconds(scenario, change):
 def main():
     with common.table("mechanisms", "part", "calls", "time without it") as row:
         for scenario, without in WITHOUT.items():
-            ratios = [
-                seconds(scenario, without) / seconds(scenario, contextlib.nullcontext())
-                for _ in range(ROUNDS)
-            ]
-            row(*scenario.__doc__.split(" | "), f"{statistics.median(ratios):.1f}x")
+            # Totals, since a median would hide a failure that only some rounds meet.
+            time_without = time_with = 0.0
+            for _ in range(ROUNDS):
+                time_without += seconds(scenario, without)
+                time_with += seconds(scenario, contextlib.nullcontext())
+            row(*scenario.__doc__.split(" | "), f"{time_without / time_with:.1f}x")
 
 
 if __name__ == "__main__":
